@@ -1,0 +1,1 @@
+"""Layer 1: readers, regions and event selection."""

@@ -1,0 +1,207 @@
+"""The selected events, in the plane and clock that the model uses."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host
+from retas_gpu.catalog import selection
+from retas_gpu.catalog.clock import format_time, times_from_days
+from retas_gpu.catalog.projection import Projection
+from retas_gpu.catalog.region import Region
+from retas_gpu.errors import InputError, RetasWarning
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Catalog:
+    """Events in time order. Build one with `from_frame` or `from_arrays`.
+
+    `t`, `x`, `y`, `m` and `rows` hold every event that triggers, history and buffer included.
+    `scored` marks those that the likelihood scores, and `len` counts them.
+    """
+
+    t: Host
+    x: Host | None
+    y: Host | None
+    m: Host
+    inside: Host
+    start: float
+    end: float
+    mc: float
+    rows: pd.DataFrame
+    region: Region | None = None
+    projection: Projection | None = None
+    origin: pd.Timestamp | None = None
+    delta_m: float | None = None
+    resolution: tuple[float, float] = (0.0, 0.0)
+    filters: Mapping[str, Any] = field(default_factory=dict)
+    removed: Mapping[str, int] = field(default_factory=dict)
+    ties: int = 0
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def from_frame(
+        cls,
+        events: pd.DataFrame,
+        *,
+        region: Region | None = None,
+        start: Any = None,
+        end: Any = None,
+        mc: float | None = None,
+        units: str = "km",
+        max_depth: float | None = None,
+        delta_m: float | None = None,
+        history_start: Any = None,
+        buffer: float = 0.0,
+        event_types: str | Sequence[str] | None = None,
+        location_resolution: float | None = None,
+    ) -> "Catalog":
+        """Select from a frame of time, longitude, latitude and magnitude.
+
+        Events with start <= time < end are scored; those from `history_start` on, and those
+        within `buffer` map units of the region, only trigger. What is not given is taken from
+        the events. Blasts and explosions are left out unless `event_types` lists them or is
+        "all". With `delta_m`, magnitudes are rounded to that grid before mc is applied.
+        """
+        filters = {
+            "max_depth": max_depth,
+            "buffer": buffer,
+            "event_types": event_types,
+            "location_resolution": location_resolution,
+        }
+        window = history_start, start, end
+        fields = selection.from_frame(events, region, window, mc, delta_m, units, filters)
+        return cls(**fields)._announced()
+
+    @classmethod
+    def from_arrays(
+        cls,
+        t: Any,
+        x: Any,
+        y: Any,
+        m: Any,
+        *,
+        end: float,
+        mc: float,
+        region: Region | None = None,
+        start: float = 0.0,
+        buffer: float = 0.0,
+        delta_m: float | None = None,
+        location_resolution: float | None = None,
+    ) -> "Catalog":
+        """Select from days since the origin and plane coordinates, used as given.
+
+        `region=None` is the whole plane, and `x = y = None` is a catalog without places.
+        """
+        filters = {"buffer": buffer, "location_resolution": location_resolution}
+        fields = selection.from_arrays((t, x, y, m), region, (start, end), mc, delta_m, filters)
+        return cls(**fields)._announced()
+
+    def reselect(self, events: pd.DataFrame, *, start: Any = None, end: Any = None) -> "Catalog":
+        """Apply this catalog's region, map, origin and filters to other, usually newer, events.
+
+        Events before `start` (by default this catalog's) are history; `end` defaults to just
+        after the last event.
+        """
+        if self.origin is None:
+            raise InputError("This catalog has no dates: use Catalog.from_arrays for new events.")
+        return self.from_frame(
+            events,
+            region=self.region,
+            history_start=self.origin,
+            start=self.dates(np.array([self.start]))[0] if start is None else start,
+            end=end,
+            mc=self.mc,
+            units=self.projection.units if self.projection else "km",
+            delta_m=self.delta_m,
+            **self.filters,
+        )
+
+    def _announced(self) -> "Catalog":
+        for message in self.warnings:
+            warnings.warn(message, RetasWarning, stacklevel=3)
+        return self
+
+    @cached_property
+    def on_clock(self) -> Host:
+        """Events that could be main-shocks: in the region, and after the origin."""
+        return self.inside & (self.t > 0)
+
+    @cached_property
+    def scored(self) -> Host:
+        return self.on_clock & (self.t >= self.start)
+
+    @cached_property
+    def plane_region(self) -> Region | None:
+        """The region in the coordinates of `x` and `y`."""
+        if self.region is None or self.projection is None:
+            return self.region
+        return self.projection.project(self.region)
+
+    @property
+    def places(self) -> tuple[Host, Host]:
+        if self.x is None or self.y is None:
+            raise InputError("This catalog has no locations: use a time-only model (spatial=None).")
+        return self.x, self.y
+
+    def dates(self, days: Host) -> pd.DatetimeIndex:
+        """UTC times for days since the origin."""
+        if self.origin is None:
+            raise InputError("This catalog has no dates: build it with Catalog.from_frame.")
+        return times_from_days(self.origin, days)
+
+    def latest(self, count: int) -> "Catalog":
+        """The last `count` events of the region on a clock of their own, without places."""
+        kept = np.flatnonzero(self.inside)[-count:]
+        t = self.t[kept] - self.t[kept[0]]
+        return replace(
+            self,
+            t=t,
+            x=None,
+            y=None,
+            m=self.m[kept],
+            inside=self.inside[kept],
+            start=0.0,
+            end=self.end - self.t[kept[0]],
+            rows=self.rows.iloc[kept],
+            origin=None,
+        )
+
+    def __len__(self) -> int:
+        return int(self.scored.sum())
+
+    def __repr__(self) -> str:
+        if self.origin is None:
+            window = f"day {self.start:g} to {self.end:g}"
+        else:
+            window = " to ".join(map(format_time, self.dates(np.array([self.start, self.end]))))
+        place = "no places" if self.x is None else str(self.region or "the whole plane")
+        units = f", in {self.projection.units}" if self.projection else ""
+        lines = [f"{len(self):,} scored events, M >= {self.mc:g}, {window}, {place}{units}"]
+        unscored = {
+            "on the origin, a known main-shock": self.inside & (self.t == 0),
+            "in the history": self.on_clock & ~self.scored,
+            "in the buffer": ~self.inside,
+        }
+        lines += [f"  removed {count:,}: {reason}" for reason, count in self.removed.items()]
+        lines += [
+            f"  triggering but not scored: {mask.sum():,} {where}"
+            for where, mask in unscored.items()
+            if mask.any()
+        ]
+        return "\n".join(lines + [f"  {note}" for note in self.notes])
+
+
+def require_catalog(catalog: Any) -> Catalog:
+    if not isinstance(catalog, Catalog):
+        raise InputError(
+            f"Expected a Catalog, not a {type(catalog).__name__}: "
+            "build one with Catalog.from_frame or Catalog.from_arrays."
+        )
+    return catalog

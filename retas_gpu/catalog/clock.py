@@ -1,0 +1,48 @@
+"""Between UTC times and days since an origin. Microseconds reach far before 1678."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host
+from retas_gpu.errors import InputError
+
+US_PER_DAY = 86_400_000_000
+
+
+def to_microseconds(name: str, value: Any) -> int:
+    """A date given as an option; one without an offset is UTC."""
+    year_first = isinstance(value, str) and re.match(r"\s*\d{4}", value)
+    try:
+        if year_first or isinstance(value, datetime.date | np.datetime64):
+            stamp = pd.Timestamp(value)
+            if stamp is not pd.NaT:
+                return int(stamp.as_unit("us").asm8.view("int64"))
+    except (ValueError, OverflowError):
+        pass
+    raise InputError(f"{name} must be a date like 1997-01-31 or 1997-01-31T12:00, not {value!r}.")
+
+
+def utc_times(microseconds: Host) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(np.asarray(microseconds).astype("datetime64[us]")).tz_localize("UTC")
+
+
+def microseconds_of(times: Any) -> Host:
+    """Integer microseconds since 1970 of zone-aware times."""
+    return np.asarray(pd.DatetimeIndex(times).as_unit("us").asi8)
+
+
+def times_from_days(origin: pd.Timestamp, days: Host) -> pd.DatetimeIndex:
+    if len(days) and np.max(days) > 1e8:
+        raise InputError(
+            "These times lie over 270,000 years ahead and have no date: use fewer days."
+        )
+    offset = np.round(np.asarray(days) * US_PER_DAY).astype(np.int64)
+    return utc_times(to_microseconds("origin", origin) + offset)
+
+
+def format_time(time: pd.Timestamp) -> str:
+    return str(time.isoformat(sep=" ")[:19].removesuffix(" 00:00:00"))

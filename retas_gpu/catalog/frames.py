@@ -1,0 +1,76 @@
+"""A user's DataFrame under the standard column names and types."""
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.catalog.readers import headers
+from retas_gpu.catalog.readers.cells import Cells, parse_numbers, require_on_globe
+from retas_gpu.catalog.readers.times import TimeOptions, parse_times, resolve_times
+from retas_gpu.errors import InputError
+
+_NUMERIC = ("longitude", "latitude", "depth", "magnitude")
+
+
+def standard_frame(events: pd.DataFrame) -> pd.DataFrame:
+    """A copy with UTC times and float coordinates. Other columns are kept as they are."""
+    if not isinstance(events, pd.DataFrame):
+        raise InputError(
+            f"Expected a DataFrame of events, not a {type(events).__name__}: "
+            "read the file with read_catalog first."
+        )
+    frame = _renamed(pd.DataFrame(events))
+    if "catalog_id" in frame and frame["catalog_id"].nunique() > 1:
+        raise InputError(
+            f"These events belong to {frame['catalog_id'].nunique():,} catalogs: "
+            "select one catalog_id (--catalog-id)."
+        )
+    for name in _NUMERIC:
+        if name in frame:
+            frame[name] = _numbers(frame[name], name)
+    frame["time"] = _utc(frame["time"])
+    if "latitude" in frame:
+        rows = Cells("The frame", "", [], np.arange(len(frame)), "row")
+        require_on_globe(frame["longitude"].to_numpy(), frame["latitude"].to_numpy(), rows)
+    return frame
+
+
+def _renamed(frame: pd.DataFrame) -> pd.DataFrame:
+    if "time" not in frame and isinstance(frame.index, pd.DatetimeIndex):
+        frame = frame.assign(time=frame.index)
+    frame = frame.reset_index(drop=True).rename(columns=str)
+    found = headers.candidates(list(frame.columns))
+    for role in ("time", *_NUMERIC, "event_type", "event_id"):
+        names = [role] if role in frame else [frame.columns[i] for i in found.get(role, [])]
+        if len(names) > 1 or list(frame.columns).count(role) > 1:
+            raise InputError(f"Several columns could be the {role}: name only one '{role}'.")
+        if names:
+            frame = frame.rename(columns={names[0]: role})
+    located = "longitude" in frame or "latitude" in frame
+    for role in ("time", "magnitude", *(("longitude", "latitude") if located else ())):
+        if role not in frame:
+            listed = ", ".join(frame.columns[:20])
+            raise InputError(f"The frame has no {role} column (it has {listed}): rename one.")
+    return frame
+
+
+def _cells(column: pd.Series, name: str) -> Cells:
+    text = ["" if pd.isna(value) else str(value) for value in column]
+    return Cells("The frame", name, text, np.arange(len(column)), "row")
+
+
+def _numbers(column: pd.Series, name: str) -> np.ndarray:
+    if not pd.api.types.is_numeric_dtype(column):
+        return parse_numbers(_cells(column, name), name)
+    values = np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
+    if np.isinf(values).any():
+        raise InputError(
+            f"Row {np.isinf(values).argmax()} has an infinite {name}: mend or remove it."
+        )
+    return values
+
+
+def _utc(column: pd.Series) -> pd.DatetimeIndex:
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return pd.DatetimeIndex(pd.to_datetime(column, utc=True)).as_unit("us")
+    cells = _cells(column, "time")
+    return resolve_times(parse_times(cells), cells, TimeOptions())

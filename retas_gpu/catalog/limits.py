@@ -1,0 +1,10 @@
+"""Sizes past which input is refused. docs/formats.md states them."""
+
+MAX_FILE_BYTES = 8 * 2**30
+MAX_LINE_BYTES = 2**20
+MAX_EVENTS = 20_000_000
+MAX_VERTICES = 10_000
+MAX_REGION_FILE_BYTES = 16 * 2**20
+# Catalogs compress 4 to 30 times. A far higher ratio is refused without unpacking it all.
+MAX_COMPRESSION_RATIO = 200
+RATIO_APPLIES_FROM_BYTES = 32 * 2**20

@@ -1,0 +1,1 @@
+"""Catalog files, recognised by content."""

@@ -1,0 +1,128 @@
+"""Text tables: finds the separator and the header, or knows the format that has none."""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain, islice
+
+from retas_gpu.catalog.readers import headers
+from retas_gpu.catalog.readers.table import Row, Table
+from retas_gpu.errors import InputError
+
+HEADER_SEARCH_LINES = 500
+_SEPARATORS = (",", ";", "\t", "|", None)
+_ZMAP = ["lon", "lat", "year", "month", "day", "mag", "depth", "hour", "minute", "second"]
+_CSEP = ["lon", "lat", "mag", "time_string", "depth", "catalog_id", "event_id"]
+_SCEDC_START = ["et", "gt", "mag", "m"]
+_NUMBER = re.compile(r"\s*([+-]?(\d+([.,]\d*)?|\.\d+)(e[+-]?\d+)?|nan)\s*", re.IGNORECASE)
+
+
+def header_score(fields: Sequence[str], mapping: Mapping[str, str]) -> int:
+    """How many roles a row names, or 0 if it is too full of numbers to be a header."""
+    if len(fields) > 1000 or sum(map(_starts_like_number, fields)) > len(fields) / 2:
+        return 0
+    return len(headers.candidates(fields) | headers.mapped(fields, mapping))
+
+
+def read_table(source: str, lines: Iterator[str], mapping: Mapping[str, str]) -> Table:
+    head = list(islice(lines, HEADER_SEARCH_LINES))
+    first_event = next((i for i, line in enumerate(head) if _looks_like_event(line)), len(head))
+    choices = [
+        (
+            header_score(fields, mapping),
+            separator is not None,
+            index,
+            len(fields),
+            separator,
+            fields,
+        )
+        for index, line in enumerate(head[: first_event + 1])
+        for separator in _SEPARATORS
+        if len(fields := _split(line, separator)) > 1
+    ]
+    if not choices:
+        raise InputError(
+            f"{source} is empty or holds no table: give a catalog in a format of docs/formats.md."
+        )
+    score, _, index, _, separator, header = max(choices, key=lambda choice: choice[:4])
+    if score < 3 and first_event < len(head) and (known := _headerless(head[first_event])):
+        index, (separator, header) = first_event - 1, known
+    elif score == 0 and 0 < first_event < len(head):
+        # Nothing is recognised: pick the likeliest header, for the error to list.
+        index = first_event - 1
+        separator = max(_SEPARATORS[:-1], key=lambda mark: len(_split(head[index], mark)))
+        header = _split(head[index], separator)
+    if separator is None:
+        header = _blank_separated_header(header)
+    body = chain(head[index + 1 :], lines)
+    return Table(source, header, _rows(source, body, separator, index + 1), "line", not separator)
+
+
+def _starts_like_number(field: str) -> bool:
+    return field.strip().lstrip("+-")[:1].isdigit()
+
+
+def _looks_like_event(line: str) -> bool:
+    """Several fields, most of which start like a number or a date; titles are mostly words."""
+    for separator in _SEPARATORS:
+        fields = [field for field in _split(line, separator) if field.strip()]
+        numbers = sum(map(_starts_like_number, fields))
+        if not line.lstrip().startswith("#") and numbers >= max(2, len(fields) / 2 + 0.5):
+            return any(_NUMBER.fullmatch(field) for field in fields)
+    return False
+
+
+def _split(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        return line.split()
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _headerless(line: str) -> tuple[str | None, list[str]] | None:
+    for separator in _SEPARATORS:
+        fields = _split(line, separator)
+        if len(fields) in (6, 7) and re.match(r"\d{4}-\d\d-\d\dT", fields[3]):
+            return separator, _CSEP[: len(fields)]
+        if 9 <= len(fields) <= 13 and all(map(_NUMBER.fullmatch, fields)):
+            year, month, day = (float(field.replace(",", ".")) for field in fields[2:5])
+            if year >= 100 and 1 <= month <= 12 and 1 <= day <= 31:
+                return separator, [*_ZMAP, "", "", ""][: len(fields)]
+    return None
+
+
+def _blank_separated_header(header: list[str]) -> list[str]:
+    header = [name for name in header if name not in ("#", "%")]
+    if [name.lower() for name in header[2:6]] == _SCEDC_START:
+        return [*header[:5], "magtype", *header[6:]]  # SCEDC's M is the magnitude's type
+    return header
+
+
+def _rows(source: str, lines: Iterable[str], separator: str | None, skipped: int) -> Iterator[Row]:
+    if separator is None:
+        yield from enumerate(map(str.split, lines), start=skipped + 1)
+        return
+    # FDSN text has no quoting, and its place names may hold a lone quotation mark.
+    if separator == "|":
+        for number, line in enumerate(lines, start=skipped + 1):
+            yield number, [field.strip('"') for field in line.rstrip("\n").split(separator)]
+        return
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line_number = skipped + 1
+    try:
+        for fields in reader:
+            following = skipped + reader.line_num + 1
+            if following > line_number + 1 and _swallowed_a_row(fields, separator):
+                raise csv.Error
+            yield line_number, fields
+            line_number = following
+    except csv.Error:
+        raise InputError(
+            f"{source}, line {line_number} opens a quotation mark that is not closed: mend the line."
+        ) from None
+
+
+def _swallowed_a_row(fields: list[str], separator: str) -> bool:
+    return any("\n" in field and field.count(separator) >= 3 for field in fields)

@@ -1,0 +1,197 @@
+"""Times as files write them. Nothing is guessed: see `resolve_times`."""
+
+import calendar
+import datetime
+import re
+import zoneinfo
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host
+from retas_gpu.catalog.clock import US_PER_DAY, microseconds_of, utc_times
+from retas_gpu.catalog.readers.cells import MISSING, Cells
+from retas_gpu.errors import InputError
+
+NOT_A_TIME = np.iinfo(np.int64).min
+_IMPOSSIBLE = NOT_A_TIME + 1
+READING = np.dtype([("month_first", np.int64), ("day_first", np.int64), ("zoned", bool)])
+"""One cell under both orders of day and month, and whether it stated its offset."""
+
+_STRICT_ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9:]{5}(?:\.[0-9]{1,6})?Z?")
+_OFFSET = r"(?P<sign>[+-])(?P<zone_h>\d{1,2})(?::?(?P<zone_m>\d\d))?"
+_ZONE = rf"\s*(?P<utc>z|utc|gmt|ut)?\s*(?:{_OFFSET})?"
+_SECONDS = r"(?P<s>\d\d?(?:[.,]\d*)?)"
+_SEPARATED = re.compile(
+    r"(?:[a-z]{3,9},\s+)?(?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d\d?|[a-z]{3,9})[-/., ]+"
+    rf"(?P<c>\d{{1,4}})\.?(?:[t_, ]+(?P<h>\d\d?): ?(?P<m>\d\d?)(?:: ?{_SECONDS})?"
+    rf"\s*(?P<half>[ap]m)?{_ZONE}|z)?"
+)
+_COMPACT = re.compile(
+    r"(?P<a>[12]\d{3})(?P<b>\d\d)(?P<c>\d\d)"
+    rf"(?:(?:[t_ ]|(?=\d{{6}}))(?P<h>\d\d):?(?P<m>\d\d)(?::?{_SECONDS})?(?P<half>){_ZONE})?"
+)
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    spelling: number
+    for number, name in enumerate(_MONTH_NAMES.split(), start=1)
+    for spelling in (name, name[:3], name[:4])
+}
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+
+
+@dataclass(frozen=True)
+class TimeOptions:
+    timezone: datetime.tzinfo | None = None
+    dayfirst: bool | None = None
+
+
+def parse_timezone(name: str | datetime.tzinfo | None) -> datetime.tzinfo | None:
+    if name is None or isinstance(name, datetime.tzinfo):
+        return name
+    try:
+        if (match := re.fullmatch(_ZONE, str(name).lower())) and match[0]:
+            return datetime.timezone(datetime.timedelta(minutes=_offset_minutes(match)))
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, TypeError, OSError):
+        raise InputError(
+            f"Unknown timezone {name!r}: give a name like Asia/Tokyo or an offset like +09:00."
+        ) from None
+
+
+def parse_times(cells: Cells) -> Host:
+    """A `READING` for every cell."""
+    if all(map(_STRICT_ISO.fullmatch, cells.text)):
+        try:
+            stamps = np.array([cell.rstrip("Z") for cell in cells.text], dtype="datetime64[us]")
+            return _unambiguous(stamps.view(np.int64), [cell[-1] == "Z" for cell in cells.text])
+        except ValueError:
+            pass  # second 60, hour 24 or a real fault, which the general parser tells apart
+    return np.array([_reading(cells, i) for i in range(len(cells.text))], dtype=READING)
+
+
+def from_decimal_years(years: Host, cells: Cells) -> Host:
+    if (bad := np.flatnonzero((years < 1) | (years >= 10_000))).size:
+        raise cells.error(bad[0], "is not a decimal year: mend it")
+    whole = np.nan_to_num(np.floor(years), nan=1970).astype(np.int64)
+    first = (whole - 1970).astype("datetime64[Y]").astype("datetime64[us]").view(np.int64)
+    length = (365 + np.vectorize(calendar.isleap, otypes=[bool])(whole)) * US_PER_DAY
+    stamps = first + np.round(np.nan_to_num(years - whole) * length).astype(np.int64)
+    return _unambiguous(np.where(np.isnan(years), NOT_A_TIME, stamps), False)
+
+
+def _unambiguous(stamps: Host, zoned: list[bool] | bool) -> Host:
+    readings = np.empty(len(stamps), READING)
+    readings["month_first"] = readings["day_first"] = stamps
+    readings["zoned"] = zoned
+    return readings
+
+
+def _reading(cells: Cells, index: int) -> tuple[int, int, bool]:
+    text = " ".join(cells.text[index].lower().split()).lstrip("'")
+    if text in MISSING:
+        return NOT_A_TIME, NOT_A_TIME, False
+    match = _SEPARATED.fullmatch(text) or _COMPACT.fullmatch(text)
+    if not match:
+        raise cells.error(
+            index,
+            "is not a date and time like 2016-02-01T13:05:00: mend it, "
+            "or name the right columns with --columns time=HEADER,date=HEADER",
+        )
+    if len(match["a"]) != 4 and len(match["c"]) != 4:
+        raise cells.error(index, "has no four-digit year: save the file with full years")
+    clock = _clock_microseconds(match)
+    if clock is None:
+        raise cells.error(
+            index, "has an impossible clock time: mend it, or pick another column with --columns"
+        )
+    days = _day_numbers(match["a"], match["b"], match["c"])
+    if days == (None, None):
+        raise cells.error(index, "is not a date in the calendar: mend it")
+    month_first, day_first = (_IMPOSSIBLE if d is None else d * US_PER_DAY + clock for d in days)
+    return month_first, day_first, bool(match["utc"] or match["sign"])
+
+
+def _offset_minutes(match: re.Match[str]) -> int:
+    minutes = 60 * int(match["zone_h"] or 0) + int(match["zone_m"] or 0)
+    return -minutes if match["sign"] == "-" else minutes
+
+
+def _clock_microseconds(match: re.Match[str]) -> int | None:
+    hour, minute = int(match["h"] or 0), int(match["m"] or 0)
+    second = float((match["s"] or "0").replace(",", "."))
+    offset = _offset_minutes(match)
+    if hour > (12 if match["half"] else 24) or minute > 59 or second >= 61 or abs(offset) > 900:
+        return None
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"] == "pm")
+    return (hour * 60 + minute - offset) * 60_000_000 + round(second * 1e6)
+
+
+def _day_numbers(a: str, b: str, c: str) -> tuple[int | None, int | None]:
+    """Days since 1970 if the month comes first, and if the day does."""
+    if a.isdigit() and len(a) == 4:
+        day = _day_number(a, b, c)
+        return day, day
+    month_first, day_first = _day_number(c, a, b), _day_number(c, b, a)
+    if a.isalpha():
+        return month_first, month_first
+    if b.isalpha():
+        return day_first, day_first
+    return month_first, day_first
+
+
+def _day_number(year: str, month: str, day: str) -> int | None:
+    try:
+        return (
+            datetime.date(int(year), _MONTHS.get(month) or int(month), int(day)).toordinal()
+            - _EPOCH
+        )
+    except ValueError:
+        return None
+
+
+def resolve_times(readings: Host, rows: Cells, options: TimeOptions) -> pd.DatetimeIndex:
+    """Settle the order of day and month for a whole file, and convert to UTC."""
+    stamps = readings[_date_order(readings, rows, options.dayfirst)].copy()
+    local = np.flatnonzero(~readings["zoned"] & (stamps != NOT_A_TIME))
+    if options.timezone is not None and local.size:
+        naive = pd.DatetimeIndex(stamps[local].view("datetime64[us]"))
+        zoned = naive.tz_localize(options.timezone, ambiguous="NaT", nonexistent="NaT")
+        if zoned.hasnans:
+            first = zoned.isna().argmax()
+            raise InputError(
+                f"{rows.place(local[first])}: {naive[first]} is skipped or repeated by a clock "
+                f"change in {options.timezone}; write its offset in the file, or give a fixed "
+                "--timezone like +01:00."
+            )
+        stamps[local] = microseconds_of(zoned)
+    return utc_times(stamps)
+
+
+def _date_order(readings: Host, rows: Cells, dayfirst: bool | None) -> str:
+    not_month_first = np.flatnonzero(readings["month_first"] == _IMPOSSIBLE)
+    not_day_first = np.flatnonzero(readings["day_first"] == _IMPOSSIBLE)
+    if not_month_first.size and not_day_first.size:
+        raise InputError(
+            f"{rows.place(not_month_first[0])} has the day first but {rows.line_word} "
+            f"{rows.lines[not_day_first[0]]} has the month first: write all dates one way."
+        )
+    if not_month_first.size or not_day_first.size:
+        proof = not_month_first if not_month_first.size else not_day_first
+        if dayfirst is not None and dayfirst != bool(not_month_first.size):
+            raise InputError(
+                f"{rows.place(proof[0])} cannot have the {'day' if dayfirst else 'month'} first: "
+                "leave out --dayfirst and --monthfirst."
+            )
+        dayfirst = bool(not_month_first.size)
+    differing = np.flatnonzero(readings["month_first"] != readings["day_first"])
+    if dayfirst is None and differing.size:
+        raise InputError(
+            f"{rows.place(differing[0])}: the dates are ambiguous, as all read both day first and "
+            "month first; give --dayfirst or --monthfirst (dayfirst=True or False in Python)."
+        )
+    return "day_first" if dayfirst else "month_first"

@@ -1,0 +1,325 @@
+"""From a frame or arrays to the fields of a Catalog, counting all that is removed."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host, frozen
+from retas_gpu.catalog import event_types, quality, rounding
+from retas_gpu.catalog.clock import (
+    US_PER_DAY,
+    format_time,
+    microseconds_of,
+    to_microseconds,
+    utc_times,
+)
+from retas_gpu.catalog.frames import standard_frame
+from retas_gpu.catalog.limits import MAX_EVENTS
+from retas_gpu.catalog.projection import UNITS, Projection
+from retas_gpu.catalog.region import Region, require_region
+from retas_gpu.errors import InputError, require_choice, require_number
+
+_DISTORTION_WARNING = 1.25
+
+
+class _Sieve:
+    """Rows passing through filters, with a record of what happened to them."""
+
+    def __init__(self, rows: pd.DataFrame) -> None:
+        if not len(rows):
+            raise InputError("The catalog has no events.")
+        if len(rows) > MAX_EVENTS:
+            raise InputError(f"The limit is {MAX_EVENTS:,} events: raise mc or split the catalog.")
+        self.rows = rows
+        self.removed: dict[str, int] = {}
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+
+    def __getitem__(self, column: str) -> Host:
+        return np.asarray(self.rows[column].to_numpy())
+
+    def keep(self, mask: Host, reason: str, fix: str = "widen the selection") -> None:
+        dropped = len(mask) - int(mask.sum())
+        if dropped == len(mask):
+            raise InputError(f"No events are left, as the last {dropped:,} are {reason}: {fix}.")
+        if dropped:
+            self.removed[reason] = dropped
+            self.rows = self.rows[mask]
+
+    def keep_complete(self, column: str, mc: float | None, delta_m: float | None) -> float:
+        """Bin the magnitudes into column `m`, and drop those below mc."""
+        m = self[column]
+        if delta_m:
+            m = rounding.bin_magnitudes(m, mc, delta_m)
+            if changed := int((np.abs(m - self[column]) > rounding.MAGNITUDE_TOLERANCE).sum()):
+                self.notes.append(f"{changed:,} magnitudes rounded to a multiple of {delta_m:g}")
+        if mc is None:
+            mc = float(m.min())
+            self.notes.append(f"assumed mc = {mc:g}, the smallest magnitude")
+        self.rows = self.rows.assign(m=np.maximum(m, mc))
+        complete = m >= mc - rounding.MAGNITUDE_TOLERANCE
+        self.keep(complete, f"below magnitude {mc:g}", f"lower mc, the largest is {m.max():g}")
+        return mc
+
+
+def from_frame(
+    events: pd.DataFrame,
+    region: Region | None,
+    window: tuple[Any, Any, Any],
+    mc: float | None,
+    delta_m: float | None,
+    units: str,
+    filters: dict[str, Any],
+) -> dict[str, Any]:
+    require_choice("units", units, UNITS)
+    mc = None if mc is None else require_number("mc", mc)
+    delta_m, filters = _checked(delta_m, filters)
+    region = None if region is None else require_region(region).on_globe()
+    origin, start, end = _parsed_window(*window)
+
+    sieve = _Sieve(standard_frame(events))
+    _keep_usable(sieve, filters)
+    sieve.rows = sieve.rows.assign(us=microseconds_of(sieve.rows["time"]))
+    tick = rounding.clock_resolution(sieve["us"])
+    span = " to ".join(
+        map(format_time, utc_times(np.array([sieve["us"].min(), sieve["us"].max()])))
+    )
+    if origin is not None:
+        sieve.keep(sieve["us"] >= origin, "before the window", f"the events run from {span}")
+    if end is not None:
+        sieve.keep(sieve["us"] < end, "after the window", f"the events run from {span}")
+    last_in_file = int(sieve["us"].max())
+    if mc is not None:
+        sieve.keep_complete("magnitude", mc, delta_m)
+
+    projection = None
+    if "longitude" in sieve.rows:
+        region, projection = _keep_near_region(sieve, region, units, filters["buffer"])
+    elif region is not None:
+        raise InputError("A region needs longitude and latitude columns, and there are none.")
+    else:
+        sieve.rows = sieve.rows.assign(inside=True)
+    if mc is None:
+        mc = sieve.keep_complete("magnitude", None, delta_m)
+
+    if origin is None:
+        origin = start = int(sieve["us"][sieve["inside"]].min())
+        sieve.keep(sieve["us"] >= origin, "before the window")
+        sieve.notes.append("assumed the window starts at the first event")
+    assert start is not None
+    if end is None:
+        end = last_in_file + tick
+        sieve.notes.append("assumed the window ends just after the file's last event")
+        if end <= start:
+            raise InputError(f"start is after the last event: the events run from {span}.")
+    sieve.rows = sieve.rows.assign(t=(sieve["us"] - origin) / US_PER_DAY)
+    days = (start - origin) / US_PER_DAY, (end - origin) / US_PER_DAY
+    fields = _fields(sieve, days, mc, delta_m, tick / US_PER_DAY, filters, projection)
+    rows = sieve.rows.drop(columns=["us", "t", "x", "y", "m", "inside"], errors="ignore")
+    return fields | {
+        "rows": rows.reset_index(drop=True),
+        "region": region,
+        "projection": projection,
+        "origin": utc_times(np.array([origin]))[0],
+        "warnings": (*fields["warnings"], *quality.twin_warnings(rows, fields["t"])),
+    }
+
+
+def from_arrays(
+    columns: tuple[Any, Any, Any, Any],
+    region: Region | None,
+    window: tuple[float, float],
+    mc: float,
+    delta_m: float | None,
+    filters: dict[str, Any],
+) -> dict[str, Any]:
+    mc = require_number("mc", mc)
+    delta_m, filters = _checked(delta_m, filters)
+    start, end = require_number("start", window[0]), require_number("end", window[1])
+    if not 0 <= start < end:
+        raise InputError(f"start ({start:g}) must be at least 0 and before end ({end:g}).")
+    sieve = _Sieve(_frame_of_arrays(*columns))
+    tick = rounding.day_resolution(sieve["t"])
+    sieve.keep(sieve["t"] >= 0, "before the origin", "give t in days from 0")
+    sieve.keep(sieve["t"] < end, "after the window", "raise end")
+    sieve.keep_complete("m", mc, delta_m)
+    sieve.rows = sieve.rows.assign(inside=True)
+    if region is not None:
+        if "x" not in sieve.rows:
+            raise InputError("A region needs x and y: give them, or leave the region out.")
+        inside = require_region(region).in_plane().contains(sieve["x"], sieve["y"])
+        _keep_within_buffer(sieve, inside, region, filters["buffer"], "check x, y and the region")
+    fields = _fields(sieve, (start, end), mc, delta_m, tick, filters, None)
+    rows = sieve.rows.drop(columns="inside").rename_axis("event_id").reset_index()
+    return fields | {"rows": rows, "region": region}
+
+
+def _checked(delta_m: float | None, filters: dict[str, Any]) -> tuple[float | None, dict[str, Any]]:
+    filters = dict(filters)
+    if filters["buffer"] != math.inf:
+        filters["buffer"] = require_number("buffer", filters["buffer"] or 0.0)
+    if filters["buffer"] < 0:
+        raise InputError(f"buffer must be 0 or more, not {filters['buffer']:g}.")
+    for name, above in (("max_depth", None), ("location_resolution", 0)):
+        if filters.get(name) is not None:
+            filters[name] = require_number(name, filters[name], above)
+    if not isinstance(filters.get("event_types"), str | None):
+        filters["event_types"] = list(filters["event_types"])
+    return (require_number("delta_m", delta_m, 0) if delta_m else None), filters
+
+
+def _parsed_window(history_start: Any, start: Any, end: Any) -> list[int | None]:
+    given = {"history_start": history_start, "start": start, "end": end}
+    origin, first, last = (
+        None if value is None else to_microseconds(name, value) for name, value in given.items()
+    )
+    if origin is not None and (first is None or origin > first):
+        raise InputError("history_start needs a start on or after it, where the scoring begins.")
+    if first is not None and last is not None and first >= last:
+        raise InputError(f"start ({start}) must be before end ({end}).")
+    return [first if origin is None else origin, first, last]
+
+
+def _frame_of_arrays(t: Any, x: Any, y: Any, m: Any) -> pd.DataFrame:
+    if (x is None) != (y is None):
+        raise InputError("Give both x and y, or None for both.")
+    given = {"t": t, "m": m} if x is None else {"t": t, "x": x, "y": y, "m": m}
+    columns = {}
+    for name, values in given.items():
+        try:
+            columns[name] = column = np.asarray(values, dtype=float)
+        except (TypeError, ValueError):
+            raise InputError(f"{name} must be an array of numbers.") from None
+        if np.asarray(values).dtype.kind in "mM":
+            raise InputError(f"{name} must be numbers: use Catalog.from_frame for dates.")
+        if column.ndim != 1 or len(column) != len(columns["t"]):
+            raise InputError(f"{name} must be one-dimensional and the same length as t.")
+        if (bad := np.flatnonzero(~np.isfinite(column))).size:
+            raise InputError(f"{name}[{bad[0]}] is NaN or infinite: remove or mend that event.")
+    return pd.DataFrame(columns)
+
+
+def _keep_usable(sieve: _Sieve, filters: dict[str, Any]) -> None:
+    """Drop rows that are incomplete, repeated, of another type or too deep."""
+    essential = [
+        name for name in ("time", "longitude", "latitude", "magnitude") if name in sieve.rows
+    ]
+    for name in essential:
+        present = sieve.rows[name].notna().to_numpy()
+        sieve.keep(present, f"missing a {name} (blank or NaN)", f"check the {name} column")
+    if "event_type" in sieve.rows:
+        types = event_types.normalised(sieve.rows["event_type"])
+        kept = event_types.wanted(types, filters["event_types"])
+        if not kept.all():
+            names = ", ".join(sorted(name or "blank" for name in types[~kept].unique()))
+            sieve.keep(kept, f"of type {names}", "list the types to keep with --event-types")
+        if filters["event_types"] is None and (odd := event_types.unfamiliar(types[kept])):
+            sieve.warnings.append(
+                f"Events of type {', '.join(odd[:8])} were kept as earthquakes: "
+                "list the types to keep with event_types (--event-types) if they are not."
+            )
+    identity = essential + (["depth"] if "depth" in sieve.rows else [])
+    sieve.keep(~sieve.rows.duplicated(identity).to_numpy(), "repeated rows")
+    if (max_depth := filters["max_depth"]) is not None:
+        if "depth" not in sieve.rows or np.isnan(sieve["depth"]).all():
+            raise InputError("max_depth needs depths, and the catalog has none: leave it out.")
+        sieve.keep(~(sieve["depth"] > max_depth + 1e-9), f"deeper than {max_depth:g} km")
+        if unknown := int(np.isnan(sieve["depth"]).sum()):
+            sieve.notes.append(f"{unknown:,} events without a depth passed the depth limit")
+
+
+def _keep_near_region(
+    sieve: _Sieve, region: Region | None, units: str, buffer: float
+) -> tuple[Region, Projection]:
+    longitude, latitude = sieve["longitude"], sieve["latitude"]
+    if region is None:
+        region = _bounding_box(longitude, latitude)
+        sieve.notes.append("assumed the region is the events' bounding box")
+    projection = Projection.centred_on(region, units)
+    inside = region.contains(projection.unwrap(longitude), latitude)
+    fix = "check the region, given as west, east, south, north"
+    if not inside.any() and region.contains(projection.unwrap(latitude), longitude).any():
+        fix = "latitude and longitude look swapped, in the region or in the file"
+    x, y = projection.to_plane(longitude, latitude)
+    sieve.rows = sieve.rows.assign(x=x, y=y)
+    _keep_within_buffer(sieve, inside, projection.project(region), buffer, fix)
+    if (distortion := projection.distortion(region)) > _DISTORTION_WARNING:
+        sieve.warnings.append(
+            f"The region is tall: at its northern or southern edge the map distorts shapes by "
+            f"a factor of {distortion:.2g}. Narrower latitude bands avoid that."
+        )
+    return region, projection
+
+
+def _keep_within_buffer(
+    sieve: _Sieve, inside: Host, plane_region: Region, buffer: float, fix: str
+) -> None:
+    sieve.rows = sieve.rows.assign(inside=inside)
+    if buffer == 0 or not inside.any():
+        sieve.keep(inside, "outside the region", fix)
+    elif buffer < math.inf:
+        near = plane_region.distance(sieve["x"], sieve["y"]) <= buffer
+        sieve.keep(inside | near, "outside the region and its buffer")
+
+
+def _bounding_box(longitude: Host, latitude: Host) -> Region:
+    """The narrowest box holding all points, across 180° if that is narrower."""
+    meridians = np.unique(longitude - 360 * np.floor((longitude + 180) / 360))
+    widest = int(np.diff(meridians, append=meridians[0] + 360).argmax())
+    west, east = meridians[(widest + 1) % len(meridians)], meridians[widest]
+    if len(meridians) == 1 or latitude.min() == latitude.max():
+        raise InputError("There are too few distinct locations to span a region: give one.")
+    return Region.box(west, east + 360 * (east < west), latitude.min(), latitude.max())
+
+
+def _fields(
+    sieve: _Sieve,
+    window: tuple[float, float],
+    mc: float,
+    delta_m: float | None,
+    tick: float,
+    filters: dict[str, Any],
+    projection: Projection | None,
+) -> dict[str, Any]:
+    """Sort the rows, part tied times, and gather what both constructors share."""
+    places = [name for name in ("x", "y") if name in sieve.rows]
+    keys = [sieve[name] for name in places] + [-sieve["m"], sieve["t"]]
+    sieve.rows = sieve.rows.iloc[np.lexsort(keys)]
+    t, ties = rounding.spread_ties(sieve["t"], tick, window)
+    if ties:
+        sieve.notes.append(
+            f"{ties:,} events with tied times spread over {tick * rounding.SECONDS_PER_DAY:g} s, "
+            "larger first"
+        )
+    sieve.warnings += quality.magnitude_warnings(sieve["m"][sieve["inside"]], mc, delta_m)
+    return {
+        "t": frozen(t),
+        "x": frozen(sieve["x"]) if places else None,
+        "y": frozen(sieve["y"]) if places else None,
+        "m": frozen(sieve["m"]),
+        "inside": frozen(sieve["inside"], bool),
+        "start": window[0],
+        "end": window[1],
+        "mc": mc,
+        "delta_m": delta_m,
+        "resolution": _resolution(sieve, filters, projection) if places else (0.0, 0.0),
+        "filters": filters,
+        "removed": sieve.removed,
+        "ties": ties,
+        "notes": tuple(sieve.notes),
+        "warnings": tuple(sieve.warnings),
+    }
+
+
+def _resolution(
+    sieve: _Sieve, filters: dict[str, Any], projection: Projection | None
+) -> tuple[float, float]:
+    if given := filters["location_resolution"]:
+        return given, given
+    names = ["longitude", "latitude"] if projection else ["x", "y"]
+    repeat = bool(sieve.rows.duplicated(names).any())
+    along_x, along_y = (rounding.coordinate_resolution(sieve[name], repeat) for name in names)
+    size_x, size_y = projection.degree_size() if projection else (1.0, 1.0)
+    return along_x * size_x, along_y * size_y

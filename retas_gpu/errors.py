@@ -1,0 +1,56 @@
+"""Errors whose message is written for the user: the cause, then the fix."""
+
+import math
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+
+class RetasError(Exception):
+    """Base of every error that the package raises on purpose."""
+
+
+class InputError(RetasError, ValueError):
+    """A file, selection or parameter cannot be used."""
+
+
+class MissingFileError(InputError, FileNotFoundError):
+    """An input file does not exist."""
+
+
+class BackendError(RetasError, RuntimeError):
+    """The requested back end cannot run."""
+
+
+class EventLimitError(RetasError, RuntimeError):
+    """A simulation reached its event limit."""
+
+
+class RetasWarning(UserWarning):
+    """The input is usable, but deserves a look."""
+
+
+def require_number(name: str, value: Any, above: float | None = None) -> float:
+    """Return `value` as a finite float, strictly greater than `above` if that is given."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number, not {value!r}.") from None
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be a finite number, not {number}.")
+    if above is not None and number <= above:
+        raise InputError(f"{name} must be greater than {above:g}, not {number:g}.")
+    return number
+
+
+def require_count(name: str, value: Any, least: int = 1, most: int = 10**9) -> int:
+    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or not least <= value <= most:
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+    return int(value)
+
+
+def require_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        listed = ", ".join(repr(choice) for choice in choices)
+        raise InputError(f"{name} must be one of {listed}, not {value!r}.")
