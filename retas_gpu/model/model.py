@@ -1,0 +1,130 @@
+"""A whole model."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog, require_catalog
+from retas_gpu.catalog.projection import Projection
+from retas_gpu.catalog.region import Region
+from retas_gpu.errors import InputError
+from retas_gpu.model.background import Background, KernelDensity, Uniform
+from retas_gpu.model.magnitudes import GutenbergRichter
+from retas_gpu.model.omori import Omori
+from retas_gpu.model.renewal import Renewal
+from retas_gpu.model.spatial import Spatial
+
+MOMENTS = ("one", "m", "inverse_lag", "log_lag", "s0", "s1", "s0_m")
+"""What back ends sum, times the triggering term: m is the parent's magnitude above mc, the lag
+includes c, and s0 and s1 are the statistics of `Profile.terms`."""
+
+
+@dataclass(frozen=True)
+class Model:
+    """A RETAS model. `spatial=None` is time only, and then the background is not used.
+
+    A fitted model also holds the region and the map that it was fitted on.
+    """
+
+    renewal: Renewal
+    triggering: Omori
+    spatial: Spatial | None = None
+    background: Background = field(default_factory=Uniform)
+    magnitudes: GutenbergRichter | None = None
+    region: Region | None = None
+    projection: Projection | None = None
+
+    def __post_init__(self) -> None:
+        if self.background is None:
+            object.__setattr__(self, "background", Uniform())
+        for name, kind, example in (
+            ("renewal", Renewal, "Exponential(...), Weibull(...) or Gamma(...)"),
+            ("triggering", Omori, "Omori(...)"),
+            ("spatial", Spatial | None, "Gaussian(...), PowerLaw(...) or None"),
+            ("background", Background, "KernelDensity(...) or Uniform()"),
+            ("magnitudes", GutenbergRichter | None, "GutenbergRichter(...)"),
+        ):
+            if not isinstance(getattr(self, name), kind):
+                raise InputError(
+                    f"A model's {name} must be {example}, not {getattr(self, name)!r}."
+                )
+
+    @property
+    def kernel(self) -> Spatial:
+        """The spatial kernel, or the flat one of a time-only model."""
+        return self.spatial or Spatial()
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The parameters of the ground process."""
+        return self.renewal.params | self.triggering.params | self.kernel.params
+
+    @property
+    def plane_region(self) -> Region | None:
+        if self.region is None or self.projection is None:
+            return self.region
+        return self.projection.project(self.region)
+
+    def updated(self, values: dict[str, float]) -> "Model":
+        return replace(
+            self,
+            renewal=self.renewal.updated(values),
+            triggering=self.triggering.updated(values),
+            spatial=self.spatial and self.spatial.updated(values),
+        )
+
+    def trigger_scores(self) -> tuple[list[str], Host]:
+        """The parameters that shape a triggering term, and the matrix that takes `MOMENTS` to
+        the derivatives of its log by them."""
+        rows = {
+            "delta": {"m": 1.0},
+            "c": {"inverse_lag": -self.triggering.p},
+            "p": {"log_lag": -1.0},
+        } | self.kernel.score_coefficients()
+        return list(rows), np.array([[row.get(m, 0.0) for m in MOMENTS] for row in rows.values()])
+
+    def branching_ratio(self, days: float = math.inf) -> float:
+        """The mean number of direct aftershocks of an event within `days`, on the whole plane."""
+        omori = self.triggering
+        if omori.K == 0:
+            return 0.0
+        children = omori.A if math.isinf(days) else omori.K * float(omori.integral(np, 0.0, days))
+        return children * self.require_magnitudes().mean_boost(omori.delta)
+
+    def require_magnitudes(self) -> GutenbergRichter:
+        if self.magnitudes is None:
+            raise InputError("This needs a magnitude law: give magnitudes=GutenbergRichter(b, mc).")
+        return self.magnitudes
+
+
+def require_model(model: Model) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"Expected a Model, such as fit.model, not a {type(model).__name__}.")
+    return model
+
+
+def require_compatible(model: Model, catalog: Catalog) -> None:
+    """Refuse a catalog in which the model's numbers would mean something else."""
+    require_model(model)
+    require_catalog(catalog)
+    if model.magnitudes and abs(model.magnitudes.mc - catalog.mc) > 1e-9:
+        raise InputError(
+            f"The model has mc = {model.magnitudes.mc:g} but the catalog has mc = {catalog.mc:g}: "
+            "select the catalog with the model's mc."
+        )
+    if model.spatial is None:
+        return
+    _ = catalog.places
+    maps = {"model": model.projection}
+    if isinstance(model.background, KernelDensity):
+        maps["background"] = model.background.projection
+    for owner, projection in maps.items():
+        if projection and catalog.projection and projection != catalog.projection:
+            raise InputError(
+                f"The {owner}'s map ({projection}) is not the catalog's ({catalog.projection}): "
+                "select both with the same region and units."
+            )
+    if isinstance(model.background, Uniform) and catalog.region is None:
+        raise InputError("A uniform background needs a bounded region: give the catalog one.")

@@ -1,0 +1,188 @@
+"""Laws of the gap between main-shocks."""
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from retas_gpu.arrays import Array, Host, Namespace
+from retas_gpu.model.part import Parameter, Part
+
+_SHAPE = Parameter("shape", 0.02, 50.0)
+_SCALE = Parameter("scale", 1e-9, 1e9, unit="days")
+# Keeps exp() finite; such a gap is impossible either way.
+LARGEST_EXPONENT = 600.0
+
+
+class GapForm(NamedTuple):
+    """A generalised gamma density, which is all that the back ends know of a law.
+
+    With l = log(gap) - log_scale and e = exp(power * l), log h = log_norm + (shape - 1) l - e.
+    """
+
+    log_norm: float
+    shape: float
+    log_scale: float
+    power: float
+
+    def terms(self, xp: Namespace, gap: Array) -> tuple[Array, Array, Array]:
+        """log h, l and e."""
+        log_gap = xp.log(gap) - self.log_scale
+        decay = xp.exp(xp.clip(self.power * log_gap, max=LARGEST_EXPONENT))
+        return self.log_norm + (self.shape - 1) * log_gap - decay, log_gap, decay
+
+
+class GapMoments(NamedTuple):
+    """Expected sums of 1, l, e and e l over the gaps between consecutive main-shocks."""
+
+    gaps: float
+    log_gap: float
+    decay: float
+    decay_log_gap: float
+
+
+@dataclass(frozen=True)
+class Renewal(Part):
+    @property
+    def form(self) -> GapForm:
+        raise NotImplementedError
+
+    def log_survival(self, gap: Host) -> Host:
+        raise NotImplementedError
+
+    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
+        raise NotImplementedError
+
+    def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
+        raise NotImplementedError
+
+    def log_density(self, gap: Host) -> Host:
+        return self.form.terms(np, gap)[0]
+
+    def _raw_moment(self, order: int) -> float:
+        form = self.form
+        ratio = math.lgamma((form.shape + order) / form.power) - math.lgamma(
+            form.shape / form.power
+        )
+        return math.exp(min(order * form.log_scale + ratio, LARGEST_EXPONENT))
+
+    @property
+    def mean(self) -> float:
+        return self._raw_moment(1)
+
+    @property
+    def std(self) -> float:
+        return math.sqrt(max(self._raw_moment(2) - self.mean * self.mean, 0.0))
+
+    @classmethod
+    def like_exponential(cls, scale: float) -> "Renewal":
+        """The member of this family that is the exponential law."""
+        return cls(**{p.name: scale if p is _SCALE else 1.0 for p in cls.PARAMETERS})
+
+
+@dataclass(frozen=True)
+class Exponential(Renewal):
+    """Poisson main-shocks with mean gap `scale`: classical ETAS."""
+
+    scale: float
+    NAME: ClassVar[str] = "exponential"
+    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (_SCALE,)
+
+    @property
+    def form(self) -> GapForm:
+        return GapForm(-math.log(self.scale), 1.0, math.log(self.scale), 1.0)
+
+    def log_survival(self, gap: Host) -> Host:
+        return -gap / self.scale
+
+    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
+        return {"scale": gap / self.scale**2}
+
+    def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
+        return {"scale": (moments.decay - moments.gaps) / self.scale}
+
+
+@dataclass(frozen=True)
+class Weibull(Renewal):
+    """Survival exp(-(gap / scale) ** shape)."""
+
+    shape: float
+    scale: float
+    NAME: ClassVar[str] = "weibull"
+    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (_SHAPE, _SCALE)
+
+    @property
+    def form(self) -> GapForm:
+        log_scale = math.log(self.scale)
+        return GapForm(math.log(self.shape) - log_scale, self.shape, log_scale, self.shape)
+
+    def log_survival(self, gap: Host) -> Host:
+        with np.errstate(divide="ignore"):
+            exponent = self.shape * np.log(gap / self.scale)
+        return np.asarray(-np.exp(np.minimum(exponent, LARGEST_EXPONENT)))
+
+    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
+        decay = -self.log_survival(gap)
+        return {
+            "shape": -special.xlogy(decay, gap / self.scale),
+            "scale": decay * self.shape / self.scale,
+        }
+
+    def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
+        return {
+            "shape": moments.gaps / self.shape + moments.log_gap - moments.decay_log_gap,
+            "scale": (moments.decay - moments.gaps) * self.shape / self.scale,
+        }
+
+
+@dataclass(frozen=True)
+class Gamma(Renewal):
+    """Density proportional to gap ** (shape - 1) * exp(-gap / scale)."""
+
+    shape: float
+    scale: float
+    NAME: ClassVar[str] = "gamma"
+    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (_SHAPE, _SCALE)
+
+    @property
+    def form(self) -> GapForm:
+        log_scale = math.log(self.scale)
+        return GapForm(-math.lgamma(self.shape) - log_scale, self.shape, log_scale, 1.0)
+
+    def log_survival(self, gap: Host) -> Host:
+        x = gap / self.scale
+        return _log_scaled_upper_gamma(self.shape, x) - x
+
+    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
+        x = gap / self.scale
+        # The derivative by the shape has no closed form; this difference is good to 1e-9.
+        step = 1e-5 * self.shape
+        above, here, below = (_log_scaled_upper_gamma(self.shape + h, x) for h in (step, 0, -step))
+        gap_hazard = np.exp(special.xlogy(self.shape, x) - math.lgamma(self.shape) - here)
+        return {"shape": (above - below) / (2 * step), "scale": gap_hazard / self.scale}
+
+    def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
+        return {
+            "shape": moments.log_gap - moments.gaps * float(special.digamma(self.shape)),
+            "scale": (moments.decay - moments.gaps * self.shape) / self.scale,
+        }
+
+
+def _log_scaled_upper_gamma(shape: float, x: Host) -> Host:
+    """log Q(shape, x) + x, also where Q underflows after a long quiet gap."""
+    far = x > 3 * shape + 50
+    result = np.empty(np.shape(x))
+    with np.errstate(divide="ignore"):
+        result[~far] = np.log(special.gammaincc(shape, x[~far])) + x[~far]
+    if far.any():
+        tail = x[far]
+        fraction = tail.copy()
+        for k in range(20, 0, -1):
+            fraction = tail + 2 * k - 1 - shape - k * (k - shape) / fraction
+        result[far] = shape * np.log(tail) - math.lgamma(shape) - np.log(fraction)
+    return result
+
+
+RENEWALS: dict[str, type[Renewal]] = {law.NAME: law for law in (Exponential, Weibull, Gamma)}
