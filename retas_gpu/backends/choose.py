@@ -1,0 +1,47 @@
+"""From a `backend=` argument to a back end."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from retas_gpu.backends.cuda import device as cuda
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.space import Space
+from retas_gpu.errors import BackendError, InputError, require_choice
+
+NAMES = ("auto", "cupy", "numba", "numpy")
+
+
+@contextmanager
+def use_backend(backend: Any, device: Any = None) -> Iterator[Backend]:
+    """Inside, the chosen card is current, and running out of its memory is explained."""
+    chosen = _resolve(backend, device)
+    with chosen.activated():
+        yield chosen
+
+
+def _resolve(backend: Any, device: Any) -> Backend:
+    if isinstance(backend, Backend):
+        return backend
+    if getattr(backend, "__name__", "").removeprefix("array_api_compat.") == "cupy":
+        backend = "cupy"
+    if hasattr(backend, "asarray"):
+        xp = array_namespace(backend.asarray(0.0))
+        return Backend(backend.__name__.removeprefix("array_api_compat."), Space(xp, device))
+    require_choice("backend", backend, NAMES)
+    if backend in ("auto", "cupy"):
+        try:
+            return cuda.open_backend(device)
+        except BackendError:
+            if backend == "cupy" or device is not None:
+                raise
+    if device not in (None, "cpu"):
+        raise InputError(f'device picks a GPU, so it needs backend="cupy", not "{backend}".')
+    if backend == "numpy":
+        return Backend("numpy", Space(np))
+    from retas_gpu.backends.cpu.backend import CpuBackend
+
+    return CpuBackend("numba", Space(np))

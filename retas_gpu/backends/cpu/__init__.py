@@ -1,0 +1,1 @@
+"""Fused, threaded SIMD kernels, compiled by numba."""

@@ -1,0 +1,82 @@
+"""Compiling kernels once, and running them on threads."""
+
+import logging
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numba
+from numba.core import event
+
+# Kernels allocate nothing, so they can do without reference counts in their loops.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+_log = logging.getLogger("retas_gpu")
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """numba caches beside the source, or in the user's cache folder if that is read-only."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        _say("No folder can hold compiled kernels: set NUMBA_CACHE_DIR to compile only once.")
+        return numba.njit(**_OPTIONS)(function)
+
+
+@cache
+def _say(message: str) -> None:
+    _log.warning(message)
+
+
+class _CompileNotice(event.Listener):
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("retas_gpu"):
+            _say("Compiling CPU kernels. This happens once, and takes some seconds.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+def thread_count() -> int:
+    """Follows NUMBA_NUM_THREADS and numba.set_num_threads."""
+    return int(numba.get_num_threads())
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process, since a forked child inherits no threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="retas")
+
+
+def run_all(task: Callable[[Any], Any], items: Iterable[Any]) -> None:
+    """Threads take the next item as they finish. Unlike numba's own parallel loops, this balances
+    uneven work, lets Ctrl-C through, and is safe under forks and other threads."""
+    pending = list(items)[::-1]
+    helpers = min(thread_count(), len(pending)) - 1
+
+    def drain() -> None:
+        while True:
+            try:
+                item = pending.pop()
+            except IndexError:
+                return
+            task(item)
+
+    futures = [_pool(thread_count() - 1, os.getpid()).submit(drain) for _ in range(helpers)]
+    try:
+        drain()
+    finally:
+        pending.clear()
+        for future in futures:
+            if not future.cancel():
+                future.result()
+
+
+def run_ranges(task: Callable[[int, int], Any], count: int, size: int) -> None:
+    """Cover 0..count with ranges of `size`, last first: later events cost more."""
+    run_all(lambda start: task(start, min(start + size, count)), reversed(range(0, count, size)))

@@ -1,0 +1,5 @@
+from retas_gpu.errors import BackendError
+
+
+def open_backend(d):
+    raise BackendError("")

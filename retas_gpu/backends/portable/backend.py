@@ -1,0 +1,57 @@
+"""The back end for any array-API namespace, and the base of the fused ones."""
+
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+
+from retas_gpu.arrays import Array
+from retas_gpu.backends.portable import region
+from retas_gpu.backends.portable.branching import Branching, BranchingLaw, Habitat
+from retas_gpu.backends.portable.chain import Chain
+from retas_gpu.backends.portable.pairs import Pairs, Points
+from retas_gpu.backends.space import Space
+from retas_gpu.catalog.region import Region
+from retas_gpu.model.profile import FLAT, GAUSSIAN, Profile
+
+
+@dataclass(frozen=True)
+class Backend:
+    name: str
+    space: Space
+    # With False, nothing is skipped: tests compare against that.
+    skipping: bool = True
+
+    def activated(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def pairs(self, sources: Points, targets: Points) -> Pairs:
+        return Pairs(self.space, sources, targets)
+
+    def chain(self, t: Array, end: float) -> Chain:
+        return Chain(self.space, t, end, self.skipping)
+
+    def branching(self, law: BranchingLaw, habitat: Habitat, seed: int) -> Branching:
+        return Branching(self.space, law, habitat, seed)
+
+    def prefers_mixed(self, profile: Profile) -> bool:
+        """Whether float32 pair terms speed up a search with this kernel."""
+        return False
+
+    def region_moments(
+        self, profile: Profile, x: Array, y: Array, sharpness: Array, outline: Region | None
+    ) -> Array:
+        """For a kernel on each point, the integrals over the region of f, f s0 and f s1."""
+        if outline is None or profile.kind == FLAT:
+            return self.space.upload(profile.plane_moments)[:, None] + self.space.zeros(x.shape)
+        if outline.is_box and profile.kind == GAUSSIAN:
+            return self._box_moments(profile, x, y, sharpness, outline)
+        return self._polygon_moments(profile, x, y, sharpness, outline)
+
+    def _box_moments(
+        self, profile: Profile, x: Array, y: Array, sharpness: Array, box: Region
+    ) -> Array:
+        return region.box_moments(self.space.xp, profile, x, y, sharpness, box)
+
+    def _polygon_moments(
+        self, profile: Profile, x: Array, y: Array, sharpness: Array, polygon: Region
+    ) -> Array:
+        return region.polygon_moments(self.space, profile, x, y, sharpness, polygon)

@@ -1,0 +1,210 @@
+"""Sums over pairs of a target and every earlier source, in tiles of bounded size."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends import normal
+from retas_gpu.backends.space import Space
+from retas_gpu.model.omori import Omori
+from retas_gpu.model.profile import Profile
+
+_TILE_PAIRS = 2**17
+# Keeps the scores of an event with no triggering at 0, not 0/0.
+TINY = 1e-300
+Bounds = tuple[float, float, float, float]
+
+
+@dataclass(frozen=True)
+class Points:
+    """Host arrays in time order. Sources also have a magnitude above mc, and may have a stretch."""
+
+    t: Host
+    x: Host
+    y: Host
+    m: Host | None = None
+    stretch: Host | None = None
+
+    def __getitem__(self, index: Host | slice) -> "Points":
+        return Points(*(None if a is None else a[index] for a in vars(self).values()))  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+
+@dataclass(frozen=True)
+class PairKernel:
+    """Source j adds exp(log_weight[j]) (lag + c) ** -p f_j(offset); p = 0 ignores the lag."""
+
+    profile: Profile
+    log_weight: Array
+    c: float = 1.0
+    p: float = 0.0
+
+
+class Parents(NamedTuple):
+    """Per target: the sum, its largest term and that source, and the drawn sources.
+
+    A source is -1 where the sum is 0.
+    """
+
+    total: Array
+    best_term: Array
+    best: Array
+    drawn: Array
+
+
+class Pairs:
+    """Two sets of points, uploaded once."""
+
+    def __init__(self, space: Space, sources: Points, targets: Points) -> None:
+        self.space, self.sources, self.targets = space, sources, targets
+        self.visible = np.searchsorted(sources.t, targets.t)
+        self.m = space.upload(np.zeros(len(sources)) if sources.m is None else sources.m)
+        self._log_stretch = (
+            None if sources.stretch is None else space.upload(np.log(sources.stretch))
+        )
+
+    @cached_property
+    def source_columns(self) -> list[Array]:
+        return [self.space.upload(a) for a in (self.sources.t, self.sources.x, self.sources.y)]
+
+    @cached_property
+    def target_columns(self) -> list[Array]:
+        return [self.space.upload(a) for a in (self.targets.t, self.targets.x, self.targets.y)]
+
+    def source_terms(self, kernel: PairKernel) -> tuple[Array, Array]:
+        """Each source's log amplitude at zero offset, and its sharpness."""
+        profile = kernel.profile
+        log_sharpness = -profile.gamma * self.m
+        if self._log_stretch is not None:
+            log_sharpness = log_sharpness - 2 * self._log_stretch
+        log_peak = profile.log_peak + profile.dimensions / 2 * log_sharpness
+        return kernel.log_weight + log_peak, self.space.xp.exp(log_sharpness)
+
+    def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
+        """Row 0 is the sum; the others are `scores` times the terms' mean `MOMENTS`.
+
+        With `mixed`, offsets and sums are float64 and the terms float32.
+        """
+        xp = self.space.xp
+        terms = self.source_terms(kernel)
+        parts = []
+        for rows, seen in self._tiles():
+            term, lag, log_lag, s0, s1 = self._terms(kernel, terms, rows, seen, mixed)
+            products = [term]
+            if len(scores):
+                m = xp.astype(self.m[seen], term.dtype)
+                products += [term * f for f in (m, 1 / lag, log_lag, s0, s1, s0 * m)]
+            parts.append(xp.stack([xp.sum(a, axis=1, dtype=xp.float64) for a in products]))
+        moments = xp.concat(parts, axis=1)
+        if not len(scores):
+            return moments
+        total = moments[:1, :]
+        return xp.concat([total, self.space.upload(scores) @ (moments / (total + TINY))])
+
+    def parents(self, kernel: PairKernel, uniforms: Array, mixed: bool = False) -> Parents:
+        """Draw sources in proportion to their terms; `uniforms` has an ascending row per target."""
+        xp = self.space.xp
+        terms = self.source_terms(kernel)
+        parts = []
+        for rows, seen in self._tiles():
+            term = xp.astype(self._terms(kernel, terms, rows, seen, mixed)[0], xp.float64)
+            running = xp.cumulative_sum(term, axis=1)
+            total = running[:, -1]
+            alive = total > 0
+            # One search serves the whole tile when row r runs from 2 r to 2 r + 1.
+            row = self.space.arange(term.shape[0])[:, None]
+            shift = 2 * xp.astype(row, xp.float64)
+            ladder = running / xp.where(alive, total, 1.0)[:, None] + shift
+            levels = uniforms[rows, :] * (1 - 1e-9) + shift
+            found = xp.searchsorted(
+                xp.reshape(ladder, (-1,)), xp.reshape(levels, (-1,)), side="right"
+            )
+            drawn = xp.reshape(found, levels.shape) - row * term.shape[1]
+            best = xp.where(alive, xp.argmax(term, axis=1), -1)
+            parts.append((total, xp.max(term, axis=1), best, xp.where(alive[:, None], drawn, -1)))
+        return Parents(*(xp.concat(column) for column in zip(*parts, strict=True)))
+
+    def elapsed(self, weights: Array, omori: Omori) -> Array:
+        """Two rows: the weighted sums of (lag + c) ** -p and of its integral from lag 0."""
+        xp = self.space.xp
+        parts = []
+        for rows, seen in self._tiles():
+            lag = self._offset(0, rows, seen)
+            weight = xp.where(lag > 0, weights[seen], 0.0)
+            span = xp.log1p(xp.abs(lag) / omori.c)
+            rate = xp.exp(-omori.p * span) * omori.c**-omori.p
+            integral = xp.expm1(omori.rise * span) * (omori.c**omori.rise / omori.rise)
+            parts.append(xp.stack([xp.sum(weight * a, axis=1) for a in (rate, integral)]))
+        return xp.concat(parts, axis=1)
+
+    def box_ranks(self, kernel: PairKernel, bounds: Bounds) -> Array:
+        """For Gaussian kernels, four rows of mass in a box: west of the target, and in all;
+        then on the target's meridian: south of it, and in all."""
+        xp = self.space.xp
+        scale_x, scale_y, west, across, south, along = self.box_terms(kernel, bounds)
+        parts = []
+        for rows, seen in self._tiles():
+            lag = self._offset(0, rows, seen)
+            log_rate = kernel.log_weight[seen] - kernel.p * xp.log(xp.abs(lag) + kernel.c)
+            rate = xp.where(lag > 0, xp.exp(log_rate), 0.0)
+            zx = self._offset(1, rows, seen) * scale_x[seen]
+            zy = self._offset(2, rows, seen) * scale_y[seen]
+            on_line = rate * normal.density(xp, zx) * scale_x[seen]
+            masses = (
+                rate * along[seen] * (normal.cumulative(xp, zx) - west[seen]),
+                rate * along[seen] * across[seen],
+                on_line * (normal.cumulative(xp, zy) - south[seen]),
+                on_line * along[seen],
+            )
+            parts.append(xp.stack([xp.sum(mass, axis=1) for mass in masses]))
+        return xp.concat(parts, axis=1)
+
+    def box_terms(self, kernel: PairKernel, bounds: Bounds) -> list[Array]:
+        """Per source: inverse widths; mass west of the box and across it; south of it and along."""
+        xp = self.space.xp
+        zoom = xp.sqrt(self.source_terms(kernel)[1])
+        scales = [zoom * math.sqrt(a) for a in (kernel.profile.ax, kernel.profile.ay)]
+        masses = []
+        for axis, scale in enumerate(scales):
+            low, high = (
+                normal.cumulative(xp, (edge - self.source_columns[axis + 1]) * scale)
+                for edge in bounds[2 * axis : 2 * axis + 2]
+            )
+            masses += [low, high - low]
+        return scales + masses
+
+    def _tiles(self) -> Iterator[tuple[slice, slice]]:
+        """Runs of targets, each with the sources that the last of them sees."""
+        stop = len(self.targets)
+        tiles = []
+        while stop > 0:
+            seen = max(1, int(self.visible[stop - 1]))
+            start = max(0, stop - max(1, _TILE_PAIRS // seen))
+            tiles.append((slice(start, stop), slice(0, seen)))
+            stop = start
+        return reversed(tiles)
+
+    def _offset(self, column: int, rows: slice, seen: slice) -> Array:
+        return self.target_columns[column][rows][:, None] - self.source_columns[column][seen]
+
+    def _terms(
+        self, kernel: PairKernel, terms: tuple[Array, Array], rows: slice, seen: slice, mixed: bool
+    ) -> tuple[Array, ...]:
+        xp, profile = self.space.xp, kernel.profile
+        exact = [*(self._offset(k, rows, seen) for k in range(3)), *(a[seen] for a in terms)]
+        gap, dx, dy, log_amplitude, sharpness = (
+            xp.astype(a, xp.float32 if mixed else xp.float64, copy=False) for a in exact
+        )
+        lag = xp.abs(gap) + kernel.c
+        log_lag = xp.log(lag)
+        zx, zy = dx * dx * (profile.ax * sharpness), dy * dy * (profile.ay * sharpness)
+        log_shape, s0, s1 = profile.terms(xp, zx, zy)
+        term = xp.where(gap > 0, xp.exp(log_amplitude + log_shape - kernel.p * log_lag), 0.0)
+        return term, lag, log_lag, s0, s1

@@ -1,0 +1,39 @@
+"""Where arrays live."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from array_api_compat import is_numpy_namespace
+
+from retas_gpu.arrays import Array, Host, Namespace
+
+
+@dataclass(frozen=True)
+class Space:
+    """An array-API namespace and a device. Arrays get their dtype by name."""
+
+    xp: Namespace
+    device: Any = None
+
+    def upload(self, values: Any, dtype: str = "float64") -> Array:
+        host = np.ascontiguousarray(values, dtype=dtype)
+        # Read-only arrays would make numba compile every kernel a second time.
+        return self.xp.asarray(host if host.flags.writeable else host.copy(), device=self.device)
+
+    def download(self, array: Array) -> Host:
+        if is_numpy_namespace(self.xp):
+            return np.asarray(array)
+        if "strict" in self.xp.__name__:
+            array = array.to_device(self.xp.Device("CPU_DEVICE"))
+            return np.from_dlpack(array).copy()
+        return np.from_dlpack(array, device="cpu").copy()
+
+    def zeros(self, shape: int | tuple[int, ...], dtype: str = "float64") -> Array:
+        return self.xp.zeros(shape, dtype=getattr(self.xp, dtype), device=self.device)
+
+    def empty(self, shape: int | tuple[int, ...], dtype: str = "float64") -> Array:
+        return self.xp.empty(shape, dtype=getattr(self.xp, dtype), device=self.device)
+
+    def arange(self, count: int, dtype: str = "int64") -> Array:
+        return self.xp.arange(count, dtype=getattr(self.xp, dtype), device=self.device)

@@ -1,0 +1,160 @@
+"""What the numba and CUDA pair kernels share: their memory layout and their rule for skipping.
+
+A Gaussian sum leaves out tiles farther than z from its target once
+
+    exp(-z / 2) * ceiling <= SKIPPED_SHARE * (the sum so far),
+
+where the ceiling bounds what all earlier sources would add at zero offset. Each φ_i is then short
+by at most that share of itself. The likelihood is a sum of products with at most one factor φ_i
+per event, so its log is short by at most SKIPPED_SHARE per event, whatever the background.
+"""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends import tiling
+from retas_gpu.backends.portable.pairs import TINY, Bounds, PairKernel, Pairs, Parents, Points
+from retas_gpu.backends.space import Space
+from retas_gpu.model.omori import Omori
+from retas_gpu.model.profile import GAUSSIAN, Profile
+
+SKIPPED_SHARE = 1e-10
+# The time of the padding that fills the last tile: after every target.
+_NEVER = 1e30
+
+
+class Layout(NamedTuple):
+    """Sources padded to whole tiles and targets, both in tile order, on the device."""
+
+    sources: Array  # rows t, x, y, m
+    source_order: Array
+    nodes: Array
+    links: Array
+    targets: Array  # rows t, x, y
+    target_order: Array
+
+
+class PairConstants(NamedTuple):
+    kind: float
+    ax: float
+    ay: float
+    q: float
+    c: float
+    p: float
+    rise: float
+
+
+class Staged(NamedTuple):
+    """One evaluation's input. `columns` are per source in tile order; `log_reach` is per target
+    in time order, and holds log(ceiling / SKIPPED_SHARE)."""
+
+    layout: Layout
+    constants: PairConstants
+    columns: Array
+    log_reach: Array
+
+
+class TiledPairs(Pairs):
+    def __init__(self, space: Space, sources: Points, targets: Points, skipping: bool) -> None:
+        super().__init__(space, sources, targets)
+        self._skipping = skipping
+
+    def _launch(self, name: str, staged: Staged, *arrays: Array, mixed: bool = False) -> None:
+        """Run the kernel of that name over all targets. The outputs come last in `arrays`."""
+        raise NotImplementedError
+
+    def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
+        out = self.space.empty((1 + len(scores), len(self.targets)))
+        self._launch("sums", self._staged(kernel), self.space.upload(scores), out, mixed=mixed)
+        return out
+
+    def parents(self, kernel: PairKernel, uniforms: Array, mixed: bool = False) -> Parents:
+        space, count = self.space, len(self.targets)
+        out = Parents(
+            space.empty(count),
+            space.empty(count),
+            space.empty(count, "int64"),
+            space.empty(uniforms.shape, "int64"),
+        )
+        self._launch("parents", self._staged(kernel), uniforms, *out, mixed=mixed)
+        return out
+
+    def elapsed(self, weights: Array, omori: Omori) -> Array:
+        constants = PairConstants(0.0, 0.0, 0.0, 0.0, omori.c, omori.p, omori.rise)
+        out = self.space.empty((2, len(self.targets)))
+        self._launch("elapsed", self._stage(self._by_time, constants, [weights]), out)
+        return out
+
+    def box_ranks(self, kernel: PairKernel, bounds: Bounds) -> Array:
+        columns = [kernel.log_weight, *self.box_terms(kernel, bounds)]
+        out = self.space.empty((4, len(self.targets)))
+        self._launch("box_ranks", self._stage(self._by_place, _constants(kernel), columns), out)
+        return out
+
+    def _staged(self, kernel: PairKernel) -> Staged:
+        xp, profile = self.space.xp, kernel.profile
+        columns = list(self.source_terms(kernel))
+        if not (self._skipping and profile.kind == GAUSSIAN and profile.gamma == 0):
+            return self._stage(self._by_time, _constants(kernel), columns)
+        newest, shortest_lag = self._newest_sources
+        amplitude = xp.take(xp.cumulative_sum(xp.exp(columns[0])), newest)
+        log_ceiling = xp.log(amplitude + TINY) - kernel.p * xp.log(shortest_lag + kernel.c)
+        log_reach = log_ceiling - math.log(SKIPPED_SHARE)
+        return self._stage(self._by_place, _constants(kernel), columns, log_reach)
+
+    def _stage(
+        self,
+        layout: Layout,
+        constants: PairConstants,
+        columns: list[Array],
+        log_reach: Array = None,
+    ) -> Staged:
+        xp = self.space.xp
+        ordered = xp.take(xp.stack(columns), layout.source_order, axis=1)
+        unused = self.space.empty(0)
+        return Staged(layout, constants, ordered, unused if log_reach is None else log_reach)
+
+    @cached_property
+    def _newest_sources(self) -> tuple[Array, Array]:
+        newest = np.maximum(self.visible - 1, 0)
+        lag = np.abs(self.targets.t - self.sources.t[newest])
+        return self.space.upload(newest, "int64"), self.space.upload(lag)
+
+    @cached_property
+    def _by_time(self) -> Layout:
+        return self._layout(tiling.by_time(self.sources), np.arange(len(self.targets)))
+
+    @cached_property
+    def _by_place(self) -> Layout:
+        tiles = tiling.by_place(self.sources)
+        same = self.targets is self.sources
+        return self._layout(tiles, (tiles if same else tiling.by_place(self.targets)).order)
+
+    def _layout(self, tiles: tiling.Tiling, target_order: Host) -> Layout:
+        upload, sources, targets = self.space.upload, self.sources, self.targets
+        order = np.pad(tiles.order, (0, -len(sources) % tiling.TILE), mode="edge")
+        m = np.zeros(len(sources)) if sources.m is None else sources.m
+        columns = np.stack([a[order] for a in (sources.t, sources.x, sources.y, m)])
+        columns[0, len(sources) :] = _NEVER
+        return Layout(
+            upload(columns),
+            upload(order, "int64"),
+            upload(tiles.nodes),
+            upload(tiles.links, "int64"),
+            upload([a[target_order] for a in (targets.t, targets.x, targets.y)]),
+            upload(target_order, "int64"),
+        )
+
+
+def constants_of(profile: Profile, c: float = 1.0, p: float = 0.0) -> PairConstants:
+    return PairConstants(
+        *map(float, (profile.kind, profile.ax, profile.ay, profile.q, c, p, 1 - p))
+    )
+
+
+def _constants(kernel: PairKernel) -> PairConstants:
+    return constants_of(kernel.profile, kernel.c, kernel.p)

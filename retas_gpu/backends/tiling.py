@@ -1,0 +1,54 @@
+"""Orders points into tiles for the fused kernels: by time, or as the leaves of a k-d tree."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.backends.portable.pairs import Points
+
+TILE = 64
+NODE_FIELDS = ("west", "east", "south", "north", "earliest", "least_sharpness")
+
+
+class Tiling(NamedTuple):
+    """`order` lists the points tile by tile, in time order within each; only the last is short.
+
+    Tree nodes are in preorder. A node's link is its right child, or -1 - tile for a leaf.
+    A tiling by time has no nodes.
+    """
+
+    order: Host
+    nodes: Host
+    links: Host
+
+
+def by_time(points: Points) -> Tiling:
+    return Tiling(np.arange(len(points)), np.empty((0, len(NODE_FIELDS))), np.empty(0, np.int64))
+
+
+def by_place(points: Points) -> Tiling:
+    sharpness = np.ones(len(points)) if points.stretch is None else points.stretch**-2.0
+    order = np.arange(len(points))
+    nodes: list[tuple[float, ...]] = []
+    links: list[int] = []
+
+    def split(start: int, stop: int) -> None:
+        members = order[start:stop]
+        x, y = points.x[members], points.y[members]
+        box = x.min(), x.max(), y.min(), y.max()
+        node = len(nodes)
+        nodes.append((*box, points.t[members.min()], sharpness[members].min()))
+        links.append(-1 - start // TILE)
+        if stop - start <= TILE:
+            members.sort()
+            return
+        half = TILE * (-(-(stop - start) // TILE) // 2)
+        longer = x if box[1] - box[0] >= box[3] - box[2] else y
+        members[:] = members[np.argpartition(longer, half)]
+        split(start, start + half)
+        links[node] = len(nodes)
+        split(start + half, stop)
+
+    split(0, len(points))
+    return Tiling(order, np.array(nodes), np.array(links))

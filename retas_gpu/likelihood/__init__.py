@@ -1,0 +1,1 @@
+"""Layer 4: the likelihood, written once against the array API."""
