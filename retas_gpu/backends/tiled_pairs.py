@@ -23,6 +23,8 @@ from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import GAUSSIAN, Profile
 
 SKIPPED_SHARE = 1e-10
+# Beyond this z a Gaussian is exactly 0 in float64.
+UNDERFLOW = 1500.0
 # The time of the padding that fills the last tile: after every target.
 _NEVER = 1e30
 

@@ -18,7 +18,6 @@ NO_SCORES = np.empty((0, len(MOMENTS)))
 WHOLE_PLANE = (-math.inf, math.inf, -math.inf, math.inf)
 # In bandwidths. The trapezoid rule then errs by 2 exp(-π² / (2 * 0.4²)) < 1e-13 of each term.
 _GRID_STEP, _GRID_MARGIN = 0.4, 6.0
-_GRID_TILE_VALUES = 2**19
 _LARGEST_GRID = 2**24
 
 
@@ -129,7 +128,7 @@ class Mixture:
 
     def _from_grid(self, weights: Host, bounds: Bounds | None) -> Array:
         space, xp = self._backend.space, self._backend.space.xp
-        step = max(1, _GRID_TILE_VALUES // sum(self._nodes))
+        step = max(256, 4 * self._backend.TILE_VALUES // sum(self._nodes))
         kernels = self._kernels
         x, y, weight = (space.upload(a[self._gridded]) for a in (kernels.x, kernels.y, weights))
         grid = space.zeros(tuple(self._nodes))

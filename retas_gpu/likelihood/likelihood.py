@@ -49,6 +49,7 @@ class Likelihood:
         on_clock = catalog.on_clock[self.targets]
         self._state_targets = self.space.upload(np.r_[0, np.flatnonzero(on_clock)], "int64")
         self._target_states = self.space.upload(np.cumsum(on_clock) * on_clock, "int64")
+        self.scored_targets = self.space.upload(catalog.scored[self.targets])
 
     @cached_property
     def chain(self) -> Chain:

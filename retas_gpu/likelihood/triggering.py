@@ -57,6 +57,10 @@ class Triggering:
             self.sweeps += 1
         return self._sums[1]
 
+    def knows(self, model: Model) -> bool:
+        """Whether the float64 sums and scores of this model are at hand."""
+        return self._sums is not None and self._sums[0] == ((shape_of(model), False), True)
+
     def region_moments(self, model: Model) -> Array:
         profile = model.kernel.profile
         _, x, y = self.pairs.source_columns

@@ -13,6 +13,7 @@ from retas_gpu.errors import InputError
 from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.omori import Omori
+from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.spatial import Spatial
 
@@ -60,6 +61,10 @@ class Model:
     def params(self) -> dict[str, float]:
         """The parameters of the ground process."""
         return self.renewal.params | self.triggering.params | self.kernel.params
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return self.renewal.PARAMETERS + self.triggering.PARAMETERS + self.kernel.PARAMETERS
 
     @property
     def plane_region(self) -> Region | None:

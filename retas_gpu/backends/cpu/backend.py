@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.cpu import chain_kernels, pair_kernels, region_kernels
+from retas_gpu.backends.cpu import chain_kernels, pair_kernels, region_kernels, residual_kernels
+from retas_gpu.backends.cpu.lanes import WIDTH
+from retas_gpu.backends.cpu.walk import STACK_DEPTH
 from retas_gpu.backends.cpu.runtime import run_all, run_ranges
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
@@ -24,16 +26,25 @@ _POINTS_PER_TASK = 2048
 
 class CpuPairs(TiledPairs):
     def _launch(self, name: str, staged: Staged, *arrays: Array, mixed: bool = False) -> None:
-        sample = np.float32(0) if mixed else np.float64(0)
+        precision = np.float32 if mixed else np.float64
         width = staged.columns.shape[1]
 
         def task(first: int, last: int) -> None:
-            scratch: tuple[Any, ...] = ()
-            if name in ("sums", "parents"):
-                scratch = staged.log_reach, np.empty((pair_kernels.STACK_DEPTH, 2)), sample
+            if name not in ("sums", "parents"):
+                getattr(residual_kernels, name)(first, last, *staged[:3], *arrays)
+                return
+            scratch = [
+                np.empty((STACK_DEPTH, 2)),
+                np.empty(pair_kernels.BATCH_SHAPE, precision),
+                np.empty(pair_kernels.BATCH_SHAPE[1], np.int64),
+            ]
             if name == "parents":
-                scratch += np.empty(width, sample.dtype), np.empty((width // TILE, 3))
-            getattr(pair_kernels, name)(first, last, *staged[:3], *scratch, *arrays)
+                origins, ladder = (
+                    np.empty(width // WIDTH, np.int64),
+                    np.empty((width // TILE + 2, 2)),
+                )
+                scratch += [np.empty(width, precision), origins, ladder]
+            getattr(pair_kernels, name)(first, last, *staged, *scratch, *arrays)
 
         run_ranges(task, len(self.targets), _TARGETS_PER_TASK)
 

@@ -29,19 +29,24 @@ def _weigh(
     zero = zeros_like(0.0)
     top = zero - math.inf
     inverse_scale = exp(-k.log_scale)
-    for j in range(live, i, WIDTH):
-        used = lane_numbers() < i - j
-        gap = where(used, (work.t[i] - load(work.t, j, zero)) * inverse_scale, 1.0)
-        log_gap = log(maximum(gap, 1e-300))
-        decay = gap if k.power == 1 else exp(minimum(log_gap * k.power, LARGEST_EXPONENT))
-        weight = (load(work.high, (side, j), zero) - work.high[side, i - 1]) + (
-            load(work.low, (side, j), zero) - work.low[side, i - 1]
+    now, high, low = work.t[i], work.high[side, i - 1], work.low[side, i - 1]
+    # Short loops, as in `pair_kernels`.
+    for j in range(0, i - live, WIDTH):
+        gap = maximum((now - load(work.t, live + j, zero)) * inverse_scale, 1e-300)
+        store(scratch, (1, j), log(gap))
+        store(scratch, (2, j), gap)
+    if k.power != 1:
+        for j in range(0, i - live, WIDTH):
+            exponent = minimum(load(scratch, (1, j), zero) * k.power, LARGEST_EXPONENT)
+            store(scratch, (2, j), exp(exponent))
+    for j in range(0, i - live, WIDTH):
+        weight = (load(work.high, (side, live + j), zero) - high) + (
+            load(work.low, (side, live + j), zero) - low
         )
-        term = where(used, weight + (log_gap * (k.shape - 1) - decay), -math.inf)
+        log_density = load(scratch, (1, j), zero) * (k.shape - 1) - load(scratch, (2, j), zero)
+        term = where(lane_numbers() < i - live - j, weight + log_density, -math.inf)
         top = maximum(top, term)
-        store(scratch, (0, j - live), term)
-        store(scratch, (1, j - live), log_gap)
-        store(scratch, (2, j - live), decay)
+        store(scratch, (0, j), term)
     return float(lane_max(top))
 
 
@@ -131,8 +136,9 @@ def backward(
         largest = _weigh(work, k, side if i < stop else 1 - side, i, live, scratch)
         total = log_gaps = decays = products = zero
         for j in range(0, i - live, WIDTH):
-            share = exp(load(scratch, (0, j), zero) - largest)
-            store(scratch, (0, j), share)
+            store(scratch, (0, j), exp(load(scratch, (0, j), zero) - largest))
+        for j in range(0, i - live, WIDTH):
+            share = load(scratch, (0, j), zero)
             log_gap, decay = load(scratch, (1, j), zero), share * load(scratch, (2, j), zero)
             total, log_gaps = total + share, log_gaps + share * log_gap
             decays, products = decays + decay, products + decay * log_gap

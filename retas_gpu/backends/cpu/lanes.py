@@ -133,8 +133,8 @@ def _pointer(context: Any, builder: Any, kinds: Any, values: Any, lanes: Lanes) 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any, like: Any) -> Any:
-    """As many consecutive items as `like` has lanes. Nothing checks the bounds."""
-    lanes = Lanes(array.dtype, like.count)
+    """As many consecutive items as `like` has lanes, or one for a scalar. Nothing checks bounds."""
+    lanes = Lanes(array.dtype, like.count) if isinstance(like, Lanes) else array.dtype
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _pointer(context, builder, signature.args, values, lanes)

@@ -1,12 +1,16 @@
-"""Pair sums. Each kernel takes a range of targets, and runs vectors of sources past each one."""
+"""Triggering sums. Each kernel takes a range of targets.
+
+A target's sources are gathered into a batch that fits the L1 cache, and then go through one short
+loop per logarithm or exponential. One long loop would wait on its own results: it measured half as
+fast.
+"""
 
 import math
 from typing import Any
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.cpu.lane_math import exp, expm1, log, normal_cumulative
+from retas_gpu.backends.cpu.lane_math import exp, log
 from retas_gpu.backends.cpu.lanes import (
-    WIDTH,
     any_lane,
     lane_count,
     lane_max,
@@ -20,95 +24,90 @@ from retas_gpu.backends.cpu.lanes import (
     zeros_like,
 )
 from retas_gpu.backends.cpu.runtime import inlined, kernel
-from retas_gpu.backends.normal import INVERSE_ROOT_TWO_PI
+from retas_gpu.backends.cpu.walk import RUN, next_run, target_at
 from retas_gpu.backends.portable.pairs import TINY
-from retas_gpu.backends.tiled_pairs import Layout, PairConstants
-from retas_gpu.backends.tiling import TILE
+from retas_gpu.backends.tiled_pairs import UNDERFLOW, Layout, PairConstants
 from retas_gpu.model.profile import POWER_LAW
 
 Vector = Any
-STACK_DEPTH = 64
-# Sources in time order need no tiles. This many make one partial sum, of 16 terms a lane.
-_RUN = 4 * TILE
-# Beyond this squared distance a Gaussian is exactly 0 in float64.
-_UNDERFLOW = 1500.0
+# Rows of a batch. _TERM holds the log of the term until the last step.
+_TERM, _LAG, _LOG_LAG, _S0, _S1, _M = range(6)
+BATCH_SHAPE = (6, 2 * RUN + 16)
 
 
 @inlined
-def _profile_terms(k: PairConstants, zx: Vector, zy: Vector) -> tuple[Vector, Vector, Vector]:
-    """As `Profile.terms`."""
-    if k.kind == POWER_LAW:
-        z = zx + zy
-        log_base = log(z + 1.0)
-        return log_base * -k.q, z / (z + 1.0), log_base
-    return (zx + zy) * -0.5, zx, zy
+def _gather(
+    layout: Layout,
+    k: PairConstants,
+    columns: Host,
+    target: Any,
+    stack: Host,
+    cursor: int,
+    limit: float,
+    batch: Host,
+    starts: Host,
+    zero: Vector,
+) -> tuple[int, int]:
+    """Fill the batch with the next vectors of sources that reach the target, and `starts` with
+    where each vector came from. Returns the batch's length (0: none is left) and the cursor.
 
-
-@inlined
-def _pair_terms(
-    sources: Host, columns: Host, k: PairConstants, target: Any, j: int, zero: Vector
-) -> tuple[Vector, ...]:
-    """Offsets are taken in float64, and only then rounded to the precision of `zero`."""
-    gap = narrow(target[0] - load(sources, (0, j), zero), zero)
-    dx = narrow(target[1] - load(sources, (1, j), zero), zero)
-    dy = narrow(target[2] - load(sources, (2, j), zero), zero)
-    sharpness = narrow(load(columns, (1, j), zero), zero)
-    log_shape, s0, s1 = _profile_terms(k, dx * dx * k.ax * sharpness, dy * dy * k.ay * sharpness)
-    lag = maximum(gap, 0.0) + k.c
-    log_lag = log(lag) if k.p > 0 else zero
-    exponent = narrow(load(columns, (0, j), zero), zero) + log_shape - log_lag * k.p
-    return where(gap > 0.0, exp(exponent), 0.0), lag, log_lag, s0, s1
-
-
-@inlined
-def _node_distance(nodes: Host, node: int, k: PairConstants, target: Any) -> float:
-    """A lower bound on z from the target to the node's earlier sources."""
-    dx = max(max(nodes[node, 0] - target[1], target[1] - nodes[node, 1]), 0.0)
-    dy = max(max(nodes[node, 2] - target[2], target[2] - nodes[node, 3]), 0.0)
-    z = (k.ax * dx * dx + k.ay * dy * dy) * nodes[node, 5]
-    return z if nodes[node, 4] < target[0] else math.inf
-
-
-@inlined
-def _next_run(
-    layout: Layout, k: PairConstants, target: Any, stack: Host, cursor: int, limit: float
-) -> tuple[int, int, int]:
-    """The next sources to visit (start == stop: none) and the new cursor, which starts at -1.
-
-    In a tree the cursor is the height of a stack of (node, distance), walked nearest first.
+    Offsets are taken in float64, and only then rounded to the precision of `zero`.
     """
-    if len(layout.links) == 0:
-        start = max(cursor, 0)
-        more = start < layout.sources.shape[1] and layout.sources[0, start] < target[0]
-        stop = min(start + _RUN, layout.sources.shape[1]) if more else start
-        return start, stop, stop
-    if cursor < 0:
-        stack[0, 0], stack[0, 1], cursor = 0.0, 0.0, 1
-    while cursor > 0:
-        cursor -= 1
-        node, distance = int(stack[cursor, 0]), stack[cursor, 1]
-        while distance <= limit:
-            right = layout.links[node]
-            if right < 0:
-                return (-1 - right) * TILE, -right * TILE, cursor
-            to_left = _node_distance(layout.nodes, node + 1, k, target)
-            to_right = _node_distance(layout.nodes, right, k, target)
-            left_first = to_left <= to_right
-            stack[cursor, 0] = right if left_first else node + 1
-            stack[cursor, 1] = max(to_left, to_right)
-            cursor += max(to_left, to_right) <= limit
-            node, distance = node + 1 if left_first else right, min(to_left, to_right)
-    return 0, 0, 0
+    sources, lanes, size = layout.sources, lane_count(zero), 0
+    # A short first batch soon gives a sum to judge the limit by.
+    wanted = 1 if cursor < 0 else RUN
+    while size < wanted:
+        j, stop, cursor = next_run(layout, k, target, stack, cursor, limit)
+        if j == stop:
+            break
+        while j < stop and load(sources, (0, j), 0.0) < target[0]:
+            gap = narrow(target[0] - load(sources, (0, j), zero), zero)
+            dx = narrow(target[1] - load(sources, (1, j), zero), zero)
+            dy = narrow(target[2] - load(sources, (2, j), zero), zero)
+            sharpness = narrow(load(columns, (1, j), zero), zero)
+            zx, zy = dx * dx * (sharpness * k.ax), dy * dy * (sharpness * k.ay)
+            log_amplitude = narrow(load(columns, (0, j), zero), zero)
+            store(batch, (_TERM, size), where(gap > 0.0, log_amplitude, -math.inf))
+            store(batch, (_LAG, size), maximum(gap, 0.0) + k.c)
+            store(batch, (_S0, size), zx)
+            store(batch, (_S1, size), zy)
+            store(batch, (_M, size), narrow(load(sources, (3, j), zero), zero))
+            starts[size // lanes] = j
+            size += lanes * any_lane(zx + zy < limit)
+            j += lanes
+    return size, cursor
 
 
 @inlined
-def _limit(log_reach: float, total: float) -> float:
-    return float(2 * (log_reach - log(total + TINY)))
+def _profile_terms(k: PairConstants, batch: Host, size: int, zero: Vector) -> None:
+    """As `Profile.terms`: takes zx and zy to s0 and s1, and adds to the log term."""
+    for j in range(0, size, lane_count(zero)):
+        z = load(batch, (_S0, j), zero) + load(batch, (_S1, j), zero)
+        log_shape = z * -0.5
+        if k.kind == POWER_LAW:
+            log_base = log(z + 1.0)
+            log_shape = log_base * -k.q
+            store(batch, (_S0, j), z / (z + 1.0))
+            store(batch, (_S1, j), log_base)
+        store(batch, (_TERM, j), load(batch, (_TERM, j), zero) + log_shape)
 
 
 @inlined
-def _target(layout: Layout, i: int) -> tuple[float, float, float]:
-    return layout.targets[0, i], layout.targets[1, i], layout.targets[2, i]
+def _finish_terms(k: PairConstants, batch: Host, size: int, zero: Vector) -> None:
+    _profile_terms(k, batch, size, zero)
+    for j in range(0, size, lane_count(zero)):
+        store(batch, (_LOG_LAG, j), log(load(batch, (_LAG, j), zero)) if k.p > 0 else zero)
+    for j in range(0, size, lane_count(zero)):
+        exponent = load(batch, (_TERM, j), zero) - load(batch, (_LOG_LAG, j), zero) * k.p
+        store(batch, (_TERM, j), exp(exponent))
+
+
+@inlined
+def _limit(log_reach: Host, row: int, total: float) -> float:
+    """The z beyond which sources no longer matter, given the sum so far."""
+    if len(log_reach) == 0:
+        return math.inf
+    return min(float(2 * (log_reach[row] - log(total + TINY))), UNDERFLOW)
 
 
 @kernel
@@ -120,41 +119,71 @@ def sums(
     columns: Host,
     log_reach: Host,
     stack: Host,
-    sample: Any,
+    batch: Host,
+    starts: Host,
     scores: Host,
     out: Host,
 ) -> None:
-    """`sample` is a scalar whose type is the precision of the terms."""
-    zero = zeros_like(sample)
-    sources = layout.sources
+    """The terms have the precision of `batch`."""
+    zero = zeros_like(batch[0, 0])
     for i in range(first, last):
-        target, row = _target(layout, i), layout.target_order[i]
+        target, row = target_at(layout, i), layout.target_order[i]
         t0 = t1 = t2 = t3 = t4 = t5 = t6 = widen(zero)
-        limit, visited = _UNDERFLOW, 0
-        j, stop, cursor = _next_run(layout, k, target, stack, -1, limit)
-        while j < stop:
+        total, cursor = 0.0, -1
+        while True:
+            limit = _limit(log_reach, row, total)
+            size, cursor = _gather(
+                layout, k, columns, target, stack, cursor, limit, batch, starts, zero
+            )
+            if size == 0:
+                break
+            _finish_terms(k, batch, size, zero)
             a0 = a1 = a2 = a3 = a4 = a5 = a6 = zero
-            while j < stop and sources[0, j] < target[0]:
-                term, lag, log_lag, s0, s1 = _pair_terms(sources, columns, k, target, j, zero)
+            for j in range(0, size, lane_count(zero)):
+                term = load(batch, (_TERM, j), zero)
                 a0 += term
                 if len(scores):
-                    term_m = term * narrow(load(sources, (3, j), zero), zero)
-                    a1, a2, a3 = a1 + term_m, a2 + term / lag, a3 + term * log_lag
-                    a4, a5, a6 = a4 + term * s0, a5 + term * s1, a6 + term_m * s0
-                j += lane_count(zero)
+                    term_m, s0 = term * load(batch, (_M, j), zero), load(batch, (_S0, j), zero)
+                    a1, a4, a6 = a1 + term_m, a4 + term * s0, a6 + term_m * s0
+                    a2 += term / load(batch, (_LAG, j), zero)
+                    a3 += term * load(batch, (_LOG_LAG, j), zero)
+                    a5 += term * load(batch, (_S1, j), zero)
             t0, t1, t2, t3 = t0 + widen(a0), t1 + widen(a1), t2 + widen(a2), t3 + widen(a3)
             t4, t5, t6 = t4 + widen(a4), t5 + widen(a5), t6 + widen(a6)
-            visited += 1
-            if len(log_reach) and (visited & (visited - 1) == 0 or limit > 200):
-                limit = _limit(log_reach[row], lane_sum(t0))
-            j, stop, cursor = _next_run(layout, k, target, stack, cursor, limit)
-        out[0, row] = total = lane_sum(t0)
+            total = lane_sum(t0)
+        out[0, row] = total
         rest = lane_sum(t1), lane_sum(t2), lane_sum(t3), lane_sum(t4), lane_sum(t5), lane_sum(t6)
         for score in range(len(scores)):
             value = scores[score, 0] * total
             for moment in range(6):
                 value += scores[score, moment + 1] * rest[moment]
             out[score + 1, row] = value / (total + TINY)
+
+
+@inlined
+def _draw(
+    order: Host,
+    terms: Host,
+    origins: Host,
+    lanes: int,
+    ladder: Host,
+    batches: int,
+    uniforms: Host,
+    drawn: Host,
+) -> None:
+    """Walk one target's terms once; `ladder` holds each batch's start and the sum before it."""
+    total = ladder[batches, 1]
+    step, j, running, chosen = 0, 0, 0.0, -1
+    for draw in range(len(uniforms)):
+        level = uniforms[draw] * total
+        while step < batches and ladder[step + 1, 1] <= level and ladder[step + 1, 1] < total:
+            step += 1
+            j, running = int(ladder[step, 0]), ladder[step, 1]
+        while total > 0 and running <= level and j < ladder[step + 1, 0]:
+            running += terms[j]
+            chosen = j if terms[j] > 0 else chosen
+            j += 1
+        drawn[draw] = order[origins[chosen // lanes] + chosen % lanes] if chosen >= 0 else -1
 
 
 @kernel
@@ -166,105 +195,44 @@ def parents(
     columns: Host,
     log_reach: Host,
     stack: Host,
-    sample: Any,
+    batch: Host,
+    starts: Host,
     terms: Host,
-    runs: Host,
+    origins: Host,
+    ladder: Host,
     uniforms: Host,
     totals: Host,
     best_term: Host,
     best: Host,
     drawn: Host,
 ) -> None:
-    """`terms` and `runs` (start, stop and the sum so far) are scratch."""
-    zero = zeros_like(sample)
-    sources = layout.sources
+    """`terms`, `origins` and `ladder` are scratch that keeps all batches of one target."""
+    zero = zeros_like(batch[0, 0])
+    lanes, order = lane_count(zero), layout.source_order
     for i in range(first, last):
-        target, row = _target(layout, i), layout.target_order[i]
-        total, top, top_run, count = 0.0, 0.0, -1, 0
-        start, stop, cursor = _next_run(layout, k, target, stack, -1, _UNDERFLOW)
-        while start < stop:
-            run_sum, run_top, j = zero, zero, start
-            while j < stop and sources[0, j] < target[0]:
-                term = _pair_terms(sources, columns, k, target, j, zero)[0]
-                store(terms, j, term)
-                run_sum, run_top = run_sum + term, maximum(run_top, term)
-                j += lane_count(zero)
-            total += lane_sum(widen(run_sum))
-            runs[count, 0], runs[count, 1], runs[count, 2] = start, j, total
-            if lane_max(run_top) > top:
-                top, top_run = lane_max(run_top), count
-            count += 1
-            limit = _limit(log_reach[row], total) if len(log_reach) else _UNDERFLOW
-            start, stop, cursor = _next_run(layout, k, target, stack, cursor, limit)
+        target, row = target_at(layout, i), layout.target_order[i]
+        total, top, top_start, kept, batches, cursor = 0.0, 0.0, 0, 0, 0, -1
+        while True:
+            ladder[batches, 0], ladder[batches, 1] = kept, total
+            limit = _limit(log_reach, row, total)
+            size, cursor = _gather(
+                layout, k, columns, target, stack, cursor, limit, batch, starts, zero
+            )
+            if size == 0:
+                break
+            _finish_terms(k, batch, size, zero)
+            batch_sum = batch_top = zero
+            for j in range(0, size, lanes):
+                term = load(batch, (_TERM, j), zero)
+                store(terms, kept + j, term)
+                origins[(kept + j) // lanes] = starts[j // lanes]
+                batch_sum, batch_top = batch_sum + term, maximum(batch_top, term)
+            if lane_max(batch_top) > top:
+                top, top_start = lane_max(batch_top), kept
+            total, kept, batches = total + lane_sum(widen(batch_sum)), kept + size, batches + 1
         totals[row], best_term[row], best[row] = total, top, -1
-        if top_run >= 0:
-            j = int(runs[top_run, 0])
-            while terms[j] < top:
-                j += 1
-            best[row] = layout.source_order[j]
-        run, j, running, chosen = -1, 0, 0.0, -1
-        for draw in range(uniforms.shape[1]):
-            level = uniforms[row, draw] * total
-            while total > 0 and (run < 0 or (runs[run, 2] <= level and runs[run, 2] < total)):
-                running = runs[run, 2] if run >= 0 else 0.0
-                run += 1
-                j = int(runs[run, 0])
-            while total > 0 and running <= level and j < runs[run, 1]:
-                running += terms[j]
-                chosen = j if terms[j] > 0 else chosen
-                j += 1
-            drawn[row, draw] = layout.source_order[chosen] if chosen >= 0 else -1
-
-
-@kernel
-def elapsed(
-    first: int, last: int, layout: Layout, k: PairConstants, columns: Host, out: Host
-) -> None:
-    zero = zeros_like(0.0)
-    sources = layout.sources
-    for i in range(first, last):
-        now, rate, integral, j = layout.targets[0, i], zero, zero, 0
-        while j < sources.shape[1] and sources[0, j] < now:
-            gap = now - load(sources, (0, j), zero)
-            weight = where(gap > 0.0, load(columns, (0, j), zero), 0.0)
-            ratio = maximum(gap, 0.0) * (1 / k.c) + 1.0
-            growth = expm1(log(ratio) * k.rise)
-            # Steep decays would lose the rate's digits in growth + 1.
-            rate += weight * ((growth + 1.0) / ratio if k.p < 1.25 else exp(log(ratio) * -k.p))
-            integral += weight * growth
-            j += WIDTH
-        out[0, layout.target_order[i]] = lane_sum(rate) * k.c**-k.p
-        out[1, layout.target_order[i]] = lane_sum(integral) * (k.c**k.rise / k.rise)
-
-
-@kernel
-def box_ranks(
-    first: int, last: int, layout: Layout, k: PairConstants, columns: Host, out: Host
-) -> None:
-    """`columns` holds the log weights, then `Pairs.box_terms`."""
-    zero = zeros_like(0.0)
-    sources = layout.sources
-    for i in range(first, last):
-        now, x, y = _target(layout, i)
-        west = whole = south = line = zero
-        for tile in range(0, sources.shape[1], TILE):
-            j = tile
-            while j < tile + TILE and sources[0, j] < now:
-                gap = now - load(sources, (0, j), zero)
-                log_rate = load(columns, (0, j), zero) - log(maximum(gap, 0.0) + k.c) * k.p
-                rate = where(gap > 0.0, exp(log_rate), 0.0)
-                scale_x, along = load(columns, (1, j), zero), load(columns, (6, j), zero)
-                zx = (x - load(sources, (1, j), zero)) * scale_x
-                share = where(zx > 0.0, zero + 1.0, 0.0)
-                if any_lane(zx * zx < _UNDERFLOW):
-                    share = normal_cumulative(zx)
-                    zy = (y - load(sources, (2, j), zero)) * load(columns, (2, j), zero)
-                    on_line = rate * exp(zx * zx * -0.5) * scale_x * INVERSE_ROOT_TWO_PI
-                    south += on_line * (normal_cumulative(zy) - load(columns, (5, j), zero))
-                    line += on_line * along
-                west += rate * along * (share - load(columns, (3, j), zero))
-                whole += rate * along * load(columns, (4, j), zero)
-                j += WIDTH
-        row = layout.target_order[i]
-        out[0, row], out[1, row] = lane_sum(west), lane_sum(whole)
-        out[2, row], out[3, row] = lane_sum(south), lane_sum(line)
+        if top > 0:
+            while terms[top_start] < top:
+                top_start += 1
+            best[row] = order[origins[top_start // lanes] + top_start % lanes]
+        _draw(order, terms, origins, lanes, ladder, batches, uniforms[row], drawn[row])

@@ -2,6 +2,7 @@
 
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import ClassVar
 
 from retas_gpu.arrays import Array
 from retas_gpu.backends.portable import region
@@ -19,6 +20,8 @@ class Backend:
     space: Space
     # With False, nothing is skipped: tests compare against that.
     skipping: bool = True
+    # Array expressions run on pieces of this many values, which stay in the cache.
+    TILE_VALUES: ClassVar[int] = 2**15
 
     def activated(self) -> AbstractContextManager[None]:
         return nullcontext()

@@ -23,7 +23,7 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.space import Space
 from retas_gpu.model.renewal import GapForm, GapMoments, Renewal
 
-CUT = 36.0
+CUT = 28.0
 _PRUNE_EVERY = 16
 
 

@@ -1,0 +1,100 @@
+"""A fit as plain text and as JSON values."""
+
+import math
+import re
+import textwrap
+from typing import Any
+
+from retas_gpu.tasks.fitting.result import Fit
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def printable(text: str) -> str:
+    """Text from a file must not reach a terminal as escape sequences."""
+    return _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def describe_fit(fit: Fit, context: bool = True) -> str:
+    """With `context`, the selection and the warnings are included."""
+    model = fit.model
+    family = "ETAS" if fit.renewal == "exponential" else "RETAS"
+    space = f"{model.kernel.NAME} kernel, {fit.background} background"
+    title = f"{family}, {fit.renewal} renewal, {space if model.spatial else 'time only'}"
+    lines = [title if fit.converged else f"NOT CONVERGED: {title}"]
+    if context:
+        lines.append(repr(fit.catalog))
+    lines += [
+        f"  loglik {fit.loglik:.3f}, AIC {fit.aic:.3f}, {len(fit.cov)} free parameters, "
+        f"{fit.n_events:,} events",
+        f"  converged: {'yes' if fit.converged else 'NO'}; "
+        f"on a bound: {', '.join(fit.on_bound) or 'none'}; "
+        f"covariance: {'usable' if fit.covariance_ok else 'NOT USABLE'}",
+        f"  back end: {fit.backend}; {fit.evaluations} evaluations in {fit.seconds:.1f} s",
+        "",
+        *_parameter_table(fit),
+        "",
+        *_derived_lines(fit),
+    ]
+    if context:
+        lines += [textwrap.fill(f"warning: {w}", 100, subsequent_indent="  ") for w in fit.warnings]
+    return printable("\n".join(lines))
+
+
+def _parameter_table(fit: Fit) -> list[str]:
+    length = fit.catalog.projection.units if fit.catalog.projection else "map units"
+    units = {
+        p.name: p.unit.replace("length", length).replace("²", "^2") for p in fit.model.parameters
+    }
+    lines = [f"  {'':8}{'estimate':>12}{'std. error':>12}   95% interval"]
+    for name, (low, high) in fit.intervals.items():
+        error = fit.stderr[name]
+        if error > 0:
+            uncertainty = f"{error:>12.3g}   {low:.4g} to {high:.4g}"
+        else:
+            reason = "fixed" if error == 0 else "on a bound" if name in fit.on_bound else "none"
+            uncertainty = f"{reason:>12}"
+        line = f"  {name:8}{fit.params[name]:>12.5g}{uncertainty:40}{units.get(name, '')}"
+        lines.append(line.rstrip())
+    return lines
+
+
+def _derived_lines(fit: Fit) -> list[str]:
+    derived = fit.derived
+    ratio, days = derived["branching_ratio"], derived["branching_days"]
+    if math.isinf(ratio):
+        branching = "infinite without an m_max, as delta is at least b ln 10"
+    else:
+        span = "" if math.isinf(days) else f" over the catalog's {days:,.0f} days, as p <= 1"
+        branching = f"{ratio:.3g}{span}{' (supercritical)' if ratio >= 1 else ''}"
+    lines = [
+        f"  main-shock gap: mean {derived['gap_mean']:.4g} days, "
+        f"standard deviation {derived['gap_std']:.4g} days",
+        f"  branching ratio: {branching}",
+    ]
+    if "lr_statistic" in derived:
+        p_value = derived["lr_p_value"]
+        lines.append(
+            f"  likelihood-ratio test of shape = 1: statistic {derived['lr_statistic']:.2f}, "
+            + (f"p-value {p_value:.2g}" if p_value > 1e-300 else "p-value below 1e-300")
+        )
+    if fit.background == "declustered":
+        lines.append("  AIC and standard errors treat the declustered background as given")
+    return lines
+
+
+def json_summary(fit: Fit) -> dict[str, Any]:
+    """JSON has no NaN or infinity, so those become null."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: finite(item) for name, item in value.items()}
+        if isinstance(value, tuple | list):
+            return [finite(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    names = (
+        *("renewal", "n_events", "params", "stderr", "loglik", "aic", "converged", "warnings"),
+        *("intervals", "derived", "on_bound", "covariance_ok", "background", "backend"),
+    )
+    return {name: finite(getattr(fit, name)) for name in names}

@@ -1,0 +1,32 @@
+"""The log-likelihood of a given model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.model.model import Model, require_compatible
+
+
+@contextmanager
+def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Iterator[Likelihood]:
+    require_compatible(model, catalog)
+    with use_backend(backend, device) as engine:
+        yield Likelihood(engine, catalog)
+
+
+def loglik(model: Model, catalog: Catalog, *, backend: Any = "auto", device: Any = None) -> float:
+    """The ground log-likelihood of the scored events, given the history."""
+    with prepared(model, catalog, backend, device) as likelihood:
+        return likelihood.value(model)
+
+
+def loglik_and_gradient(
+    model: Model, catalog: Catalog, *, backend: Any = "auto", device: Any = None
+) -> tuple[float, dict[str, float]]:
+    """`loglik`, and its derivative by each of `model.params`."""
+    with prepared(model, catalog, backend, device) as likelihood:
+        evaluation = likelihood.value_and_gradient(model)
+    return evaluation.loglik, evaluation.gradient

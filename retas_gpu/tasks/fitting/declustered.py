@@ -1,0 +1,28 @@
+"""Zhuang's background: kernels weighted by each event's chance of being a main-shock."""
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.backends.portable.pairs import TINY
+from retas_gpu.likelihood.clock import Clock
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.tasks.fitting.coordinates import Point
+
+MOST_ALTERNATIONS = 300
+SETTLED = 1e-4
+"""The alternation has settled when no weight would change by more than this."""
+
+
+def main_shock_weights(likelihood: Likelihood, point: Point) -> Host:
+    """A weight for every event; the likelihood must compute φ and ν `everywhere`."""
+    catalog, model, download = likelihood.catalog, point.model, likelihood.space.download
+    weights = np.ones(len(catalog.t))
+    weights[catalog.on_clock] = download(point.evaluation.p_main)[1:]
+    buffer = ~catalog.inside & (catalog.t > 0)
+    if buffer.any():
+        assert point.evaluation.sums is not None
+        phi = point.evaluation.sums.phi
+        rate = Clock(likelihood, model, phi).hazard(catalog.t[buffer])
+        background = rate * download(likelihood.density(model))[buffer] + TINY
+        weights[buffer] = background / (background + model.triggering.K * download(phi)[buffer])
+    return weights

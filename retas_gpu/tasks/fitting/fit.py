@@ -1,0 +1,200 @@
+"""`fit`: checks the request, climbs through nested models, and assembles the result."""
+
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.errors import InputError
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.model.model import Model
+from retas_gpu.model.profile import GAUSSIAN
+from retas_gpu.model.renewal import RENEWALS, Exponential, Renewal
+from retas_gpu.tasks.fitting import declustered, starts
+from retas_gpu.tasks.fitting.coordinates import Point
+from retas_gpu.tasks.fitting.request import Request
+from retas_gpu.tasks.fitting.result import Fit
+from retas_gpu.tasks.fitting.search import Search, Summit
+from retas_gpu.tasks.fitting.verdict import CONVERGED_GAIN, judge
+from retas_gpu.tasks.progress import Progress
+
+# The Gaussian's likelihood can peak at several widths. Smaller catalogs can afford to try these.
+_WIDTH_FACTORS = (1.0, 0.25, 4.0)
+_SMALL_CATALOG = 5000
+# Below this, compiling float32 kernels costs more than they save.
+_MIXED_FROM_EVENTS = 20_000
+# The ETAS fit under a RETAS one only starts it and enters the likelihood-ratio test.
+_NULL_TOLERANCE = 1e-3
+_SAME_MAXIMUM = 0.01
+
+
+class FitInterrupted(KeyboardInterrupt):
+    """Ctrl-C during a fit. `best` holds the best parameters so far, ready for `initial`."""
+
+    def __init__(self, best: dict[str, float]) -> None:
+        super().__init__()
+        self.best = best
+
+
+def fit(
+    catalog: Catalog,
+    renewal: str = "gamma",
+    spatial: str | None = "gaussian",
+    background: Any = "kde",
+    *,
+    fixed: Mapping[str, float] | None = None,
+    initial: Mapping[str, float] | None = None,
+    precision: str = "auto",
+    backend: Any = "auto",
+    device: Any = None,
+    progress: bool = True,
+) -> Fit:
+    """Fit RETAS by maximum likelihood; no starting values are needed.
+
+    `renewal` is "exponential", "weibull" or "gamma". `spatial` is "gaussian", "power-law" or None.
+    `background` is "kde", "uniform", "declustered" or a `KernelDensity`. `precision="mixed"`
+    searches with float32 pair terms and finishes in float64; "auto" does so where it pays.
+    """
+    request = Request.checked(catalog, [renewal], spatial, background, fixed, initial, precision)
+    return fit_each(request, backend, device, progress)[0]
+
+
+def fit_each(request: Request, backend: Any, device: Any, progress: bool) -> list[Fit]:
+    """One fit per renewal law. They share the upload, the background and the ETAS stage."""
+    with use_backend(backend, device) as engine, Progress(progress) as display:
+        fitter = _Fitter(engine, request, display)
+        try:
+            return [fitter.fit(RENEWALS[name]) for name in request.renewals]
+        except KeyboardInterrupt:
+            best = {name: float(f"{value:.8g}") for name, value in fitter.best_so_far().items()}
+    advice = f"Resume from the best parameters so far with initial={best}" if best else ""
+    print(f"Interrupted. {advice}", file=sys.stderr)
+    raise FitInterrupted(best)
+
+
+class _Fitter:
+    def __init__(self, backend: Backend, request: Request, display: Progress) -> None:
+        self._started = time.perf_counter()
+        self._backend, self._request, self._display = backend, request, display
+        self._catalog = catalog = request.catalog
+        self._alternate = request.background_name == "declustered"
+        self._small = len(catalog.t) <= _SMALL_CATALOG
+        self._tolerance = CONVERGED_GAIN / (1000 if self._small else 5)
+        pays = len(catalog.t) >= _MIXED_FROM_EVENTS and backend.prefers_mixed(
+            request.template.kernel.profile
+        )
+        mixed = request.precision == "mixed" or (request.precision == "auto" and pays)
+        likelihood = Likelihood(backend, catalog, everywhere=self._alternate)
+        self._search = Search(likelihood, request.fixed, mixed, self._observe)
+        self._etas: list[Summit] = []
+        self._stage, self._evaluations = "", 0
+        self._best: tuple[float, Model] | None = None
+
+    def fit(self, law: type[Renewal]) -> Fit:
+        summit, notes = self._highest(law)
+        self._stage = f"{law.NAME}, standard errors"
+        verdict = judge(self._search, summit.point)
+        point = verdict.point
+        if not summit.settled:
+            notes.append(
+                f"The fit did not converge: the declustered background did not settle in "
+                f'{declustered.MOST_ALTERNATIONS} alternations. Try background="kde".'
+            )
+        result = Fit(
+            model=point.model,
+            catalog=self._catalog,
+            loglik=point.loglik,
+            cov=verdict.cov,
+            converged=verdict.converged and summit.settled,
+            covariance_ok=verdict.covariance_ok,
+            on_bound=verdict.on_bound,
+            fixed=self._request.fixed_for(point.model),
+            background=self._request.background_name,
+            null_loglik=self._null_loglik(point) if "shape" in verdict.cov.index else None,
+            warnings=[*notes, *verdict.warnings, *self._catalog.warnings],
+            backend=self._backend.name + (", mixed precision" if self._search.mixed else ""),
+            evaluations=self._evaluations,
+            seconds=time.perf_counter() - self._started,
+        )
+        self._started, self._evaluations, self._best = time.perf_counter(), 0, None
+        return result
+
+    def best_so_far(self) -> dict[str, float]:
+        if self._best is None:
+            return {}
+        return {k: v for k, v in self._best[1].params.items() if k not in self._request.fixed}
+
+    def _observe(self, point: Point, exact: bool) -> None:
+        self._evaluations += 1
+        if point.finite and (self._best is None or self._alternate or point.loglik > self._best[0]):
+            self._best = point.loglik, point.model
+        about = "" if exact else "about "
+        self._display.update(
+            f"{self._stage}: evaluation {self._evaluations}, loglik {about}{point.loglik:.3f}"
+        )
+
+    def _highest(self, law: type[Renewal]) -> tuple[Summit, list[str]]:
+        """Climb from the user's start, from the nested models, or on a small catalog from both."""
+        own = self._from_initial(law) if self._request.initial else []
+        nested = self._from_nested(law) if self._small or not own else []
+        summits = [summit for summit in own + nested if summit.point.finite]
+        if not summits:
+            raise InputError(
+                "The likelihood is not finite at the starting values: change initial or fixed."
+            )
+        best = max(summits, key=lambda summit: summit.point.loglik)
+        if own and not own[0].point.loglik > best.point.loglik - _SAME_MAXIMUM:
+            return best, ["initial led to a lower maximum than the default start, which was used."]
+        return best, []
+
+    def _from_initial(self, law: type[Renewal]) -> list[Summit]:
+        given = self._request.initial | self._request.fixed
+        model = _with_law(self._request.template, law).updated(given)
+        if not model.params.keys() - {"shape"} <= given.keys():
+            model = self._guesses(law, given)[0]
+        self._stage = law.NAME
+        return [self._search.maximise(model, self._tolerance, self._alternate)]
+
+    def _from_nested(self, law: type[Renewal]) -> list[Summit]:
+        if not self._etas:
+            self._stage = "ETAS"
+            wanted = Exponential.NAME in self._request.renewals and not self._alternate
+            tolerance = self._tolerance if wanted or self._small else _NULL_TOLERANCE
+            for guess in self._guesses(Exponential, self._request.fixed):
+                summit = self._search.maximise(guess, tolerance)
+                if all(
+                    abs(summit.point.loglik - s.point.loglik) > _SAME_MAXIMUM for s in self._etas
+                ):
+                    self._etas.append(summit)
+        if law is Exponential and not self._alternate:
+            return self._etas
+        self._stage = law.NAME
+        models = [_with_law(s.point.model, law).updated(self._request.fixed) for s in self._etas]
+        return [self._search.maximise(model, self._tolerance, self._alternate) for model in models]
+
+    def _guesses(self, law: type[Renewal], given: dict[str, float]) -> list[Model]:
+        model = _with_law(self._request.template, law)
+        model = model.updated(starts.temporal_start(self._backend, self._catalog) | given)
+        model = starts.balanced(model, self._catalog).updated(given)
+        if model.spatial is None:
+            return [model]
+        width = starts.aftershock_distance(self._catalog)
+        several = self._small and model.spatial.profile.kind == GAUSSIAN
+        factors: Sequence[float] = _WIDTH_FACTORS if several else (1.0,)
+        kernels = [model.spatial.with_width(width * factor).updated(given) for factor in factors]
+        return [replace(model, spatial=kernel) for kernel in dict.fromkeys(kernels)]
+
+    def _null_loglik(self, point: Point) -> float:
+        if self._etas and not self._alternate:
+            return max(summit.point.loglik for summit in self._etas)
+        self._stage = "ETAS, for the likelihood-ratio test"
+        start = _with_law(point.model, Exponential).updated(self._request.fixed)
+        return self._search.maximise(start, _NULL_TOLERANCE).point.loglik
+
+
+def _with_law(model: Model, law: type[Renewal]) -> Model:
+    return replace(model, renewal=law.like_exponential(model.renewal.mean))

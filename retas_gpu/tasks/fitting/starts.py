@@ -1,0 +1,48 @@
+"""Starting values from the data, through nested models: Poisson, then temporal ETAS."""
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.model.model import Model
+from retas_gpu.model.omori import Omori
+from retas_gpu.model.renewal import Exponential
+from retas_gpu.tasks.fitting.search import Search
+
+# A time-only fit skips no pairs, so it runs on the latest events only.
+_TEMPORAL_EVENTS = 1500
+# Without places, a time-only fit may run to extremes that would be poor starts.
+_PLAUSIBLE = {"delta": (0.5, 1.8), "c": (1e-3, 0.1), "p": (0.95, 2.0)}
+_RECENT = 10
+
+
+def temporal_start(backend: Backend, catalog: Catalog) -> dict[str, float]:
+    """delta, c and p of temporal ETAS, which itself starts from the Poisson rate."""
+    recent = catalog.latest(_TEMPORAL_EVENTS)
+    guess = balanced(Model(Exponential(1.0), Omori(1.0, 1.0, 0.01, 1.1)), recent)
+    search = Search(Likelihood(backend, recent), {}, False, lambda *_: None)
+    found = search.maximise(guess, tolerance=0.1).point.model.params
+    return {name: float(np.clip(found[name], *limits)) for name, limits in _PLAUSIBLE.items()}
+
+
+def balanced(model: Model, catalog: Catalog) -> Model:
+    """Set K and the scale so that half of the events are expected to be aftershocks."""
+    omori, half = model.triggering, len(catalog) / 2
+    since = np.maximum(catalog.start - catalog.t, 0)
+    exposure = omori.integral(np, since, catalog.end - catalog.t - since)
+    expected = np.sum((np.exp(omori.delta * (catalog.m - catalog.mc)) * exposure)[catalog.inside])
+    gap = (catalog.end - catalog.start) / half
+    scale = model.params["scale"] * gap / model.renewal.mean
+    return model.updated({"K": float(half / expected), "scale": scale})
+
+
+def aftershock_distance(catalog: Catalog) -> float:
+    """A typical offset: how close the closer events come to one of the few before them."""
+    x, y = catalog.places
+    nearest: Host = np.full(len(x), np.inf)
+    for lag in range(1, min(_RECENT, len(x) - 1) + 1):
+        nearest[lag:] = np.minimum(nearest[lag:], np.hypot(x[lag:] - x[:-lag], y[lag:] - y[:-lag]))
+    apart = nearest[np.isfinite(nearest) & (nearest > 0)]
+    return float(np.quantile(apart, 0.35)) if apart.size else max(catalog.resolution)

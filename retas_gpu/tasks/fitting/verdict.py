@@ -1,0 +1,87 @@
+"""Is this a maximum, and how well do the data pin it down?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host
+from retas_gpu.tasks.fitting import curvature
+from retas_gpu.tasks.fitting.climb import climb
+from retas_gpu.tasks.fitting.coordinates import Coordinates, Point
+from retas_gpu.tasks.fitting.search import Search
+
+CONVERGED_GAIN = 5e-5
+"""At most this much log-likelihood is left, so every estimate is within 0.01 standard errors."""
+# On the search's scale: a standard error of 100 is a flat direction, and one of 2 a vague one.
+_FLAT, _VAGUE = 1e-4, 2.0
+_POLISHES = 4
+
+
+@dataclass(frozen=True)
+class Verdict:
+    point: Point
+    cov: pd.DataFrame
+    converged: bool
+    covariance_ok: bool
+    on_bound: tuple[str, ...]
+    warnings: list[str]
+
+
+def judge(search: Search, point: Point) -> Verdict:
+    """Measure the Hessian, and climb on with it if it shows that the search stopped short."""
+    coordinates = search.coordinates(point.model)
+    for polishes_left in range(_POLISHES, -1, -1):
+        hessian = _usable_hessian(search, coordinates, point)
+        matrix = search.estimated_curvature(point) if hessian is None else hessian
+        gain = coordinates.gain(point, matrix)
+        if gain < CONVERGED_GAIN or not polishes_left:
+            break
+        point = climb(search.exact, lambda _, m=matrix: m, coordinates, point, CONVERGED_GAIN / 10)  # type: ignore[misc]
+
+    held = coordinates.on_bound(point)
+    names = np.array(coordinates.names, dtype=object)
+    cov = np.full((len(held), len(held)), np.nan)
+    warnings = [_bound_warning(coordinates, point, k) for k in np.flatnonzero(held)]
+    if not gain < CONVERGED_GAIN:
+        warnings.insert(
+            0,
+            f"The fit did not converge: about {gain:.2g} of log-likelihood is left to gain. "
+            "Do not use these values; fix a parameter, or select more events.",
+        )
+    if hessian is None:
+        warnings.append(
+            "The Hessian is flat or not negative definite, so there are no standard errors: "
+            "the data do not determine every parameter. Fix one, or select more events."
+        )
+    else:
+        free = np.ix_(~held, ~held)
+        cov[free] = np.linalg.inv(hessian[free])
+        if (vague := names[np.diag(cov) > _VAGUE**2]).size:
+            warnings.append(
+                f"The data barely determine {', '.join(vague)}: prefer bootstrap intervals."
+            )
+    slopes = coordinates.slopes(point.model)
+    frame = pd.DataFrame(cov * np.outer(slopes, slopes), coordinates.names, coordinates.names)
+    converged = gain < CONVERGED_GAIN
+    return Verdict(point, frame, converged, hessian is not None, tuple(names[held]), warnings)
+
+
+def _usable_hessian(search: Search, coordinates: Coordinates, point: Point) -> Host | None:
+    """Minus the Hessian, with 1 on the diagonal for parameters on a bound."""
+    matrix = curvature.measured(search.exact, coordinates, point)
+    matrix += np.diag(coordinates.on_bound(point))
+    usable = np.isfinite(matrix).all() and (np.linalg.eigvalsh(matrix) > _FLAT).all()
+    return matrix if usable else None
+
+
+def _bound_warning(coordinates: Coordinates, point: Point, k: int) -> str:
+    parameter = coordinates.parameters[k]
+    low = point.position[k] < (coordinates.lower[k] + coordinates.upper[k]) / 2
+    side, bound = ("lower", parameter.lower) if low else ("upper", parameter.upper)
+    rounding = low and parameter.unit.startswith("length")
+    reason = ", set by the resolution of the locations" if rounding else ""
+    return (
+        f"{parameter.name} ended on its {side} bound ({bound:.4g}{reason}). It has no standard "
+        "error, and the others hold for that value."
+    )
