@@ -1,0 +1,65 @@
+"""Fit, check, simulate, decluster and forecast earthquake catalogs with renewal ETAS.
+
+The names in `__all__` are the public interface; the subpackages are private.
+"""
+
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.readers.read import read_catalog
+from retas_gpu.catalog.region import Region
+from retas_gpu.errors import BackendError, EventLimitError, InputError, RetasError, RetasWarning
+from retas_gpu.interface.saved import load
+from retas_gpu.model.background import KernelDensity, Uniform
+from retas_gpu.model.magnitudes import GutenbergRichter
+from retas_gpu.model.model import Model
+from retas_gpu.model.omori import Omori
+from retas_gpu.model.renewal import Exponential, Gamma, Weibull
+from retas_gpu.model.spatial import Gaussian, PowerLaw
+from retas_gpu.tasks.bootstrap import bootstrap
+from retas_gpu.tasks.decluster import decluster, latest_main_shock
+from retas_gpu.tasks.evaluate import loglik, loglik_and_gradient
+from retas_gpu.tasks.fitting.fit import FitInterrupted, fit
+from retas_gpu.tasks.fitting.result import Fit, compare
+from retas_gpu.tasks.residuals.residuals import Residuals, residuals
+from retas_gpu.tasks.residuals.score import Score, score
+from retas_gpu.tasks.simulation.forecast import Forecast, forecast
+from retas_gpu.tasks.simulation.simulate import simulate
+from retas_gpu.version import __version__
+
+__all__ = [
+    "BackendError",
+    "Catalog",
+    "EventLimitError",
+    "Exponential",
+    "Fit",
+    "FitInterrupted",
+    "Forecast",
+    "Gamma",
+    "Gaussian",
+    "GutenbergRichter",
+    "InputError",
+    "KernelDensity",
+    "Model",
+    "Omori",
+    "PowerLaw",
+    "Region",
+    "Residuals",
+    "RetasError",
+    "RetasWarning",
+    "Score",
+    "Uniform",
+    "Weibull",
+    "__version__",
+    "bootstrap",
+    "compare",
+    "decluster",
+    "fit",
+    "forecast",
+    "latest_main_shock",
+    "load",
+    "loglik",
+    "loglik_and_gradient",
+    "read_catalog",
+    "residuals",
+    "score",
+    "simulate",
+]

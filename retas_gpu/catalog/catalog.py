@@ -44,6 +44,8 @@ class Catalog:
     ties: int = 0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    # The files that the events were read from, which no output may replace.
+    sources: tuple[str, ...] = ()
 
     @classmethod
     def from_frame(
@@ -77,7 +79,7 @@ class Catalog:
         }
         window = history_start, start, end
         fields = selection.from_frame(events, region, window, mc, delta_m, units, filters)
-        return cls(**fields)._announced()
+        return cls(**fields, sources=tuple(events.attrs.get("sources", ())))._announced()
 
     @classmethod
     def from_arrays(

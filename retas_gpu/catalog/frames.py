@@ -38,6 +38,7 @@ def _renamed(frame: pd.DataFrame) -> pd.DataFrame:
     if "time" not in frame and isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.assign(time=frame.index)
     frame = frame.reset_index(drop=True).rename(columns=str)
+    frame.attrs = {}
     found = headers.candidates(list(frame.columns))
     for role in ("time", *_NUMERIC, "event_type", "event_id"):
         names = [role] if role in frame else [frame.columns[i] for i in found.get(role, [])]

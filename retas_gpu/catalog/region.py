@@ -118,7 +118,13 @@ class Region:
     def contains(self, x: Host, y: Host) -> Host:
         """Which points are inside or on the edge, allowing for floating-point error."""
         west, east, south, north = self.bounds
-        return self.distance(x, y) <= _EDGE_TOLERANCE * max(east - west, north - south)
+        margin = _EDGE_TOLERANCE * max(east - west, north - south)
+        if self.is_box:
+            return self.distance(x, y) <= margin
+        import shapely
+
+        outline = shapely.Polygon(self.vertices).buffer(margin, join_style="mitre")
+        return np.asarray(shapely.intersects_xy(outline, x, y))
 
     def __str__(self) -> str:
         west, east, south, north = self.bounds

@@ -39,7 +39,9 @@ def normalised_weights(weights: Host, masses: Host, least_share: float = 1e-9) -
     return weights / mass
 
 
-def kernel_pairs(backend: Backend, kernels: KernelDensity, chosen: Host, x: Host, y: Host) -> Pairs:
+def kernel_pairs(
+    backend: Backend, kernels: KernelDensity, chosen: Host | slice, x: Host, y: Host
+) -> Pairs:
     """The chosen kernels as sources that come before every point."""
     sources = Points(np.zeros(len(kernels.x)), kernels.x, kernels.y, None, kernels.stretch)[chosen]
     return backend.pairs(sources, Points(np.ones(len(x)), x, y))

@@ -3,7 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
-from retas_gpu.arrays import Array, Namespace
+import numpy as np
+
+from retas_gpu.arrays import Array, Host, Namespace
 
 FLAT, GAUSSIAN, POWER_LAW = 0, 1, 2
 
@@ -58,3 +60,19 @@ class Profile:
         if self.kind == POWER_LAW:
             return xp.expm1(xp.clip(-xp.log(tail) / (self.q - 1), max=600.0))
         return -2 * xp.log(tail)
+
+    def draw_offsets(self, rng: np.random.Generator, sharpness: Host) -> tuple[Host, Host]:
+        tail, angle = 1 - rng.random((2, *sharpness.shape))
+        radius = np.sqrt(self.radius_squared(np, tail) / sharpness)
+        dx, dy = radius * np.cos(2 * np.pi * angle), radius * np.sin(2 * np.pi * angle)
+        return dx / math.sqrt(self.ax), dy / math.sqrt(self.ay)
+
+    def draw_dy(self, rng: np.random.Generator, sharpness: Host, dx: Host) -> Host:
+        """dy given dx: normal, or for the power law, Student's t."""
+        if self.kind == POWER_LAW:
+            freedom = 2 * self.q - 1
+            spread = np.sqrt((1 + self.ax * sharpness * dx * dx) / freedom)
+            standard = spread * rng.standard_t(freedom, dx.shape)
+        else:
+            standard = rng.standard_normal(dx.shape)
+        return np.asarray(standard / np.sqrt(self.ay * sharpness))

@@ -55,6 +55,11 @@ class Events(NamedTuple):
     parent: Array
 
 
+def empty_events(space: Space, count: int) -> Events:
+    dtypes = *["float64"] * 4, "uint64", "int64", "int64"
+    return Events(*(space.empty(count, dtype) for dtype in dtypes))
+
+
 class Arranged(NamedTuple):
     """Host columns, in order of catalog and time; `parent` is a row, or negative."""
 
@@ -135,7 +140,7 @@ class Branching:
         born = Events(t, x, y, self._magnitudes(stream), stream, catalog, parent)
         return born, self._inside(x, y) & (t < law.end)
 
-    def arrange(self, generations: list[Events], catalogs: int) -> Arranged:
+    def arrange(self, generations: list[Events], catalogs: range) -> Arranged:
         """Sort all events. Each `parent` indexes the generation before, or is negative."""
         hosted = [Events(*map(self.space.download, events)) for events in generations]
         sizes = [len(events.t) for events in hosted]

@@ -54,7 +54,9 @@ def read_catalog(
         events[name] = events[name].fillna("")
     keys = [events[name] for name in ("depth", "latitude", "longitude") if name in events]
     order = np.lexsort([*keys, -events["magnitude"], microseconds_of(events["time"])])
-    return events.take(order).reset_index(drop=True)
+    events = events.take(order).reset_index(drop=True)
+    events.attrs["sources"] = [str(path.resolve()) for path in paths]
+    return events
 
 
 def _read_file(

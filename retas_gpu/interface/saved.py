@@ -1,0 +1,208 @@
+"""Saved fits: a zip archive of one JSON document and plain .npy arrays. No pickle.
+
+docs/formats.md describes the layout. Every later release must open version 1.
+"""
+
+import io
+import json
+import math
+import zipfile
+import zlib
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host, frozen
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.clock import microseconds_of, to_microseconds, utc_times
+from retas_gpu.catalog.projection import Projection
+from retas_gpu.catalog.readers.source import require_file, require_size
+from retas_gpu.catalog.region import Region
+from retas_gpu.errors import InputError
+from retas_gpu.interface.files import FileName, atomic_write
+from retas_gpu.model.background import Background, KernelDensity, Uniform
+from retas_gpu.model.magnitudes import GutenbergRichter
+from retas_gpu.model.model import Model, require_compatible
+from retas_gpu.model.omori import Omori
+from retas_gpu.model.renewal import RENEWALS
+from retas_gpu.model.spatial import SPATIALS
+from retas_gpu.tasks.fitting.result import Fit
+from retas_gpu.version import __version__
+
+FORMAT, VERSION = "retas-fit", 1
+_DOCUMENT = "fit.json"
+_FIT_FIELDS = (
+    *("loglik", "converged", "covariance_ok", "fixed", "background", "null_loglik"),
+    *("warnings", "backend", "evaluations", "seconds"),
+)
+_CATALOG_FIELDS = ("start", "end", "mc", "delta_m", "filters", "removed", "ties")
+_CATALOG_TUPLES = ("resolution", "notes", "warnings")
+_KERNEL_ARRAYS = ("x", "y", "weights", "stretch")
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
+    *(KeyError, IndexError, ValueError, TypeError, AttributeError),
+)
+
+
+def save(fit: Fit, path: FileName) -> None:
+    model, catalog = fit.model, fit.catalog
+    arrays = {"cov": fit.cov.to_numpy()}
+    arrays |= {
+        f"events/{name}": values
+        for name in ("t", "x", "y", "m", "inside")
+        if (values := getattr(catalog, name)) is not None
+    }
+    background = None
+    if isinstance(kernels := model.background, KernelDensity):
+        arrays |= {f"background/{name}": getattr(kernels, name) for name in _KERNEL_ARRAYS}
+        background = {"bandwidth": kernels.bandwidth, "projection": _as_dict(kernels.projection)}
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "fit": {name: getattr(fit, name) for name in (*_FIT_FIELDS, "on_bound")},
+        "free": list(fit.cov.index),
+        "model": {
+            "renewal": {"name": model.renewal.NAME, **model.renewal.params},
+            "triggering": model.triggering.params,
+            "spatial": model.spatial and {"name": model.spatial.NAME, **model.spatial.params},
+            "background": background,
+            "magnitudes": _as_dict(model.magnitudes),
+        },
+        "region": _as_dict(catalog.region),
+        "projection": _as_dict(catalog.projection),
+        "origin_us": None if catalog.origin is None else to_microseconds("origin", catalog.origin),
+        "catalog": {name: getattr(catalog, name) for name in _CATALOG_FIELDS + _CATALOG_TUPLES},
+        "rows": [
+            _stored_column(catalog.rows[name], f"rows/{k}", arrays)
+            for k, name in enumerate(catalog.rows)
+        ],
+    }
+    with atomic_write(path, catalog.sources) as stream, zipfile.ZipFile(stream, "w") as archive:
+        # The lightest compression, which also keeps the ratio far below the reader's limit.
+        options: dict[str, Any] = {"compress_type": zipfile.ZIP_DEFLATED, "compresslevel": 1}
+        archive.writestr(_DOCUMENT, json.dumps(document, indent=0), **options)
+        for name, values in arrays.items():
+            buffer = io.BytesIO()
+            np.save(buffer, values, allow_pickle=False)
+            archive.writestr(f"{name}.npy", buffer.getvalue(), **options)
+
+
+def load(path: FileName) -> Fit:
+    """Read a file written by `Fit.save`, in this release or an earlier one."""
+    file = require_file(path)
+    damaged = InputError(
+        f"{file} is damaged or not a saved fit: restore it, or make one with retas fit --out."
+    )
+    try:
+        with zipfile.ZipFile(file) as archive:
+            require_size(
+                file, sum(item.file_size for item in archive.infolist()), file.stat().st_size
+            )
+            document = json.loads(archive.read(_DOCUMENT))
+            if document["format"] != FORMAT:
+                raise damaged
+            if document["version"] <= VERSION:
+                return _restored(document, archive)
+    except _DAMAGE:
+        raise damaged from None
+    raise InputError(
+        f"{file} has format version {document['version']}, newer than the {VERSION} that this "
+        "release reads: upgrade retas_gpu."
+    )
+
+
+def _as_dict(value: Any) -> dict[str, Any] | None:
+    return None if value is None else asdict(value)
+
+
+def _stored_column(column: pd.Series, member: str, arrays: dict[str, Host]) -> dict[str, Any]:
+    entry = {"name": column.name}
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        arrays[member] = microseconds_of(column)
+        return entry | {"times": member}
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biufmM":
+        arrays[member] = column.to_numpy()
+        return entry | {"array": member}
+    present = column.astype(object).where(column.notna(), None)
+    plain = (str, int, float, type(None))
+    return entry | {"values": [v if isinstance(v, plain) else str(v) for v in present]}
+
+
+def _array(archive: zipfile.ZipFile, member: str) -> Host:
+    content = archive.read(f"{member}.npy")  # checks the CRC
+    stream = io.BytesIO(content)
+    np.lib.format.read_magic(stream)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    if math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
+        raise ValueError("the header does not match the data")
+    return np.asarray(np.load(io.BytesIO(content), allow_pickle=False))
+
+
+def _restored(document: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
+    catalog, stored = _catalog(document, archive), document["model"]
+    renewal, spatial = stored["renewal"], stored["spatial"]
+    model = Model(
+        RENEWALS[renewal.pop("name")](**renewal),
+        Omori(**stored["triggering"]),
+        spatial and SPATIALS[spatial.pop("name")](**spatial),
+        _background(stored["background"], archive),
+        GutenbergRichter(**stored["magnitudes"]),
+        catalog.region,
+        catalog.projection,
+    )
+    require_compatible(model, catalog)
+    return Fit(
+        model=model,
+        catalog=catalog,
+        cov=pd.DataFrame(_array(archive, "cov"), document["free"], document["free"]),
+        on_bound=tuple(document["fit"]["on_bound"]),
+        **{name: document["fit"][name] for name in _FIT_FIELDS},
+    )
+
+
+def _background(stored: dict[str, Any] | None, archive: zipfile.ZipFile) -> Background:
+    if stored is None:
+        return Uniform()
+    return KernelDensity(
+        bandwidth=stored["bandwidth"],
+        projection=stored["projection"] and Projection(**stored["projection"]),
+        **{name: _array(archive, f"background/{name}") for name in _KERNEL_ARRAYS},
+    )
+
+
+def _catalog(document: dict[str, Any], archive: zipfile.ZipFile) -> Catalog:
+    located = "events/x.npy" in archive.namelist()
+    events = {
+        name: frozen(_array(archive, f"events/{name}"), bool if name == "inside" else float)
+        for name in ("t", "m", "inside", *(("x", "y") if located else ()))
+    }
+    rows = pd.DataFrame({entry["name"]: _column(entry, archive) for entry in document["rows"]})
+    stored, region, origin = document["catalog"], document["region"], document["origin_us"]
+    # The kernels do not check bounds, so they must only see well-formed events.
+    t = events["t"]
+    if not (
+        all(a.shape == (len(rows),) and np.isfinite(a).all() for a in events.values())
+        and (np.diff(t) > 0).all()
+        and t[0] >= 0 <= stored["start"] < stored["end"] >= t[-1]
+        and events["inside"].any()
+    ):
+        raise ValueError("the events are not a catalog")
+    fields: dict[str, Any] = {"x": None, "y": None} | events
+    fields |= {name: stored[name] for name in _CATALOG_FIELDS}
+    fields |= {name: tuple(stored[name]) for name in _CATALOG_TUPLES}
+    return Catalog(
+        rows=rows,
+        region=region and Region(tuple(map(tuple, region["vertices"])), region["is_box"]),
+        projection=document["projection"] and Projection(**document["projection"]),
+        origin=None if origin is None else utc_times(np.array([origin]))[0],
+        **fields,
+    )
+
+
+def _column(entry: dict[str, Any], archive: zipfile.ZipFile) -> Any:
+    if "times" in entry:
+        return utc_times(_array(archive, entry["times"]))
+    return _array(archive, entry["array"]) if "array" in entry else entry["values"]

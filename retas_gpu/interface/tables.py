@@ -1,0 +1,80 @@
+"""CSV output."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.catalog.clock import microseconds_of
+from retas_gpu.errors import InputError
+from retas_gpu.interface.files import FileName, atomic_write
+
+if TYPE_CHECKING:
+    from retas_gpu.tasks.simulation.forecast import Forecast
+
+_ROWS_PER_WRITE = 200_000
+
+
+def write_csv(
+    frame: pd.DataFrame, path: FileName, inputs: tuple[str, ...] = (), zone: str = "Z"
+) -> None:
+    """Times are ISO in UTC. Text that a spreadsheet would run gets a leading apostrophe."""
+    with atomic_write(path, inputs) as stream:
+        for start in range(0, max(len(frame), 1), _ROWS_PER_WRITE):
+            piece = frame.iloc[start : start + _ROWS_PER_WRITE]
+            text = pd.DataFrame({_inert(name): _cells(piece[name], zone) for name in piece})
+            stream.write(text.to_csv(index=False, header=not start, lineterminator="\n").encode())
+
+
+def with_empty_catalogs(events: pd.DataFrame, count: int) -> pd.DataFrame:
+    """Add a row that holds only its catalog_id for each catalog without events."""
+    empty = np.flatnonzero(np.bincount(events["catalog_id"], minlength=count) == 0)
+    if not empty.size:
+        return events
+    whole_numbers = dict.fromkeys(events.select_dtypes("integer"), "Int64")
+    padded = (
+        events.astype(whole_numbers).reset_index(drop=True).reindex(range(len(events) + len(empty)))
+    )
+    padded["catalog_id"] = np.concatenate([events["catalog_id"], empty])
+    return padded.sort_values("catalog_id", kind="stable")
+
+
+def write_csep(forecast: "Forecast", path: FileName) -> None:
+    events, rows = forecast.events, forecast.catalog.rows
+    if "longitude" not in events or "time" not in events:
+        raise InputError(
+            "A CSEP file needs dates and places: forecast a model with a spatial kernel "
+            "from a catalog built with Catalog.from_frame."
+        )
+    # The model has no depths, but the format needs one.
+    depths = rows["depth"].dropna() if "depth" in rows else []
+    table = pd.DataFrame(
+        {
+            "lon": events["longitude"],
+            "lat": events["latitude"],
+            "mag": events["m"],
+            "time_string": events["time"],
+            "depth": float(np.median(depths)) if len(depths) else 0.0,
+            "catalog_id": events["catalog_id"],
+            "event_id": np.arange(len(events)),
+        }
+    )
+    write_csv(with_empty_catalogs(table, forecast.n), path, forecast.catalog.sources, zone="")
+
+
+def _cells(column: pd.Series, zone: str) -> Any:
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        text = np.datetime_as_string(microseconds_of(column).view("datetime64[us]"))
+        return np.where(column.isna(), "", np.char.add(text, zone))
+    if pd.api.types.is_numeric_dtype(column):
+        return column.array
+    return np.array([_inert(value) for value in column], dtype=object)
+
+
+def _inert(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    # Some spreadsheets end a row at a bare carriage return, even in quotes.
+    text = value.replace("\r", " ")
+    risky = value[:1] in ("\t", "\r") or text.lstrip()[:1] in ("=", "+", "-", "@")
+    return f"'{text}" if risky else text

@@ -1,0 +1,88 @@
+"""Which events were main-shocks, and who triggered the rest."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host
+from retas_gpu.backends.portable.pairs import TINY
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.errors import InputError, require_count
+from retas_gpu.likelihood.clock import Clock
+from retas_gpu.model.model import Model
+from retas_gpu.tasks.evaluate import prepared
+from retas_gpu.tasks.simulation.cascade import checked_seed
+
+_MOST_TREE_CELLS = 10**8
+
+
+def decluster(
+    model: Model,
+    catalog: Catalog,
+    *,
+    seed: int | None = None,
+    n: int = 1,
+    backend: Any = "auto",
+    device: Any = None,
+) -> pd.DataFrame:
+    """The catalog's own rows of the scored events, with what the whole catalog says of each.
+
+    `p_main` is the chance of being a main-shock. `parent` is the likeliest parent (-1: none is
+    possible) and `p_parent` its chance. Row labels and parents are positions in `catalog.t` and
+    `catalog.rows`; `parent_id` is the parent's event_id, where there are ids.
+
+    With a seed, columns tree_0 to tree_{n-1} each hold one sampled family tree: the parent of
+    every event, or -1 for a main-shock.
+    """
+    if seed is None and n != 1:
+        raise InputError("Sampled family trees need a seed: give one with n.")
+    with prepared(model, catalog, backend, device) as likelihood:
+        trees = (
+            0 if seed is None else require_count("n", n, most=_MOST_TREE_CELLS // len(catalog.t))
+        )
+        space, triggering = likelihood.space, likelihood.triggering
+        rng = np.random.default_rng(checked_seed(seed))
+        uniforms = np.sort(rng.random((len(triggering.pairs.targets), trees)), axis=1)
+        parents = triggering.pairs.parents(triggering.kernel(model), space.upload(uniforms))
+        past = likelihood.history_states
+        smoothed = likelihood.run_chain(model, parents.total, smooth=True)[0]
+        p_main = np.minimum(space.download(smoothed.p_main)[past:], 1.0)
+        scored = catalog.scored[likelihood.targets]
+        total, best_term, best, drawn = (space.download(column)[scored] for column in parents)
+        if trees:
+            is_main = Clock(likelihood, model, parents.total).draw_main_shocks(rng, trees)[:, past:]
+            drawn = np.where(is_main.T, -1, rng.permuted(drawn, axis=1))
+
+    result = catalog.rows[catalog.scored].assign(
+        p_main=p_main, parent=best, p_parent=(1 - p_main) * best_term / (total + TINY)
+    )
+    if "event_id" in result:
+        result["parent_id"] = _ids(catalog.rows["event_id"], best)
+    if trees:
+        names = [f"tree_{k}" for k in range(trees)]
+        sampled = pd.DataFrame(drawn, index=result.index, columns=names)
+        result = pd.concat([result.drop(columns=names, errors="ignore"), sampled], axis=1)
+    result.attrs["backend"] = likelihood.backend.name
+    return result
+
+
+def _ids(ids: pd.Series, positions: Host) -> Host:
+    return np.where(positions >= 0, ids.to_numpy(dtype=object)[positions], None)  # type: ignore[call-overload]
+
+
+def latest_main_shock(
+    model: Model, catalog: Catalog, *, backend: Any = "auto", device: Any = None
+) -> Any:
+    """The paper's p_ij, as a SciPy CSR array: the chance that j is the latest main-shock, given
+    everything up to event i - 1.
+
+    Index 0 is the origin and 1, 2, ... are the later events in the region, history included.
+    The last row follows the last event. States that are left out have chances below 1e-12.
+    """
+    from scipy import sparse
+
+    with prepared(model, catalog, backend, device) as likelihood:
+        clock = Clock(likelihood, model, likelihood.triggering.sums(model, scores=False).phi)
+    i, j, p = map(np.concatenate, zip(*clock.probabilities(), strict=True))
+    return sparse.csr_array((p, (i, j)), shape=(len(clock.t) + 1, len(clock.t)))

@@ -1,0 +1,1 @@
+"""Goodness of fit, and scores on held-out events."""

@@ -1,0 +1,128 @@
+"""`residuals`: Rosenblatt residuals, and tests that they are uniform and independent."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.errors import InputError, require_count
+from retas_gpu.model.model import Model
+from retas_gpu.model.profile import GAUSSIAN
+from retas_gpu.tasks.evaluate import prepared
+from retas_gpu.tasks.residuals.closed_form import exact_ranks
+from retas_gpu.tasks.residuals.intensity import intensity_at_events
+from retas_gpu.tasks.residuals.randomised import DRAWS, randomised_ranks
+from retas_gpu.tasks.simulation.cascade import checked_seed
+
+_DEFAULT_LAGS = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Residuals:
+    """Per scored event: U for its time, V for its longitude, and W for its latitude.
+
+    A time-only model has U alone. `method` says how V and W were found.
+    """
+
+    U: Host
+    V: Host | None
+    W: Host | None
+    lags: int
+    method: str
+    backend: str
+
+    @property
+    def series(self) -> dict[str, Host]:
+        if self.V is None or self.W is None:
+            return {"U": self.U}
+        combined = np.column_stack([self.U, self.V, self.W]).ravel()
+        return {"U": self.U, "V": self.V, "W": self.W, "combined": combined}
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """The p-values of Kolmogorov-Smirnov and of Ljung-Box at `lags`, a row per series."""
+        from scipy import stats
+
+        rows = {
+            name: (float(stats.ks_1samp(values, lambda u: u).pvalue), ljung_box(values, self.lags))
+            for name, values in self.series.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["ks", "ljung_box"])
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """Q-Q and autocorrelation plots, as a Matplotlib figure."""
+        from retas_gpu.interface.plots.residuals import plot_residuals
+
+        return plot_residuals(self, path)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Residuals of {len(self.U):,} events ({self.method}; back end {self.backend})",
+            f"  {'p-values':10}{'Kolmogorov-Smirnov':>20}{f'Ljung-Box, {self.lags} lags':>22}",
+            *(f"  {name:10}{ks:>20.3g}{box:>22.3g}" for name, ks, box in self.tests.itertuples()),
+        ]
+        return "\n".join(lines)
+
+
+def autocorrelations(values: Host, lags: int) -> Host:
+    """At lags 1 to `lags`."""
+    centred = values - values.mean()
+    products = np.array([np.sum(centred[k:] * centred[:-k]) for k in range(1, lags + 1)])
+    with np.errstate(invalid="ignore"):
+        return np.asarray(products / np.sum(centred**2))
+
+
+def ljung_box(values: Host, lags: int) -> float:
+    n = len(values)
+    if n <= lags:
+        return float("nan")
+    statistic = (
+        n * (n + 2) * np.sum(autocorrelations(values, lags) ** 2 / (n - np.arange(1, lags + 1)))
+    )
+    return float(special.chdtrc(lags, statistic))
+
+
+def residuals(
+    model: Model,
+    catalog: Catalog,
+    *,
+    lags: int | None = None,
+    seed: int = 0,
+    backend: Any = "auto",
+    device: Any = None,
+) -> Residuals:
+    """Under the true model, U, V and W are independent and uniform on 0..1.
+
+    `lags` defaults to 10, or a fifth of the events if that is less. `seed` matters only where V
+    and W are randomised ranks: with the power law, or on a polygon.
+    """
+    seed = checked_seed(seed)
+    with prepared(model, catalog, backend, device) as likelihood:
+        if lags is None:
+            lags = max(1, min(_DEFAULT_LAGS, len(catalog) // 5))
+        else:
+            lags = require_count("lags", lags, most=len(catalog) - 1)
+        intensity = intensity_at_events(likelihood, model)
+        ranks: tuple[Host | None, Host | None]
+        if model.spatial is None:
+            ranks, method = (None, None), "time only"
+        elif model.spatial.profile.kind == GAUSSIAN and (
+            not catalog.region or catalog.region.is_box
+        ):
+            ranks, method = exact_ranks(likelihood, model, intensity.main_rate), "exact"
+        else:
+            ranks = randomised_ranks(likelihood, model, intensity.main_rate, seed)
+            method = f"V and W are randomised ranks among {DRAWS} draws, seed {seed}"
+    for values in ranks:
+        if values is not None and np.isnan(values).any():
+            raise InputError(
+                f"The model gives scored event {np.isnan(values).argmax()} no density at its "
+                "longitude: use a background that covers all events."
+            )
+    return Residuals(-np.expm1(-intensity.waited), *ranks, lags, method, likelihood.backend.name)

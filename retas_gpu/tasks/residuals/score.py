@@ -1,0 +1,46 @@
+"""`score`: log-likelihood per event, split into time and place."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.model.model import Model
+from retas_gpu.tasks.evaluate import prepared
+from retas_gpu.tasks.residuals.intensity import intensity_at_events
+
+
+@dataclass(frozen=True, eq=False)
+class Score:
+    """Means over the scored events, whose own terms are in `events`. Higher is better."""
+
+    temporal: float
+    spatial: float | None
+    events: pd.DataFrame
+    backend: str
+
+    def __repr__(self) -> str:
+        return (
+            f"Score(temporal={self.temporal}, spatial={self.spatial}, "
+            f"{len(self.events):,} events, back end {self.backend})"
+        )
+
+
+def score(model: Model, catalog: Catalog, *, backend: Any = "auto", device: Any = None) -> Score:
+    """Temporal: log λ*(t_i) minus the integral of λ* since the previous event, where λ* is the
+    intensity over the region. Spatial: log λ(t_i, x_i, y_i) - log λ*(t_i); None if time only.
+
+    For a held-out score, give a catalog that starts where the fit's ended, with that as history.
+    """
+    with prepared(model, catalog, backend, device) as likelihood:
+        intensity = intensity_at_events(likelihood, model)
+    with np.errstate(divide="ignore"):
+        log_rate = np.log(intensity.main_rate + intensity.aftershock_rate)
+        terms = {"temporal": log_rate - intensity.waited}
+        if model.spatial:
+            terms["spatial"] = np.log(intensity.local) - log_rate
+    means = {name: float(values.mean()) for name, values in terms.items()}
+    events = pd.DataFrame(terms, index=np.flatnonzero(catalog.scored))
+    return Score(means["temporal"], means.get("spatial"), events, likelihood.backend.name)

@@ -1,0 +1,205 @@
+"""Many catalogs at once, a generation at a time: count children, scan, fill."""
+
+import math
+import secrets
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.branching import Arranged, BranchingLaw, Events, Habitat
+from retas_gpu.catalog.region import Region
+from retas_gpu.errors import EventLimitError, InputError, require_count
+from retas_gpu.likelihood.density import kernel_masses, normalised_weights
+from retas_gpu.model.background import KernelDensity
+from retas_gpu.model.model import Model
+
+MAX_EVENTS = 20_000_000
+"""About 3 GB at the peak."""
+_GAPS_PER_ROUND = 2**23
+# Places are drawn until one falls in the region, which needs a fair chance of that.
+_LEAST_BACKGROUND_SHARE = 1e-4
+
+
+def checked_seed(seed: Any) -> int:
+    return secrets.randbits(32) if seed is None else require_count("seed", seed, 0, 2**64 - 1)
+
+
+class Cascade:
+    """Catalogs on the window 0..days, of which at most `max_events` events are drawn in all.
+
+    With `each_at_most`, a catalog that reaches that many stops growing and is marked in `capped`.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        model: Model,
+        region: Region | None,
+        days: float,
+        catalogs: range,
+        seed: int,
+        max_events: int,
+        each_at_most: int | None = None,
+    ) -> None:
+        self.space, self._model, self._days, self._catalogs = backend.space, model, days, catalogs
+        self._steps = backend.branching(_law(model, days), _habitat(backend, model, region), seed)
+        self._max_events, self._each_at_most = max_events, each_at_most
+        self._drawn = 0
+        self._ids = self.space.arange(len(catalogs) + 1) + catalogs.start
+        self._sizes = self.space.zeros(len(catalogs), "int64")
+        self._capped = self.space.zeros(len(catalogs), "bool")
+
+    @property
+    def capped(self) -> Host:
+        return self.space.download(self._capped)
+
+    def main_shocks(self, first: tuple[Host, Host] | None = None) -> Events:
+        """The renewal process from a main-shock at 0, or from the times and streams in `first`."""
+        xp, space, law = self.space.xp, self.space, self._model.renewal
+        catalog, clock = self._ids[:-1], space.zeros(len(self._catalogs))
+        parts = []
+        if first is not None:
+            early = first[0] < self._days
+            clock, stream = space.upload(first[0][early]), space.upload(first[1][early], "uint64")
+            catalog = space.upload(np.flatnonzero(early) + self._catalogs.start, "int64")
+            parts.append((clock, stream, catalog))
+            self._reserve(clock.shape[0])
+        expected = self._days / law.mean
+        spread = math.sqrt(expected) * min(law.std / law.mean, 5.0)
+        rank = 0
+        while catalog.shape[0]:
+            wanted = max(expected + 4 * spread + 4, rank)
+            width = max(1, int(min(wanted, _GAPS_PER_ROUND / catalog.shape[0])))
+            t, stream = self._steps.arrivals(catalog, clock, rank, width)
+            early = t < self._days
+            parts.append(
+                (t[early], stream[early], xp.broadcast_to(catalog[:, None], t.shape)[early])
+            )
+            self._reserve(parts[-1][0].shape[0])
+            catalog, clock, rank = catalog[early[:, -1]], t[:, -1][early[:, -1]], rank + width
+        t, stream, catalog = self.merged(parts, by=2)
+        return Events(
+            t, *self._steps.main_marks(stream), stream, catalog, xp.full_like(catalog, -1)
+        )
+
+    def merged(self, parts: Sequence[Sequence[Array]], by: int) -> Sequence[Array]:
+        """Join groups of columns, and keep them in order of column `by`."""
+        xp = self.space.xp
+        parts = [part for part in parts if part[by].shape[0]] or parts[:1]
+        if len(parts) == 1:
+            return parts[0]
+        columns = [xp.concat(column) for column in zip(*parts, strict=True)]
+        order = xp.argsort(columns[by], stable=True)
+        return [xp.take(column, order) for column in columns]
+
+    def founder_counts(self, counts: Host) -> Host:
+        """Hold a count per catalog to the limits, before those events take any memory."""
+        if self._each_at_most is not None:
+            self._capped = self._capped | self.space.upload(counts > self._each_at_most, "bool")
+            counts = np.minimum(counts, self._each_at_most)
+        self._require_room(int(counts.sum()))
+        return counts
+
+    def children(self, events: Events, counts: Array) -> Events:
+        xp = self.space.xp
+        offsets = xp.cumulative_sum(counts, include_initial=True)
+        total = int(self.space.download(offsets[-1:])[0])
+        self._reserve(total)
+        born, kept = self._steps.children(events, offsets, total)
+        survivors = xp.nonzero(kept)[0]
+        if survivors.shape[0] == total:
+            return born
+        return Events(*(xp.take(column, survivors) for column in born))
+
+    def grow(self, founders: Events) -> Arranged:
+        generations = [founders]
+        self._within_limit(founders, self.space.xp.ones_like(founders.catalog))  # counts them
+        while generations[-1].t.shape[0]:
+            parents = generations[-1]
+            counts = self._within_limit(parents, self._steps.count_children(parents))
+            generations.append(self.children(parents, counts))
+        return self._steps.arrange(generations, self._catalogs)
+
+    def _reserve(self, count: int) -> None:
+        self._require_room(count)
+        self._drawn += count
+
+    def _require_room(self, count: int) -> None:
+        if self._drawn + count > self._max_events:
+            raise EventLimitError(
+                f"The simulation stopped at its limit of {self._max_events:,} events, as "
+                f"{runaway_reason(self._model, self._days)}. The limit is max_events (--max-events)."
+            )
+
+    def _within_limit(self, events: Events, counts: Array) -> Array:
+        """Cut the counts where a catalog reaches its own limit."""
+        if self._each_at_most is None:
+            return counts
+        xp = self.space.xp
+        running = xp.cumulative_sum(counts, include_initial=True)
+        edges = xp.take(running, xp.searchsorted(events.catalog, self._ids))
+        wanted, room = edges[1:] - edges[:-1], self._each_at_most - self._sizes
+        self._capped = self._capped | (wanted > room)
+        self._sizes = self._sizes + xp.minimum(wanted, room)
+        left = xp.take(edges[:-1] + room, events.catalog - self._catalogs.start) - running[:-1]
+        return xp.minimum(counts, xp.maximum(left, xp.zeros_like(left)))
+
+
+def runaway_reason(model: Model, days: float) -> str:
+    magnitudes, delta = model.require_magnitudes(), model.triggering.delta
+    ratio = model.branching_ratio(days)
+    if math.isinf(ratio):
+        return (
+            f"delta ({delta:.3g}) is at least the magnitude rate b ln 10 ({magnitudes.rate:.3g}), so "
+            "the mean number of aftershocks is infinite: set m_max (--m-max)"
+        )
+    if ratio >= 1:
+        return (
+            f"the model is supercritical, with a branching ratio of {ratio:.3g} over {days:g} days: "
+            "lower m_max (--m-max) or the number of days"
+        )
+    return (
+        f"that is how many were asked for (the branching ratio is {ratio:.3g}): "
+        "ask for fewer catalogs or days"
+    )
+
+
+def _law(model: Model, days: float) -> BranchingLaw:
+    gaps, omori, profile = model.renewal.form, model.triggering, model.kernel.profile
+    magnitudes = model.require_magnitudes()
+    values = (
+        *(days, gaps.shape, gaps.log_scale, gaps.power),
+        *(omori.K, omori.delta, omori.c, omori.rise),
+        *(profile.kind, profile.ax, profile.ay, profile.q, profile.gamma),
+        *(
+            magnitudes.rate,
+            -math.expm1(-magnitudes.rate * magnitudes.span),
+            magnitudes.delta_m or 0,
+        ),
+    )
+    return BranchingLaw(*map(float, values))
+
+
+def _habitat(backend: Backend, model: Model, region: Region | None) -> Habitat:
+    nowhere = Habitat(np.empty((0, 2)), np.zeros(4), np.empty((4, 0)), np.empty(0))
+    if model.spatial is None:
+        return nowhere
+    habitat = (
+        nowhere._replace(ring=region.ring, bounds=np.array(region.bounds)) if region else nowhere
+    )
+    kernels = model.background
+    if not isinstance(kernels, KernelDensity):
+        if region is None:
+            raise InputError("A uniform background needs a bounded region: give region=.")
+        return habitat
+    if region is not None:
+        masses = kernel_masses(backend, kernels, region)
+        normalised_weights(kernels.weights, masses, _LEAST_BACKGROUND_SHARE)
+    widths = np.outer(kernels.bandwidth, kernels.stretch)
+    ladder = np.cumsum(kernels.weights)
+    return habitat._replace(
+        kernels=np.array([kernels.x, kernels.y, *widths]), cumulative_weight=ladder / ladder[-1]
+    )

@@ -1,0 +1,111 @@
+"""`simulate`: catalogs from an empty past."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.branching import Arranged
+from retas_gpu.catalog.clock import times_from_days
+from retas_gpu.catalog.projection import Projection, wrap_longitude
+from retas_gpu.catalog.region import Region, require_region
+from retas_gpu.errors import require_count, require_number
+from retas_gpu.model.model import Model, require_model
+from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, checked_seed
+
+MOST_CATALOGS = 10**7
+
+
+def simulate(
+    model: Model,
+    days: float,
+    n: int = 1,
+    region: Region | None = None,
+    seed: int | None = None,
+    *,
+    m_max: float | None = None,
+    max_events: int = MAX_EVENTS,
+    backend: Any = "auto",
+    device: Any = None,
+) -> pd.DataFrame:
+    """`n` catalogs of `days` each, in order of catalog_id and t.
+
+    `parent` is a row label of this frame, or -1 for a main-shock. An empty catalog has no rows,
+    so `attrs` holds `n_catalogs`, with the `seed` and `backend`. Without a region, a fitted model
+    uses its own and any other the whole plane. Past `max_events` in all, `EventLimitError` is
+    raised; nothing is truncated.
+    """
+    model = with_m_max(require_model(model), m_max)
+    days, n = require_number("days", days, 0), require_count("n", n, most=MOST_CATALOGS)
+    seed, max_events = checked_seed(seed), require_count("max_events", max_events)
+    if region is None:
+        region = model.plane_region
+    elif model.projection and region != model.plane_region:
+        region = model.projection.project(require_region(region).on_globe())
+    else:
+        region = require_region(region).in_plane()
+    with use_backend(backend, device) as engine:
+        events = draw_catalogs(engine, model, region, days, range(n), seed, max_events)
+    frame = events_frame(events, model)
+    frame.attrs = {"n_catalogs": n, "seed": seed, "backend": engine.name}
+    return frame
+
+
+def draw_catalogs(
+    backend: Backend,
+    model: Model,
+    region: Region | None,
+    days: float,
+    catalogs: range,
+    seed: int,
+    max_events: int,
+) -> Arranged:
+    """Catalog k is the same whichever other catalogs are drawn with it."""
+    cascade = Cascade(backend, model, region, days, catalogs, seed, max_events)
+    return cascade.grow(cascade.main_shocks())
+
+
+def with_m_max(model: Model, m_max: float | None) -> Model:
+    magnitudes = model.require_magnitudes()
+    return model if m_max is None else replace(model, magnitudes=replace(magnitudes, m_max=m_max))
+
+
+def plausible_m_max(model: Model, observed: Host) -> float:
+    """The model's own limit, or one unit above the largest event, but not past 9.5 for that."""
+    largest = float(observed.max())
+    default = round(min(largest + 1, max(9.5, largest + 0.1)), 6)
+    return model.require_magnitudes().m_max or default
+
+
+def events_frame(events: Arranged, model: Model) -> pd.DataFrame:
+    magnitudes = model.require_magnitudes()
+    m = np.add(events.m, magnitudes.mc, out=events.m)
+    if model.spatial is None:
+        events.x[:] = events.y[:] = np.nan
+    columns = {
+        "catalog_id": events.catalog,
+        "t": events.t,
+        "x": events.x,
+        "y": events.y,
+        "m": np.round(m, 9) if magnitudes.delta_m else m,
+        "parent": events.parent,
+        "generation": events.generation,
+    }
+    return pd.DataFrame(columns, copy=False)
+
+
+def on_the_globe(
+    events: pd.DataFrame, origin: pd.Timestamp | None, projection: Projection | None
+) -> dict[str, Any]:
+    """The columns time, longitude and latitude, as far as there is a date and a map."""
+    columns: dict[str, Any] = {}
+    if origin is not None:
+        columns["time"] = times_from_days(origin, events["t"].to_numpy())
+    if projection is not None:
+        longitude, latitude = projection.to_globe(events["x"].to_numpy(), events["y"].to_numpy())
+        columns |= {"longitude": wrap_longitude(longitude), "latitude": latitude}
+    return columns
