@@ -1,5 +1,6 @@
 """From a `backend=` argument to a back end."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +11,7 @@ from array_api_compat import array_namespace
 from retas_gpu.backends.cuda import device as cuda
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.space import Space
-from retas_gpu.errors import BackendError, InputError, require_choice
+from retas_gpu.errors import BackendError, InputError, RetasWarning, require_choice
 
 NAMES = ("auto", "cupy", "numba", "numpy")
 
@@ -32,12 +33,14 @@ def _resolve(backend: Any, device: Any) -> Backend:
         xp = array_namespace(backend.asarray(0.0))
         return Backend(backend.__name__.removeprefix("array_api_compat."), Space(xp, device))
     require_choice("backend", backend, NAMES)
-    if backend in ("auto", "cupy"):
+    if backend == "cupy" or (backend == "auto" and device != "cpu"):
         try:
             return cuda.open_backend(device)
-        except BackendError:
+        except BackendError as error:
             if backend == "cupy" or device is not None:
                 raise
+            if not isinstance(error, cuda.NoGpuError):
+                warnings.warn(f"{error} Using the CPU.", RetasWarning, stacklevel=2)
     if device not in (None, "cpu"):
         raise InputError(f'device picks a GPU, so it needs backend="cupy", not "{backend}".')
     if backend == "numpy":

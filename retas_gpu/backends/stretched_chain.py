@@ -86,10 +86,11 @@ class StretchedChain(Chain):
 
     def _plan(self, odds: Array, law: Renewal, warm_up: float) -> Array:
         xp, count = self.space.xp, self._stretches
-        gain = xp.clip(odds + (1 - math.log(law.mean)), 0.0, _MOST_EVIDENCE_PER_EVENT)
-        evidence = xp.cumulative_sum(gain)
+        gain = xp.maximum(odds + (1 - math.log(law.mean)), 0.0)
+        # Whole numbers add up the same in any order, and a GPU's scan has no fixed one.
+        evidence = xp.cumulative_sum(xp.round(xp.minimum(gain, _MOST_EVIDENCE_PER_EVENT)))
         shortest = self.WARM_UPS_PER_STRETCH * warm_up
-        spacing = xp.clip(evidence[-1:] * (1.001 / count), shortest, math.inf)
+        spacing = xp.maximum(evidence[-1:] * (1.001 / count), shortest)
         levels = self.space.arange(count + 1, "float64") * spacing
         levels = levels + self.space.upload([[-warm_up], [0.0], [warm_up]])
         return xp.reshape(xp.searchsorted(evidence, xp.reshape(levels, (-1,))), levels.shape)

@@ -102,9 +102,8 @@ class TiledPairs(Pairs):
         columns = list(self.source_terms(kernel))
         if not (self._skipping and profile.kind == GAUSSIAN and profile.gamma == 0):
             return self._stage(self._by_time, _constants(kernel), columns)
-        newest, shortest_lag = self._newest_sources
-        amplitude = xp.take(xp.cumulative_sum(xp.exp(columns[0])), newest)
-        log_ceiling = xp.log(amplitude + TINY) - kernel.p * xp.log(shortest_lag + kernel.c)
+        log_amplitude = xp.log(xp.sum(xp.exp(columns[0])) + TINY)
+        log_ceiling = log_amplitude - kernel.p * xp.log(self._shortest_lag + kernel.c)
         log_reach = log_ceiling - math.log(SKIPPED_SHARE)
         return self._stage(self._by_place, _constants(kernel), columns, log_reach)
 
@@ -121,10 +120,9 @@ class TiledPairs(Pairs):
         return Staged(layout, constants, ordered, unused if log_reach is None else log_reach)
 
     @cached_property
-    def _newest_sources(self) -> tuple[Array, Array]:
-        newest = np.maximum(self.visible - 1, 0)
-        lag = np.abs(self.targets.t - self.sources.t[newest])
-        return self.space.upload(newest, "int64"), self.space.upload(lag)
+    def _shortest_lag(self) -> Array:
+        newest = self.sources.t[np.maximum(self.visible - 1, 0)]
+        return self.space.upload(np.abs(self.targets.t - newest))
 
     @cached_property
     def _by_time(self) -> Layout:

@@ -126,7 +126,7 @@ class Mixture:
     def _bell(self, offsets: Array) -> Array:
         # Values stay normal in every product, since subnormal ones are very slow; e^-340 is nil.
         xp = self._backend.space.xp
-        return xp.exp(xp.clip(offsets * offsets, max=680.0) * -0.5) * normal.INVERSE_ROOT_TWO_PI
+        return xp.exp(xp.minimum(offsets * offsets, 680.0) * -0.5) * normal.INVERSE_ROOT_TWO_PI
 
     def _from_grid(self, weights: Host, bounds: Bounds | None) -> Array:
         space, xp = self._backend.space, self._backend.space.xp

@@ -28,7 +28,7 @@ class SampledParents:
         self._tiles = []
         for start in range(0, count, step):
             rows = slice(start, min(start + step, count))
-            parents = xp.clip(drawn[rows, :].mT, 0, len(pairs.sources))
+            parents = xp.maximum(drawn[rows, :].mT, 0)
             t, x, y, m = (
                 xp.reshape(xp.take(column, xp.reshape(parents, (-1,))), parents.shape)
                 for column in (*pairs.source_columns, pairs.m)

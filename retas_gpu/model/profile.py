@@ -58,7 +58,7 @@ class Profile:
     def radius_squared(self, xp: Namespace, tail: Array) -> Array:
         """The z beyond which the share `tail` of the mass lies."""
         if self.kind == POWER_LAW:
-            return xp.expm1(xp.clip(-xp.log(tail) / (self.q - 1), max=600.0))
+            return xp.expm1(xp.minimum(-xp.log(tail) / (self.q - 1), 600.0))
         return -2 * xp.log(tail)
 
     def draw_offsets(self, rng: np.random.Generator, sharpness: Host) -> tuple[Host, Host]:

@@ -30,7 +30,7 @@ class GapForm(NamedTuple):
     def terms(self, xp: Namespace, gap: Array) -> tuple[Array, Array, Array]:
         """log h, l and e."""
         log_gap = xp.log(gap) - self.log_scale
-        decay = xp.exp(xp.clip(self.power * log_gap, max=LARGEST_EXPONENT))
+        decay = xp.exp(xp.minimum(self.power * log_gap, LARGEST_EXPONENT))
         return self.log_norm + (self.shape - 1) * log_gap - decay, log_gap, decay
 
 

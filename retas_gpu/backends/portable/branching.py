@@ -88,7 +88,7 @@ class Branching:
         roots = xp.astype(catalog, xp.uint64)[:, None] + xp.zeros_like(ranks)
         stream = philox.words(xp, self.seed, roots, ranks, philox.MAIN)[0]
         log_gap = sampling.log_gamma_variates(xp, self.seed, stream, law.gap_shape / law.gap_power)
-        gaps = xp.exp(xp.clip(law.gap_log_scale + log_gap / law.gap_power, max=600.0))
+        gaps = xp.exp(xp.minimum(law.gap_log_scale + log_gap / law.gap_power, 600.0))
         return xp.cumulative_sum(xp.concat([clock[:, None], gaps], axis=1), axis=1)[:, 1:], stream
 
     def main_marks(self, stream: Array) -> tuple[Array, Array, Array]:
@@ -116,7 +116,7 @@ class Branching:
         xp, law = self.space.xp, self.law
         omori = Omori(law.K, law.delta, law.c, 1 - law.rise)
         exposure = omori.integral(xp, *self._window(events.t))
-        boost = xp.exp(xp.clip(law.delta * events.m, max=600.0))
+        boost = xp.exp(xp.minimum(law.delta * events.m, 600.0))
         return sampling.poisson(xp, self.seed, events.stream, law.K * boost * exposure)
 
     def children(self, events: Events, offsets: Array, total: int) -> tuple[Events, Array]:
@@ -155,7 +155,7 @@ class Branching:
 
     def _window(self, t: Array) -> tuple[Array, Array]:
         """The first lag inside the window, and the days from there to its end."""
-        since = self.space.xp.clip(-t, min=0.0)
+        since = self.space.xp.maximum(-t, 0.0)
         return since, self.law.end - (t + since)
 
     def _magnitudes(self, stream: Array) -> Array:

@@ -57,7 +57,7 @@ def poisson(xp: Namespace, seed: int, stream: Array, mean: Array) -> Array:
             break
         count, mass = count + xp.astype(left > 0, xp.float64), mass * rate / k
     if not bool(xp.all(small)):
-        large = xp.clip(mean[~small], max=LARGEST_MEAN)
+        large = xp.minimum(mean[~small], LARGEST_MEAN)
         count[~small] = _transformed_rejection(xp, seed, stream[~small], large)
     return xp.astype(count, xp.int64)
 

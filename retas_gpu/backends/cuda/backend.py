@@ -1,0 +1,76 @@
+"""The CuPy back end."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from retas_gpu.arrays import Array
+from retas_gpu.backends.cuda.branching import CudaBranching
+from retas_gpu.backends.cuda.card import Card
+from retas_gpu.backends.cuda.chain import CudaChain
+from retas_gpu.backends.cuda.pairs import CudaPairs
+from retas_gpu.backends.portable import region
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.branching import BranchingLaw, Habitat
+from retas_gpu.backends.portable.pairs import Points
+from retas_gpu.backends.tiled_pairs import constants_of
+from retas_gpu.catalog.region import Region
+from retas_gpu.errors import BackendError
+from retas_gpu.model.profile import Profile
+
+_COST_PER_BOX, _COST_PER_EDGE = 8, 64
+
+
+@dataclass(frozen=True)
+class CudaBackend(Backend):
+    space: Card
+    number: int = 0
+    TILE_VALUES: ClassVar[int] = 2**23
+
+    @contextmanager
+    def activated(self) -> Iterator[None]:
+        cuda = self.space.cupy.cuda
+        try:
+            with cuda.Device(self.number):
+                yield
+        except (cuda.memory.OutOfMemoryError, cuda.runtime.CUDARuntimeError) as error:
+            if not isinstance(error, MemoryError) and "MemoryAllocation" not in str(error):
+                raise
+            raise BackendError(
+                f"GPU {self.number} ran out of memory ({error}): close other programs on it, pick "
+                'another card with device=, use fewer events, or use backend="numba".'
+            ) from None
+
+    def pairs(self, sources: Points, targets: Points) -> CudaPairs:
+        return CudaPairs(self.space, sources, targets, self.skipping)
+
+    def chain(self, t: Array, end: float) -> CudaChain:
+        return CudaChain(self.space, t, end, self.skipping)
+
+    def branching(self, law: BranchingLaw, habitat: Habitat, seed: int) -> CudaBranching:
+        return CudaBranching(self.space, law, habitat, seed)
+
+    def prefers_mixed(self, profile: Profile) -> bool:
+        return True
+
+    def _box_moments(
+        self, profile: Profile, x: Array, y: Array, sharpness: Array, box: Region
+    ) -> Array:
+        return self._moments("box", _COST_PER_BOX, profile, x, y, sharpness, box.bounds)
+
+    def _polygon_moments(
+        self, profile: Profile, x: Array, y: Array, sharpness: Array, polygon: Region
+    ) -> Array:
+        edges = region.scaled_edges(profile, polygon)
+        outline = len(edges), self.space.upload(edges), self.space.upload(region.QUADRATURE)
+        return self._moments(
+            "polygon", _COST_PER_EDGE * len(edges), profile, x, y, sharpness, *outline
+        )
+
+    def _moments(self, shape: str, cost: int, profile: Profile, x: Array, *rest: Any) -> Array:
+        count = x.shape[0]
+        out = self.space.empty((3, count))
+        inputs = count, constants_of(profile), x, *rest
+        self.space.for_each(f"region.{shape}_moments", count, cost, *inputs, out)
+        return out

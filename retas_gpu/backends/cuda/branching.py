@@ -1,0 +1,45 @@
+"""Launches `branching.cu`."""
+
+from typing import Any
+
+import numpy as np
+
+from retas_gpu.arrays import Array
+from retas_gpu.backends.cuda.card import Card
+from retas_gpu.backends.portable.branching import Branching, Events, empty_events
+
+_COST_PER_EVENT = 16
+
+
+class CudaBranching(Branching):
+    space: Card
+
+    def _run(self, name: str, count: int, *arguments: Any) -> None:
+        cost = _COST_PER_EVENT + len(self.ring) // 16
+        self.space.for_each(
+            f"branching.{name}", count, cost, np.uint64(self.seed), self.law, *arguments
+        )
+
+    def arrivals(self, catalog: Array, clock: Array, rank: int, width: int) -> tuple[Array, Array]:
+        rows = catalog.shape[0]
+        t, stream = self.space.empty((rows, width)), self.space.empty((rows, width), "uint64")
+        self._run("draw_gaps", rows * width, catalog, rank, width, t, stream)
+        self.space.for_each("branching.add_up_gaps", rows, width, clock, width, t)
+        return t, stream
+
+    def main_marks(self, stream: Array) -> tuple[Array, Array, Array]:
+        x, y, m = (self.space.empty(stream.shape) for _ in range(3))
+        sizes = len(self.ring), self.habitat.kernels.shape[1]
+        self._run("main_marks", stream.shape[0], *sizes, *self.habitat, stream, x, y, m)
+        return x, y, m
+
+    def count_children(self, events: Events) -> Array:
+        counts = self.space.empty(events.t.shape, "int64")
+        self._run("count_children", counts.shape[0], events.t, events.m, events.stream, counts)
+        return counts
+
+    def children(self, events: Events, offsets: Array, total: int) -> tuple[Events, Array]:
+        born, kept = empty_events(self.space, total), self.space.empty(total, "bool")
+        parents = events.t.shape[0], offsets, *events[:6]
+        self._run("children", total, len(self.ring), self.habitat.ring, *parents, *born, kept)
+        return born, kept

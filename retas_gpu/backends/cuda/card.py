@@ -1,0 +1,58 @@
+"""One GPU: its arrays, and launching the kernels of `kernels/` on it."""
+
+from dataclasses import dataclass, field
+from importlib import resources
+from typing import Any
+
+import numpy as np
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.space import Space
+from retas_gpu.backends.tiling import TILE
+
+FILES = ("probe", "pairs", "chain", "region", "branching")
+OPTIONS = ("--std=c++17",)
+WORK_PER_LAUNCH = 2**28
+"""In pair terms of about 100 operations: under a second at 50 GFLOPS in float64, where display
+watchdogs allow two."""
+
+
+def source_of(file: str) -> str:
+    folder = resources.files(__package__) / "kernels"
+    text = "".join((folder / f"{name}.cu").read_text("utf-8") for name in ("common", file))
+    # CuPy writes the source to a file in the locale's encoding; only comments go beyond ASCII.
+    return text.encode("ascii", "replace").decode()
+
+
+@dataclass(frozen=True)
+class Card(Space):
+    """Arrays are made on the current device, which `CudaBackend.activated` sets."""
+
+    cupy: Any = None
+    _modules: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    def download(self, array: Array) -> Host:
+        return np.asarray(self.cupy.asnumpy(array))
+
+    def launch(self, kernel: str, blocks: int, *arguments: Any) -> None:
+        """`kernel` is "file.name". An int becomes an i64, and a NamedTuple a struct of doubles."""
+        file, name = kernel.split(".")
+        if file not in self._modules:
+            self._modules[file] = self.cupy.RawModule(code=source_of(file), options=OPTIONS)
+        function = self._modules[file].get_function(name)
+        function((blocks,), (TILE,), tuple(map(self._argument, arguments)))
+
+    def for_each(self, kernel: str, count: int, cost: int, *arguments: Any) -> None:
+        """A thread per item, where an item costs about `cost` pair terms."""
+        size = max(TILE, WORK_PER_LAUNCH // cost)
+        for first in range(0, count, size):
+            last = min(first + size, count)
+            self.launch(kernel, -(-(last - first) // TILE), first, last, *arguments)
+
+    def _argument(self, value: Any) -> Any:
+        # CuPy checks no argument, and ignores strides.
+        if isinstance(value, tuple):
+            return self.upload(value)
+        if isinstance(value, int):
+            return np.int64(value)
+        return value if isinstance(value, np.generic) else self.cupy.ascontiguousarray(value)

@@ -1,0 +1,354 @@
+// Sums over pairs. A thread owns one target, and its block stages a tile of sources at a time in
+// shared memory. Each thread adds its terms in a fixed order, and nothing is atomic.
+//
+// A launch covers the targets from `first` on and the sources in one slab. Partial results wait in
+// the outputs for the next slab. tiled_pairs.py explains the layout and the rule for skipping.
+
+constexpr int MOMENTS = 7;
+constexpr int NODE_FIELDS = 6;
+constexpr int STACK_DEPTH = 40;
+constexpr double UNDERFLOW_Z = 1500.0;
+
+#define PAIR_PARAMETERS                                                                         \
+    i64 first, i64 target_count, i64 source_count, i64 slab_begin, i64 slab_end, i64 use_tree, \
+        const double* sources, const i64* source_order, const double* nodes, const i64* links, \
+        const double* targets, const i64* target_order, const PairConstants* constants,        \
+        const double* columns, const double* log_reach
+#define PAIR_JOB                                                                              \
+    Job(first, target_count, source_count, slab_begin, slab_end, use_tree, sources,           \
+        source_order, nodes, links, targets, target_order, constants, columns, log_reach)
+
+struct Job {
+    i64 target_count, source_count, slab_begin, slab_end;
+    bool use_tree;
+    const double *sources, *nodes, *columns;
+    const i64 *source_order, *links;
+    PairConstants k;
+    // Threads past the last target still help to stage tiles.
+    bool active;
+    i64 row;
+    double t, x, y, reach, block_x, block_y;
+
+    __device__ Job(PAIR_PARAMETERS)
+        : target_count(target_count), source_count(source_count), slab_begin(slab_begin),
+          slab_end(slab_end), use_tree(use_tree), sources(sources), nodes(nodes), columns(columns),
+          source_order(source_order), links(links), k(*constants) {
+        const i64 own = item_index(first), leader = own - threadIdx.x;
+        active = own < target_count;
+        const i64 i = active ? own : leader;
+        row = target_order[i];
+        t = targets[i], x = targets[target_count + i], y = targets[2 * target_count + i];
+        block_x = targets[target_count + leader], block_y = targets[2 * target_count + leader];
+        reach = use_tree ? log_reach[row] : 0.0;
+    }
+
+    __device__ double source(int field, i64 j) const { return sources[field * source_count + j]; }
+    __device__ double column(int field, i64 j) const { return columns[field * source_count + j]; }
+    __device__ i64 cell(int field) const { return field * target_count + row; }
+    __device__ bool resumes() const { return active && slab_begin > 0; }
+
+    // A lower bound on z from a point to the node's sources.
+    __device__ double distance(i64 node, double from_x, double from_y) const {
+        const double* box = nodes + node * NODE_FIELDS;
+        const double dx = fmax(fmax(box[0] - from_x, from_x - box[1]), 0.0);
+        const double dy = fmax(fmax(box[2] - from_y, from_y - box[3]), 0.0);
+        return (k.ax * dx * dx + k.ay * dy * dy) * box[5];
+    }
+};
+
+// Calls visitor.stage(j) on all threads and visitor.add(j) on those that need the tile at j.
+template <class Visitor>
+__device__ void visit_tile(const Job& job, i64 start, bool needed, Visitor& visitor) {
+    visitor.stage(job, start + threadIdx.x);
+    __syncthreads();  // the tile is whole
+    if (needed) visitor.add(job, start);
+}
+
+// The vote before each tile is also the barrier that keeps the previous tile until all are done.
+template <class Visitor>
+__device__ void visit_all(const Job& job, Visitor& visitor) {
+    for (i64 start = job.slab_begin; start < job.slab_end; start += TILE) {
+        const bool needed = job.active && job.source(0, start) < job.t;
+        if (__syncthreads_or(needed)) visit_tile(job, start, needed, visitor);
+    }
+}
+
+// All threads walk the tree together, nearest first, and enter a node if any of them needs it.
+template <class Visitor>
+__device__ void visit_near(const Job& job, Visitor& visitor) {
+    if (!job.use_tree) return visit_all(job, visitor);
+    int stack[STACK_DEPTH], height = 1;
+    stack[0] = 0;
+    double limit = fmin(2 * (job.reach - log(visitor.total() + TINY)), UNDERFLOW_Z);
+    while (height > 0) {
+        const int node = stack[--height];
+        const bool needed = job.active && job.nodes[(i64)node * NODE_FIELDS + 4] < job.t &&
+                            job.distance(node, job.x, job.y) <= limit;
+        if (!__syncthreads_or(needed)) continue;
+        const int link = (int)job.links[node];
+        const i64 start = (i64)(-1 - link) * TILE;
+        if (link >= 0) {
+            const bool left_first = job.distance(node + 1, job.block_x, job.block_y) <=
+                                    job.distance(link, job.block_x, job.block_y);
+            stack[height++] = left_first ? link : node + 1;
+            stack[height++] = left_first ? node + 1 : link;
+        } else if (start >= job.slab_begin && start < job.slab_end) {
+            visit_tile(job, start, needed, visitor);
+            limit = fmin(2 * (job.reach - log(visitor.total() + TINY)), UNDERFLOW_Z);
+        }
+    }
+}
+
+// A time or coordinate. In float32 it is split in two, so that differences keep 48 bits.
+template <class Real>
+struct Coordinate {
+    Real high, low;
+
+    __device__ static Coordinate of(double value) {
+        const Real high = (Real)value;
+        return {high, (Real)(value - high)};
+    }
+    __device__ Real minus(const Coordinate& other) const {
+        return sizeof(Real) == 8 ? high - other.high : (high - other.high) + (low - other.low);
+    }
+};
+
+template <class Real>
+struct Source {
+    Coordinate<Real> t, x, y;
+    Real m, log_amplitude, sharpness;
+};
+
+template <class Real>
+struct Term {
+    Real value, lag, log_lag, s0, s1;
+};
+
+// As Profile.terms: returns log(density / peak).
+template <class Real>
+__device__ Real profile_terms(int kind, Real q, Real zx, Real zy, Term<Real>& term) {
+    const Real z = zx + zy;
+    if (kind == POWER_LAW) {
+        term.s0 = z / (1 + z), term.s1 = log1p(z);
+        return -q * term.s1;
+    }
+    term.s0 = zx, term.s1 = zy;
+    return Real(-0.5) * z;
+}
+
+// The triggering terms of one target; with p = 0, the terms of a background density.
+template <class Real>
+struct Terms {
+    Source<Real>* tile;
+    Coordinate<Real> t, x, y;
+    Real ax, ay, q, c, p;
+    int kind;
+
+    __device__ Terms(const Job& job, Source<Real>* tile)
+        : tile(tile), t(Coordinate<Real>::of(job.t)), x(Coordinate<Real>::of(job.x)),
+          y(Coordinate<Real>::of(job.y)), ax(job.k.ax), ay(job.k.ay), q(job.k.q), c(job.k.c),
+          p(job.k.p), kind((int)job.k.kind) {}
+
+    __device__ void stage(const Job& job, i64 j) {
+        tile[threadIdx.x] = {Coordinate<Real>::of(job.source(0, j)),
+                             Coordinate<Real>::of(job.source(1, j)),
+                             Coordinate<Real>::of(job.source(2, j)),
+                             (Real)job.source(3, j),
+                             (Real)job.column(0, j),
+                             (Real)job.column(1, j)};
+    }
+
+    // False once the tile, which is in time order, has no more earlier sources.
+    __device__ bool at(int slot, Term<Real>& term) const {
+        if (slot == TILE) return false;
+        const Source<Real>& source = tile[slot];
+        const Real gap = t.minus(source.t), dx = x.minus(source.x), dy = y.minus(source.y);
+        if (!(gap > 0)) return false;
+        const Real zx = dx * dx * (ax * source.sharpness), zy = dy * dy * (ay * source.sharpness);
+        const Real log_shape = profile_terms(kind, q, zx, zy, term);
+        term.lag = gap + c;
+        term.log_lag = p > 0 ? log(term.lag) : Real(0);
+        term.value = exp(source.log_amplitude + log_shape - p * term.log_lag);
+        return true;
+    }
+};
+
+template <class Real>
+struct MomentSums : Terms<Real> {
+    double sums[MOMENTS];
+    bool with_scores;
+
+    using Terms<Real>::Terms;
+    __device__ double total() const { return sums[0]; }
+
+    // One tile's terms add up in their own precision; the tiles add up in float64.
+    __device__ void add(const Job&, i64) {
+        Real part[MOMENTS] = {};
+        Term<Real> term;
+        for (int slot = 0; this->at(slot, term); ++slot) {
+            part[0] += term.value;
+            if (!with_scores) continue;
+            const Real times_m = term.value * this->tile[slot].m;
+            part[1] += times_m;
+            part[2] += term.value / term.lag;
+            part[3] += term.value * term.log_lag;
+            part[4] += term.value * term.s0;
+            part[5] += term.value * term.s1;
+            part[6] += times_m * term.s0;
+        }
+        for (int n = 0; n < MOMENTS; ++n) sums[n] += part[n];
+    }
+};
+
+template <class Real>
+__device__ void sum_terms(const Job& job, i64 score_count, double* carried, const double* scores,
+                          double* out) {
+    __shared__ Source<Real> tile[TILE];
+    MomentSums<Real> visitor(job, tile);
+    visitor.with_scores = score_count > 0;
+    for (int n = 0; n < MOMENTS; ++n) visitor.sums[n] = job.resumes() ? carried[job.cell(n)] : 0.0;
+    visit_near(job, visitor);
+    if (!job.active) return;
+    for (int n = 0; n < MOMENTS; ++n) carried[job.cell(n)] = visitor.sums[n];
+    out[job.cell(0)] = visitor.total();
+    for (int score = 0; score < score_count; ++score) {
+        double value = 0;
+        for (int n = 0; n < MOMENTS; ++n) value += scores[score * MOMENTS + n] * visitor.sums[n];
+        out[job.cell(score + 1)] = value / (visitor.total() + TINY);
+    }
+}
+
+extern "C" __global__ void sums(PAIR_PARAMETERS, i64 score_count, double* carried,
+                                const double* scores, double* out) {
+    sum_terms<double>(PAIR_JOB, score_count, carried, scores, out);
+}
+
+extern "C" __global__ void sums_mixed(PAIR_PARAMETERS, i64 score_count, double* carried,
+                                      const double* scores, double* out) {
+    sum_terms<float>(PAIR_JOB, score_count, carried, scores, out);
+}
+
+// Run twice. The first pass finds the sum and its largest term. The second repeats the same
+// additions, and names a source each time the running sum passes one of the drawn levels.
+template <class Real>
+struct ParentDraws : Terms<Real> {
+    double running, whole, top;
+    i64 best, next, draw_count;
+    const double* uniforms;
+    i64* drawn;
+
+    using Terms<Real>::Terms;
+    __device__ double total() const { return running; }
+
+    __device__ void add(const Job& job, i64 start) {
+        Term<Real> term;
+        for (int slot = 0; this->at(slot, term); ++slot) {
+            if (!(term.value > 0)) continue;
+            running += term.value;
+            if (term.value > top) top = term.value, best = job.source_order[start + slot];
+            while (next < draw_count && running >= uniforms[next] * whole)
+                drawn[next++] = job.source_order[start + slot];
+        }
+    }
+};
+
+#define PARENT_PARAMETERS                                                                 \
+    i64 draw_count, double* running, i64* next_draw, const double* uniforms, double* totals, \
+        double* best_term, i64* best, i64* drawn
+#define PARENT_ARGUMENTS draw_count, running, next_draw, uniforms, totals, best_term, best, drawn
+
+// draw_count is 0 in the first pass.
+template <class Real>
+__device__ void draw_parents(const Job& job, PARENT_PARAMETERS) {
+    __shared__ Source<Real> tile[TILE];
+    ParentDraws<Real> visitor(job, tile);
+    const i64 row = job.row;
+    visitor.running = job.resumes() ? running[row] : 0.0;
+    visitor.top = job.resumes() ? best_term[row] : 0.0;
+    visitor.best = job.resumes() ? best[row] : -1;
+    visitor.next = job.resumes() ? next_draw[row] : 0;
+    visitor.whole = draw_count > 0 ? totals[row] : 0.0;
+    visitor.draw_count = draw_count;
+    visitor.uniforms = uniforms + row * draw_count, visitor.drawn = drawn + row * draw_count;
+    if (job.active && !job.resumes())
+        for (i64 n = 0; n < draw_count; ++n) visitor.drawn[n] = -1;
+    visit_near(job, visitor);
+    if (!job.active) return;
+    running[row] = visitor.running, next_draw[row] = visitor.next;
+    best_term[row] = visitor.top, best[row] = visitor.best;
+    if (draw_count == 0) totals[row] = visitor.running;
+}
+
+extern "C" __global__ void parents(PAIR_PARAMETERS, PARENT_PARAMETERS) {
+    draw_parents<double>(PAIR_JOB, PARENT_ARGUMENTS);
+}
+
+extern "C" __global__ void parents_mixed(PAIR_PARAMETERS, PARENT_PARAMETERS) {
+    draw_parents<float>(PAIR_JOB, PARENT_ARGUMENTS);
+}
+
+// Residuals use float64 tiles: t, x and y, then the first COLUMNS columns.
+template <int COLUMNS, int SUMS>
+struct ResidualSums {
+    double (*tile)[TILE];
+    double sums[SUMS];
+
+    __device__ void stage(const Job& job, i64 j) {
+        for (int n = 0; n < 3; ++n) tile[n][threadIdx.x] = job.source(n, j);
+        for (int n = 0; n < COLUMNS; ++n) tile[3 + n][threadIdx.x] = job.column(n, j);
+    }
+};
+
+template <int COLUMNS, int SUMS, class Visitor>
+__device__ void sum_residuals(const Job& job, double* out) {
+    __shared__ double tile[3 + COLUMNS][TILE];
+    Visitor visitor;
+    visitor.tile = tile;
+    for (int n = 0; n < SUMS; ++n) visitor.sums[n] = job.resumes() ? out[job.cell(n)] : 0.0;
+    visit_all(job, visitor);
+    if (job.active)
+        for (int n = 0; n < SUMS; ++n) out[job.cell(n)] = visitor.sums[n];
+}
+
+struct Elapsed : ResidualSums<1, 2> {
+    __device__ void add(const Job& job, i64) {
+        double rate = 0, growth = 0;
+        for (int slot = 0; slot < TILE && tile[0][slot] < job.t; ++slot) {
+            const double span = log1p((job.t - tile[0][slot]) / job.k.c);
+            rate += tile[3][slot] * exp(-job.k.p * span);
+            growth += tile[3][slot] * expm1(job.k.rise * span);
+        }
+        const double scale = exp(job.k.rise * log(job.k.c));
+        sums[0] += rate * (scale / job.k.c), sums[1] += growth * (scale / job.k.rise);
+    }
+};
+
+extern "C" __global__ void elapsed(PAIR_PARAMETERS, double* out) {
+    sum_residuals<1, 2, Elapsed>(PAIR_JOB, out);
+}
+
+struct BoxRanks : ResidualSums<7, 4> {
+    enum { T, X, Y, LOG_WEIGHT, SCALE_X, SCALE_Y, WEST, ACROSS, SOUTH, ALONG };
+
+    __device__ void add(const Job& job, i64) {
+        for (int slot = 0; slot < TILE && tile[T][slot] < job.t; ++slot) {
+            const double log_lag = log(job.t - tile[T][slot] + job.k.c);
+            const double rate = exp(tile[LOG_WEIGHT][slot] - job.k.p * log_lag);
+            const double zx = (job.x - tile[X][slot]) * tile[SCALE_X][slot];
+            double share = zx > 0;
+            if (zx * zx < UNDERFLOW_Z) {
+                const double zy = (job.y - tile[Y][slot]) * tile[SCALE_Y][slot];
+                const double on_line = rate * normal_density(zx) * tile[SCALE_X][slot];
+                share = normal_cumulative(zx);
+                sums[2] += on_line * (normal_cumulative(zy) - tile[SOUTH][slot]);
+                sums[3] += on_line * tile[ALONG][slot];
+            }
+            sums[0] += rate * tile[ALONG][slot] * (share - tile[WEST][slot]);
+            sums[1] += rate * tile[ALONG][slot] * tile[ACROSS][slot];
+        }
+    }
+};
+
+extern "C" __global__ void box_ranks(PAIR_PARAMETERS, double* out) {
+    sum_residuals<7, 4, BoxRanks>(PAIR_JOB, out);
+}

@@ -1,0 +1,68 @@
+// Integrals of a spatial kernel over the region, a thread per event. See portable/region.py.
+
+constexpr int NODES = 8;
+constexpr int EDGE_FIELDS = 5;
+constexpr double PANEL_LENGTH = 0.75;
+constexpr double SMALLEST_RADIUS_SQUARED = 1e-12;
+
+// The integrals of the normal density, and of z² times it.
+__device__ void between(double low, double high, double& mass, double& spread) {
+    mass = normal_cumulative(high) - normal_cumulative(low);
+    spread = mass - high * normal_density(high) + low * normal_density(low);
+}
+
+extern "C" __global__ void box_moments(i64 first, i64 last, i64 count, const PairConstants* k,
+                                       const double* x, const double* y, const double* sharpness,
+                                       const double* box, double* out) {
+    const i64 i = item_index(first);
+    if (i >= last) return;
+    const double scale_x = sqrt(k->ax * sharpness[i]), scale_y = sqrt(k->ay * sharpness[i]);
+    double mass_x, spread_x, mass_y, spread_y;
+    between((box[0] - x[i]) * scale_x, (box[1] - x[i]) * scale_x, mass_x, spread_x);
+    between((box[2] - y[i]) * scale_y, (box[3] - y[i]) * scale_y, mass_y, spread_y);
+    out[i] = mass_x * mass_y, out[count + i] = spread_x * mass_y;
+    out[2 * count + i] = mass_x * spread_y;
+}
+
+__device__ void add_edge_terms(const PairConstants& k, double h, double s, double ex, double ey,
+                               double measure, double* sums) {
+    const double z = h * h + s * s + SMALLEST_RADIUS_SQUARED, angle = h / z;
+    const double log_base = k.kind == POWER_LAW ? log1p(z) : 0.0;
+    const double beyond = exp(k.kind == POWER_LAW ? (1 - k.q) * log_base : -0.5 * z);
+    const double mass = angle * (1 - beyond);
+    sums[0] += measure * mass;
+    if (k.kind == POWER_LAW) {
+        sums[1] += measure * (mass - (k.q - 1) * beyond * h / (1 + z)) / k.q;
+        sums[2] += measure * (mass / (k.q - 1) - beyond * log_base * angle);
+    } else {
+        sums[1] += measure * (mass - beyond * (h * ey + s * ex) * ey);
+        sums[2] += measure * (mass + beyond * (s * ey - h * ex) * ex);
+    }
+}
+
+extern "C" __global__ void polygon_moments(i64 first, i64 last, i64 count,
+                                           const PairConstants* constants, const double* x,
+                                           const double* y, const double* sharpness, i64 edge_count,
+                                           const double* edges, const double* quadrature,
+                                           double* out) {
+    const i64 i = item_index(first);
+    if (i >= last) return;
+    const PairConstants k = *constants;
+    const double zoom = sqrt(sharpness[i]);
+    double sums[3] = {};
+    for (const double* edge = edges; edge < edges + edge_count * EDGE_FIELDS; edge += EDGE_FIELDS) {
+        const double dx = (edge[0] - x[i]) * zoom * sqrt(k.ax);
+        const double dy = (edge[1] - y[i]) * zoom * sqrt(k.ay);
+        const double h = dx * edge[3] - dy * edge[2], start = dx * edge[2] + dy * edge[3];
+        const double width = sqrt(h * h + 1 / k.q), low = asinh(start / width);
+        const double span = asinh((start + edge[4] * zoom) / width) - low;
+        const int panels = (int)(span / PANEL_LENGTH) + 1;
+        for (int n = 0; n < panels * NODES; ++n) {
+            const double rising = exp(low + (n / NODES + quadrature[n % NODES]) * (span / panels));
+            const double weight = quadrature[NODES + n % NODES] * (span / panels);
+            add_edge_terms(k, h, 0.5 * width * (rising - 1 / rising), edge[2], edge[3],
+                           0.5 * width * (rising + 1 / rising) * weight, sums);
+        }
+    }
+    for (int n = 0; n < 3; ++n) out[n * count + i] = sums[n];
+}

@@ -1,0 +1,67 @@
+"""Launches `pairs.cu`, in pieces short enough for a display watchdog."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.cuda import card
+from retas_gpu.backends.tiled_pairs import Staged, TiledPairs
+from retas_gpu.backends.tiling import TILE
+from retas_gpu.model.model import MOMENTS
+
+# Fewer blocks would leave a large card idle.
+FEWEST_BLOCKS = 512
+_SAMPLE = 256
+# Gaussian sums reach to about this z; whole tiles add about this factor and this many pairs.
+_USUAL_REACH, _TILE_FACTOR, _TILE_PAIRS = 100.0, 2.0, 10 * TILE
+
+
+class CudaPairs(TiledPairs):
+    space: card.Card
+
+    def _launch(self, name: str, staged: Staged, *arrays: Array, mixed: bool = False) -> None:
+        space, count, layout = self.space, len(self.targets), staged.layout
+        passes: list[tuple[Array, ...]] = [()]
+        if name == "sums":
+            passes = [(arrays[0].shape[0], space.empty((len(MOMENTS), count)))]
+        elif name == "parents":
+            cursor = space.empty(count), space.empty(count, "int64")
+            passes = [(draws, *cursor) for draws in sorted({0, arrays[0].shape[1]})]
+        kernel = f"pairs.{name}_mixed" if mixed else f"pairs.{name}"
+        width, use_tree = layout.sources.shape[1], int(staged.log_reach.shape[0] > 0)
+        inputs = *layout, space.upload(staged.constants), staged.columns, staged.log_reach
+        pieces = list(self._pieces(staged, width))
+        for extra in passes:
+            for first, blocks, slab in pieces:
+                space.launch(
+                    kernel, blocks, first, count, width, *slab, use_tree, *inputs, *extra, *arrays
+                )
+
+    def _pieces(self, staged: Staged, width: int) -> Iterator[tuple[int, int, tuple[int, int]]]:
+        """Split by targets while that fills the card, and then by slabs of sources."""
+        blocks, tiles = -(-len(self.targets) // TILE), width // TILE
+        per_target = float(width)
+        if staged.log_reach.shape[0] and len(self.targets) * width > card.WORK_PER_LAUNCH:
+            dx, dy = self._sampled_offsets
+            near = np.mean(staged.constants.ax * dx + staged.constants.ay * dy < _USUAL_REACH)
+            per_target = min(per_target, _TILE_FACTOR * float(near) * width + _TILE_PAIRS)
+        launches = math.ceil(len(self.targets) * per_target / card.WORK_PER_LAUNCH)
+        groups = min(launches, max(1, blocks // FEWEST_BLOCKS))
+        group, slab = -(-blocks // groups), TILE * -(-tiles // -(-launches // groups))
+        for block in range(0, blocks, group):
+            for begin in range(0, width, slab):
+                yield block * TILE, min(group, blocks - block), (begin, min(begin + slab, width))
+
+    @cached_property
+    def _sampled_offsets(self) -> tuple[Host, Host]:
+        """Squared offsets of random pairs, to estimate how many a tree will visit."""
+        rng = np.random.default_rng(0)
+        sources, targets = (
+            p[rng.integers(len(p), size=_SAMPLE)] for p in (self.sources, self.targets)
+        )
+        stretch = 1.0 if sources.stretch is None else sources.stretch
+        dx, dy = targets.x[:, None] - sources.x, targets.y[:, None] - sources.y
+        return (dx / stretch) ** 2, (dy / stretch) ** 2
