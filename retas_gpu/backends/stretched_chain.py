@@ -59,8 +59,6 @@ class StretchedChain(Chain):
         most = min(self.count // self.EVENTS_PER_STRETCH, self.MOST_STRETCHES)
         self._stretches = most if skipping else 1
         self.stretches_used = 0
-        # A fit tries similar models in a row, so it starts from the warm-up that last sufficed.
-        self._sufficed: dict[str, float] = {}
 
     def _run_forward(self, work: ChainWork, constants: ChainConstants) -> Host:
         """Returns a row per stretch: its seam's error, and the oldest state live at its end."""
@@ -74,10 +72,10 @@ class StretchedChain(Chain):
 
     def run(self, odds: Array, law: Renewal, smooth: bool) -> ChainPass:
         for warm_up in WARM_UPS if self._stretches > 1 else ():
-            if warm_up < self._sufficed.get(law.NAME, 0.0):
+            if warm_up < self.sufficed.get(law.NAME, 0.0):
                 continue
             if result := self._attempt(self._plan(odds, law, warm_up), odds, law, smooth):
-                self._sufficed[law.NAME] = warm_up
+                self.sufficed[law.NAME] = warm_up
                 return result
         whole = self.space.upload([[0, self.count], [0, self.count], [self.count] * 2], "int64")
         result = self._attempt(whole, odds, law, smooth)

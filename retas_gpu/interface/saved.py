@@ -34,7 +34,15 @@ from retas_gpu.version import __version__
 FORMAT, VERSION = "retas-fit", 1
 _DOCUMENT = "fit.json"
 _FIT_FIELDS = (
-    *("loglik", "converged", "covariance_ok", "fixed", "background", "null_loglik"),
+    *(
+        "loglik",
+        "converged",
+        "covariance_ok",
+        "sampled_hessian",
+        "fixed",
+        "background",
+        "null_loglik",
+    ),
     *("warnings", "backend", "evaluations", "seconds"),
 )
 _CATALOG_FIELDS = ("start", "end", "mc", "delta_m", "filters", "removed", "ties")

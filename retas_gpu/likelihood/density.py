@@ -187,7 +187,7 @@ class BackgroundAt:
         return self._mixture
 
     def density(self, background: Background) -> Array:
-        if self._latest is None or self._latest[0] is not background:
+        if self._latest is None or self._latest[0] != background:
             if isinstance(background, Uniform):
                 assert self._region is not None
                 values = self._backend.space.zeros(len(self._x)) + 1 / self._region.area

@@ -59,6 +59,13 @@ class Likelihood:
     def _history_chain(self) -> Chain:
         return self.backend.chain(self.state_times[: self.history_states], self.catalog.start)
 
+    def forget_results(self) -> None:
+        """Keep the set-up alone, so that no result depends on earlier calls."""
+        self.triggering.forget_results()
+        for name in ("chain", "_history_chain"):
+            if name in self.__dict__:
+                getattr(self, name).sufficed.clear()
+
     def density(self, model: Model) -> Array:
         """ν at the targets; 1 for a time-only model."""
         if model.spatial is None:

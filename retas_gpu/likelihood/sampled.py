@@ -57,8 +57,13 @@ class SampledParents:
             xp, upload = self._space.xp, self._space.upload
             estimate = self._estimate(model)
             moved = upload(_shape_position(model) - self._position)[:, None]
-            phi = estimate.phi * self._factor * xp.exp(xp.sum(self._tilt * moved, axis=0))
-            scores = estimate.scores + self._tilt / upload(_slopes(model))[:, None]
+            tilt = xp.sum(self._tilt * moved, axis=0)
+            # A few draws spread less about their own mean than about the exact one. The square
+            # makes up for that, so the curvature at the anchor is unbiased.
+            widening = 1 + tilt * tilt / 2
+            phi = estimate.phi * self._factor * xp.exp(tilt) * widening
+            correction = self._tilt / upload(_slopes(model))[:, None] * (1 + tilt / widening)
+            scores = estimate.scores + correction
             self._latest = shape_of(model), TriggerSums(phi, scores)
         return self._latest[1]
 

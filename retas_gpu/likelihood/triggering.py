@@ -40,9 +40,11 @@ class Triggering:
         self.pairs = backend.pairs(sources, sources if targets.all() else sources[targets])
         self._since = backend.space.upload(np.maximum(catalog.start - catalog.t, 0))
         self._length = backend.space.upload(catalog.end - np.maximum(catalog.t, catalog.start))
+        self.forget_results()
+
+    def forget_results(self) -> None:
         self._sums: tuple[Any, TriggerSums] | None = None
         self._integral: tuple[Any, Array] | None = None
-        self.sweeps = 0
 
     def kernel(self, model: Model) -> PairKernel:
         omori = model.triggering
@@ -54,7 +56,6 @@ class Triggering:
             matrix = model.trigger_scores()[1] if scores else NO_SCORES
             rows = self.pairs.sums(self.kernel(model), matrix, mixed)
             self._sums = (key, scores), TriggerSums(rows[0, :], rows[1:, :] if scores else None)
-            self.sweeps += 1
         return self._sums[1]
 
     def knows(self, model: Model) -> bool:

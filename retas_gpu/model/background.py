@@ -90,8 +90,12 @@ class KernelDensity:
         )
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, KernelDensity) and all(
-            np.array_equal(value, other.__dict__[name]) for name, value in self.__dict__.items()
+        return (
+            self is other
+            or isinstance(other, KernelDensity)
+            and all(
+                np.array_equal(value, other.__dict__[name]) for name, value in self.__dict__.items()
+            )
         )
 
     def __hash__(self) -> int:

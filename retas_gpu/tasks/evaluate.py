@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary, proxy
 
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog.catalog import Catalog
@@ -10,11 +11,21 @@ from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.model import Model, require_compatible
 
 
+# A catalog keeps its upload, tree and background density for as long as it lives.
+_prepared: WeakKeyDictionary[Catalog, Likelihood] = WeakKeyDictionary()
+
+
 @contextmanager
 def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Iterator[Likelihood]:
     require_compatible(model, catalog)
     with use_backend(backend, device) as engine:
-        yield Likelihood(engine, catalog)
+        # Taken out while in use, so that two threads never share one.
+        likelihood = _prepared.pop(catalog, None)
+        if likelihood is None or likelihood.backend != engine:
+            likelihood = Likelihood(engine, proxy(catalog))
+        yield likelihood
+        likelihood.forget_results()
+        _prepared[catalog] = likelihood
 
 
 def loglik(model: Model, catalog: Catalog, *, backend: Any = "auto", device: Any = None) -> float:

@@ -17,7 +17,7 @@ from retas_gpu.backends.stretched_chain import PADDING, ChainConstants, ChainWor
 from retas_gpu.backends.tiled_pairs import Staged, TiledPairs, constants_of
 from retas_gpu.backends.tiling import TILE
 from retas_gpu.catalog.region import Region
-from retas_gpu.model.profile import GAUSSIAN, Profile
+from retas_gpu.model.profile import Profile
 
 # Tasks last from a fraction of a millisecond (starting one costs microseconds) to about 0.1 s.
 _TARGETS_PER_TASK = 256
@@ -91,6 +91,8 @@ class CpuChain(StretchedChain):
 
 
 class CpuBackend(Backend):
+    MIXED_PAYS = True
+
     def pairs(self, sources: Points, targets: Points) -> CpuPairs:
         return CpuPairs(self.space, sources, targets, self.skipping)
 
@@ -101,10 +103,6 @@ class CpuBackend(Backend):
         from retas_gpu.backends.cpu.branching import CpuBranching
 
         return CpuBranching(self.space, law, habitat, seed)
-
-    def prefers_mixed(self, profile: Profile) -> bool:
-        # Gaussian sums spend their time in the tree, where float32 gains too little.
-        return profile.kind != GAUSSIAN
 
     def _box_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, box: Region

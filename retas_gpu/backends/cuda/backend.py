@@ -27,6 +27,7 @@ class CudaBackend(Backend):
     space: Card
     number: int = 0
     TILE_VALUES: ClassVar[int] = 2**23
+    MIXED_PAYS: ClassVar[bool] = True
 
     @contextmanager
     def activated(self) -> Iterator[None]:
@@ -50,9 +51,6 @@ class CudaBackend(Backend):
 
     def branching(self, law: BranchingLaw, habitat: Habitat, seed: int) -> CudaBranching:
         return CudaBranching(self.space, law, habitat, seed)
-
-    def prefers_mixed(self, profile: Profile) -> bool:
-        return True
 
     def _box_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, box: Region

@@ -22,6 +22,7 @@ class Backend:
     skipping: bool = True
     # Array expressions run on pieces of this many values, which stay in the cache.
     TILE_VALUES: ClassVar[int] = 2**15
+    MIXED_PAYS: ClassVar[bool] = False
 
     def activated(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -34,10 +35,6 @@ class Backend:
 
     def branching(self, law: BranchingLaw, habitat: Habitat, seed: int) -> Branching:
         return Branching(self.space, law, habitat, seed)
-
-    def prefers_mixed(self, profile: Profile) -> bool:
-        """Whether float32 pair terms speed up a search with this kernel."""
-        return False
 
     def region_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, outline: Region | None

@@ -55,6 +55,9 @@ class Chain:
         self.cut = CUT if skipping else math.inf
         self.count = len(t)
         self.t = space.upload(t)
+        # By law, the warm-up that last sufficed where the pass runs in stretches. A fit tries
+        # similar models in a row, so it starts from there.
+        self.sufficed: dict[str, float] = {}
 
     def run(self, odds: Array, law: Renewal, smooth: bool) -> ChainPass:
         """With `smooth`, also the main-shock probabilities and the gradient by the law."""

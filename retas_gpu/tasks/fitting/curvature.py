@@ -13,6 +13,9 @@ from retas_gpu.tasks.fitting.coordinates import Coordinates, Point
 _RIDGE = 1e-3
 # Truncation errs by about this share, and rounding and skipping by less.
 _STEP = 1e-5
+# A standard error of 100 on the search's scale is a flat direction.
+_FLAT = 1e-4
+_CONFIRMED_WITHIN = 0.01
 
 
 def estimated(likelihood: Likelihood, coordinates: Coordinates, point: Point) -> Host:
@@ -48,7 +51,7 @@ def estimated(likelihood: Likelihood, coordinates: Coordinates, point: Point) ->
 
 
 def measured(objective: Objective, coordinates: Coordinates, point: Point) -> Host:
-    """Forward differences of the exact gradient; rows of parameters on a bound are 0."""
+    """Forward differences of the gradient. A parameter on a bound gets a row of the identity."""
     free = ~coordinates.on_bound(point)
     matrix = np.zeros((len(free), len(free)))
     # Steps that leave the pair sums as they are come first, while those are still cached.
@@ -58,4 +61,25 @@ def measured(objective: Objective, coordinates: Coordinates, point: Point) -> Ho
         position[k] += _STEP
         nudged = objective(coordinates.moved(point.model, position))
         matrix[k] = (point.gradient - nudged.gradient) * free / _STEP
-    return (matrix + matrix.T) / 2
+    return (matrix + matrix.T) / 2 + np.diag(~free)
+
+
+def is_usable(matrix: Host) -> bool:
+    return bool(np.isfinite(matrix).all() and (np.linalg.eigvalsh(matrix) > _FLAT).all())
+
+
+def confirmed(matrix: Host, exact: Objective, coordinates: Coordinates, point: Point) -> bool:
+    """Step equally along every principal axis, and compare the exact gradient's change with the
+    one that `matrix` predicts. An error of 1% in any axis' curvature is 0.5% in its standard error.
+    """
+    if not is_usable(matrix):
+        return False
+    free = ~coordinates.on_bound(point)
+    values, axes = np.linalg.eigh(matrix[np.ix_(free, free)])
+    whitening = axes / np.sqrt(values)
+    direction = np.zeros(len(free))
+    direction[free] = whitening.sum(axis=1)
+    size = _STEP / np.abs(direction).max(initial=_STEP)
+    nudged = exact(coordinates.moved(point.model, point.position + size * direction))
+    response = (point.gradient - nudged.gradient)[free] @ whitening / size
+    return bool(np.abs(response - 1).max(initial=0) < _CONFIRMED_WITHIN)

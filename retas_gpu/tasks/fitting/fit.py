@@ -60,7 +60,12 @@ def fit(
     searches with float32 pair terms and finishes in float64; "auto" does so where it pays.
     """
     request = Request.checked(catalog, [renewal], spatial, background, fixed, initial, precision)
-    return fit_each(request, backend, device, progress)[0]
+    try:
+        return fit_each(request, backend, device, progress)[0]
+    except FitInterrupted as stop:
+        if stop.best:
+            print(f"Interrupted. Resume with initial={stop.best}", file=sys.stderr)
+        raise
 
 
 def fit_each(request: Request, backend: Any, device: Any, progress: bool) -> list[Fit]:
@@ -71,8 +76,6 @@ def fit_each(request: Request, backend: Any, device: Any, progress: bool) -> lis
             return [fitter.fit(RENEWALS[name]) for name in request.renewals]
         except KeyboardInterrupt:
             best = {name: float(f"{value:.8g}") for name, value in fitter.best_so_far().items()}
-    advice = f"Resume from the best parameters so far with initial={best}" if best else ""
-    print(f"Interrupted. {advice}", file=sys.stderr)
     raise FitInterrupted(best)
 
 
@@ -84,9 +87,7 @@ class _Fitter:
         self._alternate = request.background_name == "declustered"
         self._small = len(catalog.t) <= _SMALL_CATALOG
         self._tolerance = CONVERGED_GAIN / (1000 if self._small else 5)
-        pays = len(catalog.t) >= _MIXED_FROM_EVENTS and backend.prefers_mixed(
-            request.template.kernel.profile
-        )
+        pays = backend.MIXED_PAYS and len(catalog.t) >= _MIXED_FROM_EVENTS
         mixed = request.precision == "mixed" or (request.precision == "auto" and pays)
         likelihood = Likelihood(backend, catalog, everywhere=self._alternate)
         self._search = Search(likelihood, request.fixed, mixed, self._observe)
@@ -111,6 +112,7 @@ class _Fitter:
             cov=verdict.cov,
             converged=verdict.converged and summit.settled,
             covariance_ok=verdict.covariance_ok,
+            sampled_hessian=verdict.sampled,
             on_bound=verdict.on_bound,
             fixed=self._request.fixed_for(point.model),
             background=self._request.background_name,

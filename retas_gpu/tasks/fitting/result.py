@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ class Fit:
 
     `cov` covers the free ground parameters. Rows of those on a bound are NaN, as is all of it
     when it is not usable. `null_loglik` is the maximum with shape = 1 and the same background.
+    `sampled_hessian` says that the Hessian came from sampled parents and passed an exact check.
     """
 
     model: Model
@@ -33,6 +35,7 @@ class Fit:
     cov: pd.DataFrame
     converged: bool
     covariance_ok: bool
+    sampled_hessian: bool
     on_bound: tuple[str, ...]
     fixed: dict[str, float]
     background: str
@@ -115,6 +118,12 @@ class Fit:
         from retas_gpu.interface.saved import save
 
         save(self, path)
+
+    def plot(self, path: str | PathLike[str] | None = None, *, backend: Any = "auto") -> Any:
+        """Epicentres, main-shock rate, cumulative counts and gap law, as a Matplotlib figure."""
+        from retas_gpu.interface.plots.fit import plot_fit
+
+        return plot_fit(self, path, backend)
 
     def __repr__(self) -> str:
         from retas_gpu.interface.report import describe_fit

@@ -20,6 +20,7 @@ from retas_gpu.tasks.fitting.coordinates import Coordinates, Point
 Sums = Callable[[Model], TriggerSums]
 
 SAMPLED_FROM_EVENTS = 4000
+SAMPLED_HESSIAN_FROM_EVENTS = 40_000
 _MOST_ANCHORS = 25
 # Sampled parents are drawn again this far from where they were drawn, and trusted this far.
 _REDRAW_DISTANCE, _SAMPLED_REACH = 0.5, 2.5
@@ -58,6 +59,16 @@ class Search:
 
     def estimated_curvature(self, point: Point) -> Host:
         return curvature.estimated(self.likelihood, self.coordinates(point.model), point)
+
+    def sampled_curvature(self, point: Point) -> Host | None:
+        """Where exact sweeps are dear, the Hessian of the sampled likelihood, if one more exact
+        sweep confirms it."""
+        if self._parents is None or len(self.likelihood.catalog.t) < SAMPLED_HESSIAN_FROM_EVENTS:
+            return None
+        coordinates = self.coordinates(point.model)
+        objective = partial(self._point, self._anchored(point))
+        matrix = curvature.measured(objective, coordinates, point)
+        return matrix if curvature.confirmed(matrix, self.exact, coordinates, point) else None
 
     def maximise(self, model: Model, tolerance: float, alternate: bool = False) -> Summit:
         """With `alternate`, the background's weights are refitted in turn with the parameters."""
@@ -136,20 +147,24 @@ class Search:
                 break
             if not (mixed or alternate) and self._gain(anchor) < tolerance:
                 break
-            if self._parents is None or self._parents.distance(model) > _REDRAW_DISTANCE:
-                self._parents = None  # frees the old draws first
-                self._parents = SampledParents(triggering, model, self.mixed)
-            assert anchor.evaluation.sums is not None
-            self._parents.anchor(model, anchor.evaluation.sums)
+            sampled = self._anchored(anchor)
             # Climbing further than the next anchor could confirm is wasted.
             enough = max(tolerance / 3, min(1e-5 * self._gain(anchor), 1.0))
-            summit = self._settle(self._parents.sums, model, enough, alternate, _SAMPLED_REACH)
+            summit = self._settle(sampled, model, enough, alternate, _SAMPLED_REACH)
             stride = np.abs(summit.point.position - anchor.position).max(initial=0)
             model, previous = summit.point.model, anchor
             if (stride < 1e-4 and not mixed) or not summit.settled:
                 break
             mixed = mixed and stride > 0.03
         return model
+
+    def _anchored(self, anchor: Point) -> Sums:
+        if self._parents is None or self._parents.distance(anchor.model) > _REDRAW_DISTANCE:
+            self._parents = None  # frees the old draws first
+            self._parents = SampledParents(self.likelihood.triggering, anchor.model, self.mixed)
+        assert anchor.evaluation.sums is not None
+        self._parents.anchor(anchor.model, anchor.evaluation.sums)
+        return self._parents.sums
 
     def _gain(self, point: Point) -> float:
         return self.coordinates(point.model).gain(point, self.estimated_curvature(point))

@@ -13,8 +13,8 @@ from retas_gpu.tasks.fitting.search import Search
 
 CONVERGED_GAIN = 5e-5
 """At most this much log-likelihood is left, so every estimate is within 0.01 standard errors."""
-# On the search's scale: a standard error of 100 is a flat direction, and one of 2 a vague one.
-_FLAT, _VAGUE = 1e-4, 2.0
+# A standard error this large on the search's scale says little.
+_VAGUE = 2.0
 _POLISHES = 4
 
 
@@ -24,6 +24,7 @@ class Verdict:
     cov: pd.DataFrame
     converged: bool
     covariance_ok: bool
+    sampled: bool
     on_bound: tuple[str, ...]
     warnings: list[str]
 
@@ -32,12 +33,16 @@ def judge(search: Search, point: Point) -> Verdict:
     """Measure the Hessian, and climb on with it if it shows that the search stopped short."""
     coordinates = search.coordinates(point.model)
     for polishes_left in range(_POLISHES, -1, -1):
-        hessian = _usable_hessian(search, coordinates, point)
-        matrix = search.estimated_curvature(point) if hessian is None else hessian
+        sampled = search.sampled_curvature(point)
+        hessian = (
+            curvature.measured(search.exact, coordinates, point) if sampled is None else sampled
+        )
+        usable = curvature.is_usable(hessian)
+        matrix = hessian if usable else search.estimated_curvature(point)
         gain = coordinates.gain(point, matrix)
         if gain < CONVERGED_GAIN or not polishes_left:
             break
-        point = climb(search.exact, lambda _, m=matrix: m, coordinates, point, CONVERGED_GAIN / 10)  # type: ignore[misc]
+        point = _polished(search, point, matrix)
 
     held = coordinates.on_bound(point)
     names = np.array(coordinates.names, dtype=object)
@@ -49,7 +54,7 @@ def judge(search: Search, point: Point) -> Verdict:
             f"The fit did not converge: about {gain:.2g} of log-likelihood is left to gain. "
             "Do not use these values; fix a parameter, or select more events.",
         )
-    if hessian is None:
+    if not usable:
         warnings.append(
             "The Hessian is flat or not negative definite, so there are no standard errors: "
             "the data do not determine every parameter. Fix one, or select more events."
@@ -64,15 +69,14 @@ def judge(search: Search, point: Point) -> Verdict:
     slopes = coordinates.slopes(point.model)
     frame = pd.DataFrame(cov * np.outer(slopes, slopes), coordinates.names, coordinates.names)
     converged = gain < CONVERGED_GAIN
-    return Verdict(point, frame, converged, hessian is not None, tuple(names[held]), warnings)
+    return Verdict(
+        point, frame, converged, usable, sampled is not None, tuple(names[held]), warnings
+    )
 
 
-def _usable_hessian(search: Search, coordinates: Coordinates, point: Point) -> Host | None:
-    """Minus the Hessian, with 1 on the diagonal for parameters on a bound."""
-    matrix = curvature.measured(search.exact, coordinates, point)
-    matrix += np.diag(coordinates.on_bound(point))
-    usable = np.isfinite(matrix).all() and (np.linalg.eigvalsh(matrix) > _FLAT).all()
-    return matrix if usable else None
+def _polished(search: Search, point: Point, matrix: Host) -> Point:
+    coordinates = search.coordinates(point.model)
+    return climb(search.exact, lambda _: matrix, coordinates, point, CONVERGED_GAIN / 10)
 
 
 def _bound_warning(coordinates: Coordinates, point: Point, k: int) -> str:

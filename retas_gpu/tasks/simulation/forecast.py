@@ -52,6 +52,14 @@ class Forecast:
     def n(self) -> int:
         return len(self.capped)
 
+    @property
+    def start(self) -> str:
+        """When the forecast begins, in words."""
+        catalog = self.catalog
+        if catalog.origin is None:
+            return f"day {catalog.end:g}"
+        return format_time(catalog.dates(np.array([catalog.end]))[0])
+
     @cached_property
     def counts(self) -> Host:
         """The number of events in each continuation, empty ones included."""
@@ -121,14 +129,11 @@ class Forecast:
 
     def __repr__(self) -> str:
         catalog = self.catalog
-        start = f"day {catalog.end:g}"
-        if catalog.origin is not None:
-            start = format_time(catalog.dates(np.array([catalog.end]))[0])
         quantiles = np.quantile(self.counts, _QUANTILES, method="inverted_cdf")
         top = min(self.m_max, max(self._largest[-1], catalog.mc))
         steps = np.arange(math.floor(2 * catalog.mc) + 1, math.floor(2 * top) + 1) / 2
         lines = [
-            f"Forecast of {self.days:g} days from {start}: {self.n:,} continuations, "
+            f"Forecast of {self.days:g} days from {self.start}: {self.n:,} continuations, "
             f"m_max = {self.m_max:g}, seed {self.seed}, back end {self.backend}",
             f"  events of M >= {catalog.mc:g}: mean {self.counts.mean():.4g}; quantiles "
             + ", ".join(f"{q:.1%} {n:,}" for q, n in zip(_QUANTILES, quantiles, strict=True)),

@@ -1,0 +1,3 @@
+from retas_gpu.interface.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""The commands of `retas`, each a thin layer over the Python interface."""

@@ -1,0 +1,167 @@
+"""`retas fit` and `retas demo`."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.region import Region
+from retas_gpu.errors import InputError, require_choice
+from retas_gpu.interface import demo as synthetic
+from retas_gpu.interface.commands import options
+from retas_gpu.interface.commands.options import say, tell
+from retas_gpu.interface.report import describe_fit, json_summary
+from retas_gpu.interface.tables import write_csv
+from retas_gpu.model.renewal import RENEWALS
+from retas_gpu.model.spatial import SPATIALS
+from retas_gpu.tasks.fitting.fit import FitInterrupted, fit_each
+from retas_gpu.tasks.fitting.request import Request
+from retas_gpu.tasks.fitting.result import Fit, compare
+
+Values = list[str] | None
+
+
+def fit(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="Catalog files, in any format.")],
+    region: Annotated[
+        tuple[float, float, float, float] | None,
+        Option(metavar="W E S N", help="A box in degrees. Default: around all events."),
+    ] = None,
+    polygon: Annotated[Path | None, Option(help="A region as GeoJSON, or a vertex a line.")] = None,
+    start: Annotated[str | None, Option(help="Score from this date. Default: first event.")] = None,
+    end: Annotated[str | None, Option(help="Score until before this date. Default: all.")] = None,
+    history_start: Annotated[str | None, Option(help="Events from this date on trigger.")] = None,
+    mc: Annotated[float | None, Option(help="The smallest magnitude. Default: all.")] = None,
+    delta_m: Annotated[float | None, Option(help="The width of the magnitude bins.")] = None,
+    max_depth: Annotated[float | None, Option(help="In km.")] = None,
+    buffer: Annotated[float, Option(help="Events this far outside still trigger; inf: all.")] = 0.0,
+    event_types: Annotated[
+        str | None, Option(help="Types to keep, with commas, or all. Default: no blasts.")
+    ] = None,
+    units: Annotated[str, Option(help="km or degrees.")] = "km",
+    location_resolution: Annotated[
+        float | None, Option(help="The smallest spatial scale. Default: the file's rounding.")
+    ] = None,
+    renewal: Annotated[str, Option(help="exponential, weibull, gamma or all.")] = "gamma",
+    spatial: Annotated[
+        str, Option(help="gaussian, power-law, or none for time only.")
+    ] = "gaussian",
+    background: Annotated[str, Option(help="kde, uniform or declustered.")] = "kde",
+    fixed: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Parameters to hold.")] = None,
+    initial: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Starting values.")] = None,
+    precision: Annotated[str, Option(help="auto, float64 or mixed.")] = "auto",
+    backend: options.BackendName = "auto",
+    device: options.Device = None,
+    columns: options.Columns = None,
+    timezone: options.Timezone = None,
+    dayfirst: options.DayFirst = None,
+    encoding: options.Encoding = None,
+    catalog_id: options.CatalogId = None,
+    out: Annotated[Path | None, Option(help="Save the fit (the best, of several) here.")] = None,
+    plot: options.Plot = None,
+    as_json: Annotated[bool, Option("--json", help="Print JSON and nothing else.")] = False,
+) -> None:
+    """Fit RETAS to a catalog. Exits with 1 if a fit did not converge."""
+    require_choice("renewal", renewal, [*RENEWALS, "all"])
+    require_choice("spatial", spatial.lower(), [*SPATIALS, "none"])
+    if region and polygon:
+        raise InputError("Give --region or --polygon, not both.")
+    held, guesses = options.parse_pairs("fixed", fixed), options.parse_pairs("initial", initial)
+    options.check_paths([out], plot, [*files, polygon])
+    outline = Region.box(*region) if region else Region.polygon(polygon) if polygon else None
+    events = options.read_events(
+        files, columns, catalog_id, timezone=timezone, dayfirst=dayfirst, encoding=encoding
+    )
+    catalog = Catalog.from_frame(
+        events,
+        region=outline,
+        start=start,
+        end=end,
+        mc=mc,
+        units=units,
+        max_depth=max_depth,
+        delta_m=delta_m,
+        history_start=history_start,
+        buffer=buffer,
+        event_types=event_types.split(",") if event_types else None,
+        location_resolution=location_resolution,
+    )
+    request = Request.checked(
+        catalog,
+        list(RENEWALS) if renewal == "all" else [renewal],
+        None if spatial.lower() == "none" else spatial.lower(),
+        background,
+        held,
+        guesses,
+        precision,
+    )
+    inform = tell if as_json else say
+    inform(f"Read {len(events):,} rows: {catalog}")
+    fits = _fitted(request, backend, device)
+    if as_json:
+        print(json.dumps([json_summary(result) for result in fits], indent=2))
+    else:
+        _print_fits(fits)
+    if out:
+        fits[0].save(out)
+        inform(f"\nSaved the {fits[0].renewal} fit to {out}")
+    if plot:
+        fits[0].plot(plot, backend=backend)
+    raise Exit(0 if all(result.converged for result in fits) else 1)
+
+
+def demo(
+    seed: int = 1,
+    out: Annotated[Path | None, Option(help="Write the synthetic catalog to this CSV.")] = None,
+    plot: options.Plot = None,
+    backend: options.BackendName = "auto",
+) -> None:
+    """Simulate a catalog, and compare the three renewal laws on it."""
+    options.check_paths([out], plot, [])
+    model = synthetic.MODEL
+    events = synthetic.synthetic_events(seed, backend)
+    catalog = Catalog.from_frame(
+        events,
+        region=synthetic.REGION,
+        start=synthetic.START,
+        end=synthetic.END,
+        mc=synthetic.MC,
+        units="degrees",
+    )
+    say("This catalog is synthetic: simulated from Stindl and Chen's gamma fit for New Zealand,")
+    say("  " + ", ".join(f"{name} {value:.4g}" for name, value in model.params.items()))
+    say(catalog)
+    request = Request.checked(catalog, list(RENEWALS), "gaussian", model.background, {}, {}, "auto")
+    fits = _fitted(request, backend, None)
+    _print_fits(fits)
+    if out:
+        write_csv(events, out)
+        say(f"\nWrote the synthetic catalog to {out}")
+    if plot:
+        fits[0].plot(plot, backend=backend)
+    raise Exit(0 if all(result.converged for result in fits) else 1)
+
+
+def _fitted(request: Request, backend: str, device: int | None) -> list[Fit]:
+    """Best first."""
+    try:
+        fits = fit_each(request, backend, device, progress=True)
+    except FitInterrupted as stop:
+        values = ",".join(f"{name}={value}" for name, value in stop.best.items())
+        tell(f"Interrupted. Resume with --initial {values}" if values else "Interrupted.")
+        raise Exit(130) from None
+    for result in fits:
+        for message in result.warnings:
+            if message not in request.catalog.warnings:
+                tell(f"warning ({result.renewal}): {message}")
+    return sorted(fits, key=lambda result: (not result.converged, result.aic))
+
+
+def _print_fits(fits: list[Fit]) -> None:
+    for result in fits:
+        say(f"\n{describe_fit(result, context=False)}")
+    if len(fits) > 1:
+        table = compare(fits).drop(columns=["spatial", "background"])
+        say(f"\nRanked by AIC:\n{table.to_string(index=False, float_format='%.2f')}")

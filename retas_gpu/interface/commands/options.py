@@ -1,0 +1,73 @@
+"""Options that several commands take, and how commands speak."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+from typer import Argument, Option
+
+from retas_gpu.catalog.readers.read import read_catalog
+from retas_gpu.errors import InputError
+from retas_gpu.interface.files import check_outputs
+from retas_gpu.interface.report import printable
+
+FitFile = Annotated[Path, Argument(metavar="FIT", help="A file saved by retas fit --out.")]
+BackendName = Annotated[str, Option("--backend", help="auto, cupy, numba or numpy.")]
+Device = Annotated[int | None, Option(help="The number of the GPU to use.")]
+Seed = Annotated[int | None, Option(help="Makes the result repeatable.")]
+Plot = Annotated[Path | None, Option(help="Draw a figure to this .png, .pdf or .svg file.")]
+Days = Annotated[float, Option(help="The length of each simulated window.")]
+Columns = Annotated[
+    list[str] | None, Option(metavar="ROLE=HEADER,...", help="Unusual headers, as in magnitude=xM.")
+]
+Timezone = Annotated[
+    str | None,
+    Option(help="The zone of times without an offset: Asia/Tokyo, +09:00. Default: UTC."),
+]
+DayFirst = Annotated[
+    bool | None, Option("--dayfirst/--monthfirst", help="How to read dates like 01/02/2016.")
+]
+Encoding = Annotated[str | None, Option(help="A legacy code page, such as cp1254.")]
+CatalogId = Annotated[int | None, Option(help="Which catalog of a file that holds several.")]
+
+
+def say(text: object) -> None:
+    print(printable(str(text)), flush=True)
+
+
+def tell(text: object) -> None:
+    print(printable(str(text)), file=sys.stderr, flush=True)
+
+
+def check_paths(outputs: list[Path | None], plot: Path | None, inputs: list[Any]) -> None:
+    if plot:
+        from retas_gpu.interface.plots.canvas import figure_format
+
+        figure_format(plot)
+    check_outputs([*outputs, plot], inputs)
+
+
+def parse_pairs(option: str, given: list[str] | None) -> dict[str, Any]:
+    """NAME=VALUE items, from repeated options or separated by commas."""
+    pairs = {}
+    for item in (item for text in given or [] for item in re.split(r",(?=[^,=]+=)", text)):
+        name, equals, value = item.partition("=")
+        if not (equals and name.strip() and value.strip()):
+            raise InputError(f"--{option} needs NAME=VALUE pairs, not '{item}'.")
+        pairs[name.strip()] = value.strip()
+    return pairs
+
+
+def read_events(
+    files: list[Path], columns: list[str] | None, catalog_id: int | None, **options: Any
+) -> pd.DataFrame:
+    events = read_catalog(files, columns=parse_pairs("columns", columns), **options)
+    if catalog_id is None:
+        return events
+    if "catalog_id" not in events or not (events["catalog_id"] == str(catalog_id)).any():
+        raise InputError(
+            f"No row has catalog_id {catalog_id}: correct --catalog-id or leave it out."
+        )
+    return events[events["catalog_id"] == str(catalog_id)]
