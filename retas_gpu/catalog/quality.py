@@ -13,6 +13,7 @@ _TWIN_MAGNITUDES = 0.7
 # With no agency to tell them apart, only very close pairs are suspect.
 _ANONYMOUS_TWIN_SECONDS = 5.0
 _ANONYMOUS_TWIN_KM = 50.0
+_SAME_AGENCY_SECONDS = 1.0
 _TWIN_NEIGHBOURS = 5
 _FEWEST_FOR_MAGNITUDE_CHECKS = 30
 
@@ -33,6 +34,9 @@ def twin_warnings(rows: pd.DataFrame, t: Host) -> list[str]:
             km <= _ANONYMOUS_TWIN_KM
         )
         two_agencies = (agency[i] != agency[j]) & (km <= _TWIN_KM)
+        # One agency seldom lists an event twice, but often lists two in quick succession.
+        if "agency" in rows:
+            close &= (t[j] - t[i]) * SECONDS_PER_DAY <= _SAME_AGENCY_SECONDS
         later_events.append(j[(close | two_agencies) & (np.abs(m[j] - m[i]) <= _TWIN_MAGNITUDES)])
     twins = np.unique(np.concatenate(later_events))
     if not twins.size:

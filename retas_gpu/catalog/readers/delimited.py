@@ -6,8 +6,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 
 from retas_gpu.catalog.readers import headers
-from retas_gpu.catalog.readers.table import Row, Table
+from retas_gpu.catalog.readers.table import Row, Table, warn
 from retas_gpu.errors import InputError
+
+_Header = tuple[int, str | None, list[str]]
+"""A line's index, its separator (None: blanks) and its fields."""
 
 HEADER_SEARCH_LINES = 500
 _SEPARATORS = (",", ";", "\t", "|", None)
@@ -26,16 +29,35 @@ def header_score(fields: Sequence[str], mapping: Mapping[str, str]) -> int:
 
 def read_table(source: str, lines: Iterator[str], mapping: Mapping[str, str]) -> Table:
     head = list(islice(lines, HEADER_SEARCH_LINES))
+    index, separator, header = _whole_header(head, mapping) or _likeliest_header(
+        source, head, mapping
+    )
+    if above := [n for n, line in enumerate(head[: max(index, 0)], 1) if _looks_like_event(line)]:
+        warn(
+            f"{source}: line {above[0]} is full of numbers but above the header, so it was not read."
+        )
+    if separator is None:
+        header = _blank_separated_header(header)
+    body = chain(head[index + 1 :], lines)
+    return Table(source, header, _rows(source, body, separator, index + 1), "line", not separator)
+
+
+def _whole_header(head: list[str], mapping: Mapping[str, str]) -> _Header | None:
+    """The first line that names time, place and magnitude, and is as wide as the row under it."""
+    for index, line in enumerate(head):
+        for separator in _SEPARATORS:
+            fields = _split(line, separator)
+            if header_score(fields, mapping) >= 4:
+                below = (row for row in head[index + 1 :] if _looks_like_event(row))
+                if abs(len(_split(next(below, line), separator)) - len(fields)) <= 1:
+                    return index, separator, fields
+    return None
+
+
+def _likeliest_header(source: str, head: list[str], mapping: Mapping[str, str]) -> _Header:
     first_event = next((i for i, line in enumerate(head) if _looks_like_event(line)), len(head))
     choices = [
-        (
-            header_score(fields, mapping),
-            separator is not None,
-            index,
-            len(fields),
-            separator,
-            fields,
-        )
+        (header_score(fields, mapping), separator is not None, -index, separator, fields)
         for index, line in enumerate(head[: first_event + 1])
         for separator in _SEPARATORS
         if len(fields := _split(line, separator)) > 1
@@ -44,18 +66,15 @@ def read_table(source: str, lines: Iterator[str], mapping: Mapping[str, str]) ->
         raise InputError(
             f"{source} is empty or holds no table: give a catalog in a format of docs/formats.md."
         )
-    score, _, index, _, separator, header = max(choices, key=lambda choice: choice[:4])
-    if score < 3 and first_event < len(head) and (known := _headerless(head[first_event])):
-        index, (separator, header) = first_event - 1, known
-    elif score == 0 and 0 < first_event < len(head):
-        # Nothing is recognised: pick the likeliest header, for the error to list.
-        index = first_event - 1
-        separator = max(_SEPARATORS[:-1], key=lambda mark: len(_split(head[index], mark)))
-        header = _split(head[index], separator)
-    if separator is None:
-        header = _blank_separated_header(header)
-    body = chain(head[index + 1 :], lines)
-    return Table(source, header, _rows(source, body, separator, index + 1), "line", not separator)
+    score, _, negated_index, separator, header = max(choices, key=lambda choice: choice[:3])
+    if first_event < len(head) and (known := _headerless(head[first_event])):
+        return first_event - 1, *known
+    if score == 0 and 0 < first_event < len(head):
+        # Nothing is recognised: the error will list the line above the events.
+        line = head[first_event - 1]
+        separator = max(_SEPARATORS[:-1], key=lambda mark: len(_split(line, mark)))
+        return first_event - 1, separator, _split(line, separator)
+    return -negated_index, separator, header
 
 
 def _starts_like_number(field: str) -> bool:
@@ -64,11 +83,16 @@ def _starts_like_number(field: str) -> bool:
 
 def _looks_like_event(line: str) -> bool:
     """Several fields, most of which start like a number or a date; titles are mostly words."""
+    if line.lstrip().startswith("#"):
+        return False
     for separator in _SEPARATORS:
         fields = [field for field in _split(line, separator) if field.strip()]
         numbers = sum(map(_starts_like_number, fields))
-        if not line.lstrip().startswith("#") and numbers >= max(2, len(fields) / 2 + 0.5):
-            return any(_NUMBER.fullmatch(field) for field in fields)
+        enough = max(2, len(fields) / 2 + 0.5)
+        if numbers >= (min(enough, 4) if separator else enough) and any(
+            map(_NUMBER.fullmatch, fields)
+        ):
+            return True
     return False
 
 

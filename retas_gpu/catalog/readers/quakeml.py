@@ -53,7 +53,7 @@ def _events(source: str, stream: IO[bytes] | IO[str]) -> Iterator[Row]:
         raise InputError(
             f"{source} declares XML entities, which QuakeML does not need: remove its DOCTYPE."
         ) from None
-    except (ParseError, LookupError) as error:
+    except (ParseError, LookupError, UnicodeError) as error:
         raise InputError(f"{source} is not well-formed XML ({error}): download it again.") from None
     if undecided:
         warn(

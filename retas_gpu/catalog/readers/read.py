@@ -3,6 +3,7 @@
 import codecs
 import datetime
 import io
+import re
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
@@ -76,8 +77,11 @@ def _read_file(
     if opening == "{":
         raise InputError(f"{file} looks like JSON: download the catalog as CSV or QuakeML.")
     if opening == "<":
+        # The XML parser itself knows only one-byte code pages.
+        declared = re.match(rb"""<\?xml[^>]*encoding=["']([\w.-]+)""", head)
+        if not encoding and declared and not declared[1].lower().startswith(b"utf"):
+            encoding = _checked_encoding(declared[1].decode())
         with source.open_bytes(file) as stream:
-            # The parser follows the file's declaration, which re-saving as UTF-16 outdates.
             markup = io.TextIOWrapper(stream, encoding, "replace") if encoding else stream
             return [to_frame(quakeml.read_table(str(file), markup), {}, options)]
 

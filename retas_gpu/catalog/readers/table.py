@@ -5,7 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 import pandas as pd
@@ -36,6 +36,10 @@ class Table:
     line_word: str = "line"
     # Fields split at blanks shift when one is empty, so short rows cannot be trusted.
     exact_width: bool = False
+    units: Sequence[str] = ()
+
+    def unit(self, position: int) -> str:
+        return self.units[position] if self.units else headers.unit_of(self.header[position])
 
 
 def warn(message: str) -> None:
@@ -44,6 +48,7 @@ def warn(message: str) -> None:
 
 def to_frame(table: Table, mapping: Mapping[str, str], options: times.TimeOptions) -> pd.DataFrame:
     roles = headers.assign_roles(table.source, table.header, mapping)
+    table = _with_units_row(table, roles)
     oddities: Counter[str] = Counter()
     rows = _event_rows(table, roles, oddities)
     chunks: list[dict[str, Host]] = []
@@ -66,6 +71,21 @@ def to_frame(table: Table, mapping: Mapping[str, str], options: times.TimeOption
     for oddity, count in oddities.items():
         warn(f"{table.source}: {count:,} row(s) {oddity}.")
     return pd.DataFrame({"time": stamps, **columns}, copy=False)
+
+
+def _with_units_row(table: Table, roles: dict[str, int]) -> Table:
+    """A row of units under the header becomes part of it."""
+    rows = iter(table.rows)
+    first = list(islice(rows, 1))
+    units = [field.strip("()[] ") for _, fields in first for field in fields]
+    wordy = len(units) == len(table.header) and not any(
+        re.match(r"[-+.]*\d", units[position]) for position in roles.values()
+    )
+    if not wordy or sum(map(bool, units)) < 2 or _comparable(units) == _comparable(table.header):
+        return replace(table, rows=chain(first, rows))
+    pairs = zip(table.header, units, strict=True)
+    units_by_column = tuple(unit.casefold() or headers.unit_of(name) for name, unit in pairs)
+    return replace(table, rows=rows, units=units_by_column)
 
 
 def _event_rows(table: Table, roles: dict[str, int], oddities: Counter[str]) -> Iterator[Row]:
@@ -180,8 +200,8 @@ def _clocks(cells: dict[str, Cells]) -> list[str]:
 
 def _zone(table: Table, roles: dict[str, int], options: times.TimeOptions) -> times.TimeOptions:
     """A header that names its zone settles it; one that only says "local" needs the option."""
-    for header in (table.header[roles[role]] for role in ("time", "date") if role in roles):
-        unit = headers.unit_of(header)
+    for position in (roles[role] for role in ("time", "date") if role in roles):
+        header, unit = table.header[position], table.unit(position)
         if re.fullmatch(r"(utc|gmt)\s*([+-]\d\d?(:?\d\d)?)?", unit):
             return replace(options, timezone=times.parse_timezone(unit))
         if options.timezone is None and re.fullmatch(r".*local.*|[a-z]{2,4}t", unit):
@@ -195,7 +215,7 @@ def _zone(table: Table, roles: dict[str, int], options: times.TimeOptions) -> ti
 def _to_standard_units(
     table: Table, roles: dict[str, int], columns: dict[str, Host], oddities: Counter[str]
 ) -> None:
-    units = {role: headers.unit_of(table.header[position]) for role, position in roles.items()}
+    units = {role: table.unit(position) for role, position in roles.items()}
     columns["depth"] *= _KM_PER_DEPTH_UNIT.get(units.get("depth", ""), 1.0)
     if deep := int((columns["depth"] > _DEEPEST_KM).sum()):
         oddities[f"are deeper than {_DEEPEST_KM} km; if in metres, head the column depth (m)"] = (

@@ -47,10 +47,10 @@ def map_places(catalog: Catalog, x: Host, y: Host) -> tuple[Host, Host]:
 
 
 def draw_field(axes: Axes, x: Host, y: Host, values: Host, label: str, colours: Any) -> None:
-    """Positive values on cell edges x and y, on a log scale of up to three decades."""
+    """Positive values on cell edges x and y, on a log scale of up to four decades."""
     shown = np.ma.masked_less_equal(values, 0)
     top = float(shown.max()) if shown.count() else 1.0
-    bottom = min(max(float(shown.min()) if shown.count() else 0, top / 1000), top / 10)
+    bottom = min(max(float(shown.min()) if shown.count() else 0, top / 10**4), top / 10)
     mesh = axes.pcolormesh(x, y, shown.T, norm=LogNorm(bottom, top), cmap=colours, rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label=label, shrink=0.7)
 

@@ -23,7 +23,7 @@ def plot_residuals(residuals: Residuals, path: FileName | None) -> Figure:
         quantiles.fill_between(ends, ends - band, ends + band, color="0.88")
         quantiles.plot(ends, ends, color=canvas.REFERENCE, linewidth=0.6)
         quantiles.plot((np.arange(n) + 0.5) / n, np.sort(values), color=canvas.OTHER)
-        quantiles.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", xlabel="Uniform quantile")
+        quantiles.set(xlim=(0, 1), ylim=(0, 1), xlabel="Uniform quantile")
         quantiles.set_title(f"{_TITLES[name]}\nKolmogorov-Smirnov p = {ks:.2g}", fontsize="medium")
 
         lagged.axhspan(-_NORMAL_95 / np.sqrt(n), _NORMAL_95 / np.sqrt(n), color="0.88")

@@ -77,7 +77,7 @@ def with_m_max(model: Model, m_max: float | None) -> Model:
 def plausible_m_max(model: Model, observed: Host) -> float:
     """The model's own limit, or one unit above the largest event, but not past 9.5 for that."""
     largest = float(observed.max())
-    default = round(min(largest + 1, max(9.5, largest + 0.1)), 6)
+    default = round(min(largest + 1, max(9.5, largest + 0.1)), 1)
     return model.require_magnitudes().m_max or default
 
 
