@@ -43,7 +43,7 @@ def catalog(mc: int) -> rg.Catalog:
         rg.Gamma(0.6, 5.5 * _DAYS / SIZES[mc]),
         rg.Omori(0.028, 0.9, 0.004, 1.02),
         rg.Gaussian(0.5 * mc, 0.5 * mc),
-        rg.KernelDensity(*faults, bandwidth=8.0),
+        rg.KernelDensity(faults[0], faults[1], bandwidth=8.0),
         rg.GutenbergRichter(1.0, mc, m_max=7.5),
     )
     drawn: pd.DataFrame = rg.simulate(model, _DAYS, region=plane, seed=mc, backend="numba")

@@ -7,13 +7,13 @@ from array_api_compat import is_numpy_namespace
 from numpy.polynomial import chebyshev
 from scipy import special
 
-from retas_gpu.arrays import Array, Host, Namespace
+from retas_gpu.arrays import Array, Namespace
 
 TAIL_KNEE = 4.0
 INVERSE_ROOT_TWO_PI = 1 / math.sqrt(2 * math.pi)
 
 
-def _scaled_tail(u: Host) -> Host:
+def _scaled_tail(u: Array) -> Array:
     t = (u + 1) / 2
     return np.asarray(special.erfcx(TAIL_KNEE * (1 / t - 1) / math.sqrt(2)) / (2 * t))
 

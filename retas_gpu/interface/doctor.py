@@ -60,13 +60,15 @@ def run_doctor(say: Callable[[str], None], device: int | None) -> bool:
         for backend in backends:
             found, seconds = _timed(check, backend)
             same_shape = found.shape == expected.shape
-            error = (
+            difference = (
                 np.max(np.abs(found - expected) / (1 + np.abs(expected))) if same_shape else np.inf
             )
-            passed = bool(error <= tolerance)
+            passed = bool(difference <= tolerance)
             healthy &= passed
             label = getattr(backend, "name", backend)
-            say(f"{name:28}{label:10}{error:11.1e}{seconds:10.4f}  {'ok' if passed else 'FAILED'}")
+            say(
+                f"{name:28}{label:10}{difference:11.1e}{seconds:10.4f}  {'ok' if passed else 'FAILED'}"
+            )
     say("\nEvery available back end agrees." if healthy else "\nSomething is wrong: see above.")
     return healthy
 

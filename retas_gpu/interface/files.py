@@ -17,7 +17,7 @@ def check_outputs(outputs: Iterable[FileName | None], inputs: Iterable[FileName 
     """Find what would stop a write before any long work starts."""
     sources = [Path(name).expanduser() for name in inputs if name]
     seen = set()
-    for name in filter(None, outputs):
+    for name in (name for name in outputs if name):
         target = _target(name, sources)
         if target in seen:
             raise InputError(f"Two outputs are both {name}: give each its own name.")

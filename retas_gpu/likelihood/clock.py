@@ -44,7 +44,7 @@ class Clock:
 
     @cached_property
     def at_events(self) -> tuple[Host, Host]:
-        """For states 1, 2, ...: `hazard`, and the log chance of no main-shock since the last state."""
+        """Per event: `hazard`, and the log chance of no main-shock since the event before."""
         if isinstance(self.law, Exponential):
             return self.hazard(self.t[1:]), -np.diff(self.t) / self.law.scale
         waiting = np.empty(len(self.t) - 1)
@@ -64,7 +64,7 @@ class Clock:
             yield rows[row] + 1, states[row, column], p[row, column]
 
     def draw_main_shocks(self, rng: np.random.Generator, count: int) -> Host:
-        """`count` whole labelings, as a mask over the states: each main-shock draws the one before."""
+        """Whole labelings, as masks over the states: each main-shock draws the one before."""
         labels = np.zeros((count, len(self.t)), dtype=bool)
         current = len(self.t) - len(self.latest) + _draw(rng, self.latest, count)
         while (i := int(current.max())) > 0:

@@ -90,9 +90,8 @@ class KernelDensity:
         )
 
     def __eq__(self, other: object) -> bool:
-        return (
-            self is other
-            or isinstance(other, KernelDensity)
+        return self is other or (
+            isinstance(other, KernelDensity)
             and all(
                 np.array_equal(value, other.__dict__[name]) for name, value in self.__dict__.items()
             )

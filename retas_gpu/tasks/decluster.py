@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from retas_gpu.arrays import Host
 from retas_gpu.backends.portable.pairs import TINY
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_count
@@ -58,17 +57,14 @@ def decluster(
         p_main=p_main, parent=best, p_parent=(1 - p_main) * best_term / (total + TINY)
     )
     if "event_id" in result:
-        result["parent_id"] = _ids(catalog.rows["event_id"], best)
+        ids = catalog.rows["event_id"].astype(object)
+        result["parent_id"] = ids.reindex(best).to_numpy()
     if trees:
         names = [f"tree_{k}" for k in range(trees)]
         sampled = pd.DataFrame(drawn, index=result.index, columns=names)
         result = pd.concat([result.drop(columns=names, errors="ignore"), sampled], axis=1)
     result.attrs["backend"] = likelihood.backend.name
     return result
-
-
-def _ids(ids: pd.Series, positions: Host) -> Host:
-    return np.where(positions >= 0, ids.to_numpy(dtype=object)[positions], None)  # type: ignore[call-overload]
 
 
 def latest_main_shock(

@@ -10,7 +10,6 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.model import Model, require_compatible
 
-
 # A catalog keeps its upload, tree and background density for as long as it lives.
 _prepared: WeakKeyDictionary[Catalog, Likelihood] = WeakKeyDictionary()
 

@@ -7,8 +7,8 @@ import numpy as np
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.cpu import chain_kernels, pair_kernels, region_kernels, residual_kernels
 from retas_gpu.backends.cpu.lanes import WIDTH
-from retas_gpu.backends.cpu.walk import STACK_DEPTH
 from retas_gpu.backends.cpu.runtime import run_all, run_ranges
+from retas_gpu.backends.cpu.walk import STACK_DEPTH
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching, BranchingLaw, Habitat

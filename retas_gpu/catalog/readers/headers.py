@@ -110,6 +110,7 @@ def assign_roles(source: str, header: Sequence[str], mapping: Mapping[str, str])
     taken = {position for positions in chosen.values() for position in positions}
     found = candidates(["" if i in taken else name for i, name in enumerate(header)]) | chosen
 
+    unused: Sequence[str]
     if "date" in found or not {"year", "month", "day"} <= found.keys():
         clock_parts = "date" in found and "time" not in found and "hour" in found
         unused = CLOCK_ROLES[:3] if clock_parts else CLOCK_ROLES

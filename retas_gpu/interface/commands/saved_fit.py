@@ -100,7 +100,9 @@ def simulate(
         backend=backend,
         device=device,
     )
-    located = simulation.on_the_globe(events, origin, fit.model.spatial and fit.model.projection)
+    located = simulation.on_the_globe(
+        events, origin, fit.model.projection if fit.model.spatial else None
+    )
     plain = ["t", *(["x", "y"] if fit.model.spatial and "longitude" not in located else [])]
     table = pd.DataFrame(
         {"catalog_id": events["catalog_id"], "event_id": events.index, **located}

@@ -17,7 +17,7 @@ def plot_forecast(forecast: Forecast, path: FileName | None) -> Figure:
     figure = canvas.new_figure(10.5 if located else 6, 6)
     axes = figure.subplot_mosaic(
         [["map", name] if located else [name] for name in ("count", "chance")]
-    )  # type: ignore[arg-type]
+    )
     if located:
         _rate_map(axes["map"], forecast)
     _counts(axes["count"], forecast)

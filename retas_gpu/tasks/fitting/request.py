@@ -1,6 +1,6 @@
 """The options of a fit, checked and resolved to objects."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from retas_gpu.model.spatial import SPATIALS
 
 FEWEST_EVENTS = 10
 PRECISIONS = ("auto", "float64", "mixed")
-_BACKGROUNDS = {
+_BACKGROUNDS: dict[str, Callable[[Catalog], Background]] = {
     "kde": KernelDensity.from_catalog,
     "uniform": lambda _: Uniform(),
     "declustered": adaptive_kernels,

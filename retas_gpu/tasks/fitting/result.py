@@ -158,12 +158,12 @@ def compare(fits: Iterable[Fit]) -> pd.DataFrame:
 
 
 def _same_data(a: Fit, b: Fit) -> bool:
-    def data(fit: Fit) -> list[object]:
+    def data(fit: Fit) -> list[Any]:
         catalog = fit.catalog
         places = [] if fit.model.spatial is None else [c[catalog.scored] for c in catalog.places]
         return [catalog.end - catalog.start, catalog.t[catalog.scored] - catalog.start, *places]
 
     return len(data(a)) == len(data(b)) and all(
-        np.shape(u) == np.shape(v) and np.allclose(u, v, rtol=0, atol=1e-6)  # type: ignore[arg-type]
+        np.shape(u) == np.shape(v) and np.allclose(u, v, rtol=0, atol=1e-6)
         for u, v in zip(data(a), data(b), strict=True)
     )

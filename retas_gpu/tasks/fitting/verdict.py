@@ -47,7 +47,7 @@ def judge(search: Search, point: Point) -> Verdict:
     held = coordinates.on_bound(point)
     names = np.array(coordinates.names, dtype=object)
     cov = np.full((len(held), len(held)), np.nan)
-    warnings = [_bound_warning(coordinates, point, k) for k in np.flatnonzero(held)]
+    warnings = [_bound_warning(coordinates, point, k) for k in np.flatnonzero(held).tolist()]
     if not gain < CONVERGED_GAIN:
         warnings.insert(
             0,

@@ -2,7 +2,7 @@
 
 For each event, places are drawn from the model's density at that time (for W: on the event's
 meridian), and those outside the region are rejected. Under the model the event is one more such
-draw, so (draws below it + a uniform) / (draws + 1) is exactly uniform, however many draws there are.
+draw, so (draws below it + a uniform) / (draws + 1) is exactly uniform for any number of draws.
 """
 
 from dataclasses import dataclass, replace

@@ -125,4 +125,5 @@ def residuals(
                 f"The model gives scored event {np.isnan(values).argmax()} no density at its "
                 "longitude: use a background that covers all events."
             )
-    return Residuals(-np.expm1(-intensity.waited), *ranks, lags, method, likelihood.backend.name)
+    V, W = ranks
+    return Residuals(-np.expm1(-intensity.waited), V, W, lags, method, likelihood.backend.name)

@@ -52,11 +52,9 @@ class Past:
         )
         chosen = _climb(self._parent_ladder, philox.to_uniform(np, pick))
         past = self._events[chosen]
-        parents = Events(
-            *map(space.upload, (-self._ages[chosen], past.x, past.y, past.m)),
-            space.upload(stream, "uint64"),
-            *(space.upload(a, "int64") for a in (catalog, chosen)),
-        )
+        t, x, y, m = map(space.upload, (-self._ages[chosen], past.x, past.y, past.m))
+        labels = space.upload(catalog, "int64"), space.upload(chosen, "int64")
+        parents = Events(t, x, y, m, space.upload(stream, "uint64"), *labels)
         born = cascade.children(parents, space.xp.ones_like(parents.catalog))
         return born._replace(parent=space.xp.full_like(born.parent, -1))
 

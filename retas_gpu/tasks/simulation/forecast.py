@@ -84,7 +84,7 @@ class Forecast:
     def rate_map(self, cell: float | None = None) -> pd.DataFrame:
         """The expected number of events in each square cell, listed by its centre.
 
-        Cells are in degrees, or for plane coordinates in those. By default about 50 span the region.
+        Cells are in degrees or plane units. By default about 50 span the region.
         """
         if self.model.spatial is None:
             raise InputError(

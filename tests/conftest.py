@@ -1,0 +1,85 @@
+import os
+import shutil
+from functools import cache
+from pathlib import Path
+
+import array_api_strict
+import pytest
+from hypothesis import settings
+
+import retas_gpu as rg
+from retas_gpu.backends.cuda import device
+from retas_gpu.interface.cli import main
+from tests.support.stand_in import StandInGpu
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+def require_tool(present, reason):
+    if not present:
+        (pytest.fail if os.environ.get("RETAS_REQUIRE_TOOLS") else pytest.skip)(reason)
+
+
+@cache
+def has_real_gpu():
+    try:
+        device.open_backend(None)
+    except rg.BackendError:
+        return False
+    return True
+
+
+@pytest.fixture
+def stand_in(monkeypatch):
+    """Makes backend="cupy" run the real launch code and kernels on the host."""
+    require_tool(shutil.which("g++"), "running CUDA kernels on the host needs g++")
+    has_real_gpu()
+    gpu = StandInGpu()
+    monkeypatch.setattr(device, "import_cupy", lambda: (gpu.cupy, gpu.xp))
+    return gpu
+
+
+@pytest.fixture
+def gpu(request):
+    """Makes backend="cupy" work: on a real card if there is one, else on the stand-in."""
+    if not has_real_gpu():
+        request.getfixturevalue("stand_in")
+
+
+def _backend_options(request):
+    if request.param == "strict":
+        return {"backend": array_api_strict, "device": array_api_strict.Device("device1")}
+    if request.param == "cupy":
+        request.getfixturevalue("gpu")
+    return {"backend": request.param}
+
+
+@pytest.fixture(params=["numpy", "strict", "numba", "cupy"])
+def anywhere(request):
+    return _backend_options(request)
+
+
+@pytest.fixture(params=["numba", "cupy"])
+def fused(request):
+    return _backend_options(request)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = os.environ.get("RETAS_DATA")
+    if not folder or not (Path(folder) / "catalogs").is_dir():
+        pytest.skip("RETAS_DATA does not name the folder of public catalogs")
+    return Path(folder)
+
+
+@pytest.fixture
+def retas(capsys):
+    """Runs the command; returns its exit code, standard output and standard error."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, *capsys.readouterr()
+
+    return run

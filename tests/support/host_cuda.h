@@ -1,0 +1,147 @@
+// Lets g++ run CUDA kernels, one block at a time.
+//
+// By default a block's threads are fibers, which is quick and catches a barrier that not all of
+// them reach. With -DREAL_THREADS they are threads, for the sanitizers.
+#include <math.h>
+#include <pthread.h>
+#include <ucontext.h>
+
+#include <algorithm>
+#include <atomic>
+#include <functional>
+#include <string>
+#include <thread>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#define __global__
+#define __device__
+#define __shared__ static
+using std::min;
+
+struct Index {
+    unsigned x;
+};
+static Index blockDim;
+
+inline double cospi(double x) { return cos(M_PI * x); }
+inline double sinpi(double x) { return sin(M_PI * x); }
+// lgamma writes to a global.
+inline double reentrant_lgamma(double x) {
+    int sign;
+    return lgamma_r(x, &sign);
+}
+#define lgamma reentrant_lgamma
+
+#ifdef REAL_THREADS
+static thread_local Index threadIdx, blockIdx;
+static pthread_barrier_t barrier;
+
+inline void __syncthreads() { pthread_barrier_wait(&barrier); }
+
+static int run_grid(unsigned blocks, bool reverse, const std::function<void()>& kernel) {
+    pthread_barrier_init(&barrier, nullptr, blockDim.x);
+    std::vector<std::thread> threads;
+    for (unsigned thread = 0; thread < blockDim.x; ++thread)
+        threads.emplace_back([&, thread] {
+            for (unsigned block = 0; block < blocks; ++block) {
+                threadIdx.x = thread, blockIdx.x = reverse ? blocks - 1 - block : block;
+                kernel();
+                __syncthreads();
+            }
+        });
+    for (auto& thread : threads) thread.join();
+    return pthread_barrier_destroy(&barrier);
+}
+#else
+static Index threadIdx, blockIdx;
+static ucontext_t scheduler;
+static std::vector<ucontext_t> fibers;
+static const std::function<void()>* fiber_body;
+static unsigned finished;
+
+inline void __syncthreads() { swapcontext(&fibers[threadIdx.x], &scheduler); }
+
+static void run_fiber() {
+    (*fiber_body)();
+    ++finished;
+}
+
+// Returns 1 if some threads end while others wait at a barrier.
+static int run_grid(unsigned blocks, bool reverse, const std::function<void()>& kernel) {
+    constexpr size_t STACK = 1 << 16;
+    static std::vector<char> stacks(1024 * STACK);
+    fibers.resize(blockDim.x);
+    fiber_body = &kernel;
+    for (unsigned block = 0; block < blocks; ++block) {
+        blockIdx.x = reverse ? blocks - 1 - block : block;
+        for (unsigned thread = 0; thread < blockDim.x; ++thread) {
+            getcontext(&fibers[thread]);
+            fibers[thread].uc_stack = {&stacks[thread * STACK], 0, STACK};
+            fibers[thread].uc_link = &scheduler;
+            makecontext(&fibers[thread], run_fiber, 0);
+        }
+        for (finished = 0; finished == 0;)
+            for (unsigned thread = 0; thread < blockDim.x; ++thread) {
+                threadIdx.x = reverse ? blockDim.x - 1 - thread : thread;
+                swapcontext(&scheduler, &fibers[threadIdx.x]);
+            }
+        if (finished != blockDim.x) return 1;
+    }
+    return 0;
+}
+#endif
+
+static std::atomic<int> votes[3];
+static unsigned rounds_voted[1024];
+
+// Three ballots in turn need only the one barrier that a real vote has.
+inline int __syncthreads_or(int vote) {
+    const unsigned round = rounds_voted[threadIdx.x]++;
+    if (vote) votes[round % 3].store(1, std::memory_order_relaxed);
+    if (threadIdx.x == 0) votes[(round + 1) % 3].store(0, std::memory_order_relaxed);
+    __syncthreads();
+    return votes[round % 3].load(std::memory_order_relaxed);
+}
+
+// "*" for a pointer, then a NumPy dtype, then for a struct the number of its doubles.
+template <class T>
+std::string describe_type() {
+    using Item = std::remove_cv_t<std::remove_pointer_t<T>>;
+    const std::string star = std::is_pointer_v<T> ? "*" : "";
+    if (std::is_class_v<Item>) return star + "f8:" + std::to_string(sizeof(Item) / 8) + " ";
+    const char* kind = std::is_same_v<Item, bool>       ? "b"
+                       : std::is_floating_point_v<Item> ? "f"
+                       : std::is_signed_v<Item>         ? "i"
+                                                        : "u";
+    return star + kind + std::to_string(sizeof(Item)) + " ";
+}
+
+template <class... Parameters>
+const char* describe(void (*)(Parameters...)) {
+    static std::string text;
+    text = (describe_type<Parameters>() + ...);
+    return text.c_str();
+}
+
+template <class... Parameters, size_t... N>
+void call(void (*kernel)(Parameters...), void** arguments, std::index_sequence<N...>) {
+    kernel(*static_cast<Parameters*>(arguments[N])...);
+}
+
+template <class... Parameters>
+int launch(void (*kernel)(Parameters...), unsigned blocks, unsigned threads, bool reverse,
+           void** arguments) {
+    blockDim.x = threads;
+    for (auto& vote : votes) vote = 0;
+    for (auto& round : rounds_voted) round = 0;
+    return run_grid(blocks, reverse,
+                    [=] { call(kernel, arguments, std::index_sequence_for<Parameters...>()); });
+}
+
+#define EXPORT(name)                                                                    \
+    extern "C" const char* signature_##name() { return describe(name); }                \
+    extern "C" int launch_##name(unsigned blocks, unsigned threads, int reverse, void** a) { \
+        return launch(name, blocks, threads, reverse, a);                               \
+    }

@@ -1,0 +1,102 @@
+"""Runs CUDA kernels on the host and compares them with plain NumPy.
+
+As a program it runs under a sanitizer: `python -m tests.support.kernel_tour MODE FILE [BARRIER]`
+tours one .cu file, or all, with that file's numbered barrier removed.
+"""
+
+import re
+import sys
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+import retas_gpu as rg
+from retas_gpu.backends.cuda import card, chain, device
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.space import Space
+from retas_gpu.likelihood.likelihood import Likelihood
+from tests.support import samples
+from tests.support.host_build import kernel_names
+from tests.support.samples import CONCAVE, MODEL, POWER_LAW, scaled_gradient, variant
+from tests.support.stand_in import StandInGpu
+
+PLAIN = Backend("plain", Space(np), skipping=False)
+BARRIER = re.compile(r"__syncthreads\(\);")
+
+
+def same(compute, tolerance=1e-8):
+    assert_allclose(compute("cupy"), compute(PLAIN), rtol=tolerance, atol=tolerance)
+
+
+def tour_pairs(size):
+    catalog = samples.scattered(size)
+    for kernel in (MODEL.spatial, POWER_LAW):
+        model = variant(renewal=rg.Exponential(1.0), spatial=kernel)
+        same(lambda on, model=model: scaled_gradient(model, catalog, backend=on))
+
+        def sums_and_draws(engine, mixed, model=model):
+            triggering, space = Likelihood(engine, catalog).triggering, engine.space
+            uniforms = space.upload(np.tile([0.1, 0.6, 0.9], (size, 1)))
+            parents = triggering.pairs.parents(triggering.kernel(model), uniforms, mixed)
+            total, best_term, best, drawn = map(space.download, parents)
+            assert (drawn < np.arange(size)[:, None]).all()
+            assert ((drawn >= 0) == (total > 0)[:, None]).all()
+            phi = space.download(triggering.sums(model, mixed=mixed).phi)
+            return np.array([phi, total, best_term, np.where(total > 1e-20, best, 0)])
+
+        for mixed in (False, True):
+            found = sums_and_draws(device.open_backend(None), mixed)
+            assert_allclose(found, sums_and_draws(PLAIN, False), 1e-4 if mixed else 1e-9, 1e-20)
+    poisson = variant(renewal=rg.Exponential(1.0))
+    same(lambda on: rg.residuals(poisson, catalog, backend=on).series["combined"])
+
+
+def tour_chain(size):
+    catalog = samples.scattered(size)
+    for law in (rg.Gamma(0.6, 1.6), rg.Weibull(1.7, 1.0)):
+        model = variant(renewal=law, spatial=rg.Gaussian(0.01, 0.01))
+        same(lambda on, model=model: scaled_gradient(model, catalog, backend=on))
+
+
+def tour_branching(size):
+    for model, region in (
+        (MODEL, samples.BOX),
+        (variant(renewal=rg.Weibull(2, 1), spatial=POWER_LAW, background=rg.Uniform()), CONCAVE),
+        (
+            variant(
+                triggering=rg.Omori(0.002, 6.0, 0.01, 1.0),
+                magnitudes=rg.GutenbergRichter(1.6, 6, 0.1, 7.3),
+            ),
+            None,
+        ),
+    ):
+        same(lambda on, m=model, r=region: rg.simulate(m, 2.0, size, r, 3, backend=on).to_numpy())
+
+
+TOURS = {"pairs": tour_pairs, "chain": tour_chain, "branching": tour_branching}
+
+
+def main(mode, file, barrier=None):
+    def edit(code):
+        if barrier is None or code != card.source_of(file):
+            return code
+        found = list(BARRIER.finditer(code))[int(barrier)]
+        return code[: found.start()] + code[found.end() :]
+
+    gpu = StandInGpu(mode, edit=edit)
+    device.import_cupy = lambda: (gpu.cupy, gpu.xp)
+    # Small enough that slabs, seams and resumed stretches all occur.
+    card.WORK_PER_LAUNCH, chain.STATES_PER_LAUNCH, chain.CudaChain.EVENTS_PER_STRETCH = (
+        9000,
+        2000,
+        32,
+    )
+    for name in TOURS if file == "all" else [file]:
+        TOURS[name](129 if name != "branching" else 65)
+    if file == "all":
+        everything = {name for file in card.FILES for name in kernel_names(card.source_of(file))}
+        assert set(gpu.launched) == everything, everything - set(gpu.launched)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

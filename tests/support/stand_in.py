@@ -1,0 +1,228 @@
+"""A stand-in for CuPy that runs the real kernels on the host.
+
+It refuses what a real device would refuse or get silently wrong, counts launches and copies,
+and records every name that is asked of it.
+"""
+
+import ctypes
+import operator
+import types
+from collections import Counter
+from contextlib import nullcontext
+
+import array_api_compat.numpy as host_xp
+import numpy as np
+
+from tests.support.host_build import build
+
+MOST_THREADS, MOST_SHARED_BYTES = 1024, 48 * 1024
+_VIEWS = {"reshape", "broadcast_to", "empty"}
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+class DeviceArray:
+    __array_ufunc__ = None
+
+    def __init__(self, gpu, data):
+        self._gpu, self._data = gpu, np.asarray(data)
+
+    shape = property(lambda self: self._data.shape)
+    dtype = property(lambda self: self._data.dtype)
+    mT = property(lambda self: DeviceArray(self._gpu, self._data.mT))
+
+    def __array__(self, *_, **__):
+        raise TypeError("implicit conversion to a NumPy array")
+
+    def _to_python(self):
+        raise TypeError("implicit copy of a device value to Python")
+
+    __bool__ = __float__ = __int__ = __index__ = __iter__ = _to_python
+
+    def __getitem__(self, key):
+        result = self._data[self._gpu.unwrap(key)]
+        if isinstance(key, DeviceArray):
+            self._gpu.counts.update(launches=2, downloads=int(key.dtype == bool))
+        return DeviceArray(self._gpu, result)
+
+    def __setitem__(self, key, value):
+        self._gpu.counts["launches"] += 1
+        self._data[self._gpu.unwrap(key)] = self._gpu.unwrap(value)
+
+
+def _operator(function, reflected=False):
+    def method(self, *other):
+        return self._gpu.compute(function, (*other, self) if reflected else (self, *other), {})
+
+    return method
+
+
+_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "matmul", "neg")
+for _name in (*_ARITHMETIC, "and", "or", "invert", "lt", "le", "gt", "ge", "eq", "ne"):
+    _function = getattr(operator, f"__{_name}__")
+    setattr(DeviceArray, f"__{_name}__", _operator(_function))
+    setattr(DeviceArray, f"__r{_name}__", _operator(_function, reflected=True))
+
+
+class _Recorded:
+    """A module whose attributes come from `find`, and are noted as they are used."""
+
+    def __init__(self, name, used, find):
+        self.__name__, self._used, self._find = name, used, find
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        path, value = f"{self.__name__}.{name}", self._find(name)
+        keywords = self._used.setdefault(path, set())
+        if isinstance(value, dict):
+            return _Recorded(path, self._used, value.__getitem__)
+        if not isinstance(value, types.FunctionType | types.MethodType):
+            return value
+
+        def recorded(*arguments, **options):
+            keywords.update(options)
+            return value(*arguments, **options)
+
+        return recorded
+
+
+class StandInGpu:
+    def __init__(self, mode="fibers", reverse=False, edit=lambda code: code):
+        self.mode, self.reverse, self.edit = mode, reverse, edit
+        self.counts, self.used, self.launched = Counter(), {}, []
+        self.largest_array = 0
+        self.memory_limit = np.inf
+        self.selected = []
+        self.runtime = {
+            "getDeviceCount": lambda: 2,
+            "getDevice": lambda: 0,
+            "driverGetVersion": lambda: 0,
+            "getDeviceProperties": lambda _: {
+                "name": b"stand-in",
+                "major": 0,
+                "minor": 0,
+                "totalGlobalMem": 0,
+            },
+            "CUDARuntimeError": CUDARuntimeError,
+        }
+        self.nvrtc = {"getVersion": lambda: (0, 0)}
+        cuda = {
+            "runtime": self.runtime,
+            "nvrtc": self.nvrtc,
+            "memory": {"OutOfMemoryError": OutOfMemoryError},
+            "Device": lambda number: nullcontext(self.selected.append(number)),
+        }
+        names = {
+            "cuda": cuda,
+            "asnumpy": self._download,
+            "ascontiguousarray": self._contiguous,
+            "RawModule": self._module,
+        }
+        self.cupy = _Recorded("cupy", self.used, names.__getitem__)
+        self.cupy.__version__ = "stand-in"
+        self.xp = _Recorded("array_api_compat.cupy", self.used, self._array_function)
+
+    def unwrap(self, value):
+        if isinstance(value, DeviceArray):
+            return value._data
+        if isinstance(value, np.ndarray):
+            raise TypeError("a host array is not a valid operand")
+        return type(value)(map(self.unwrap, value)) if isinstance(value, list | tuple) else value
+
+    def compute(self, function, arguments, options, launches=1):
+        self.counts["launches"] += launches
+        with np.errstate(all="ignore"):
+            result = function(*self.unwrap(tuple(arguments)), **options)
+        return (
+            tuple(map(self._allocated, result))
+            if isinstance(result, tuple)
+            else self._allocated(result)
+        )
+
+    def _allocated(self, data):
+        size = np.asarray(data).nbytes
+        if size > self.memory_limit:
+            raise OutOfMemoryError(f"Out of memory allocating {size} bytes")
+        self.largest_array = max(self.largest_array, size)
+        return DeviceArray(self, data)
+
+    def _array_function(self, name):
+        function = {"empty": _poisoned}.get(name) or getattr(host_xp, name)
+        if isinstance(function, type):
+            return function
+        if name == "asarray":
+            return self._upload
+        return lambda *a, **k: self.compute(function, a, k, int(name not in _VIEWS))
+
+    def _upload(self, values, device=None):
+        self.counts.update(uploads=1, uploaded_bytes=np.asarray(values).nbytes)
+        return self._allocated(np.array(values))
+
+    def _download(self, array):
+        self.counts["downloads"] += 1
+        return array._data.copy()
+
+    def _contiguous(self, array):
+        if not isinstance(array, DeviceArray):
+            raise TypeError(f"{type(array).__name__} is not a device array")
+        return (
+            array
+            if array._data.flags.c_contiguous
+            else self.compute(np.ascontiguousarray, [array], {})
+        )
+
+    def _module(self, code, options=()):
+        library, static_bytes = build(self.edit(code), self.mode)
+        return types.SimpleNamespace(
+            get_function=lambda name: self._kernel(library, name, static_bytes)
+        )
+
+    def _kernel(self, library, name, static_bytes):
+        describe = getattr(library, f"signature_{name}")
+        describe.restype = ctypes.c_char_p
+        parameters = describe().decode().split()
+
+        def launch(grid, block, arguments, shared_mem=0):
+            if not (0 < block[0] <= MOST_THREADS and 0 < grid[0] < 2**31):
+                raise CUDARuntimeError(f"invalid configuration: {grid} blocks of {block} threads")
+            if static_bytes + shared_mem > MOST_SHARED_BYTES:
+                raise CUDARuntimeError("too much shared memory")
+            if len(arguments) != len(parameters):
+                raise TypeError(f"{name} takes {len(parameters)} arguments, not {len(arguments)}")
+            cells = [_cell(name, *pair) for pair in zip(parameters, arguments, strict=True)]
+            pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
+            self.counts["launches"] += 1
+            self.launched.append(name)
+            if getattr(library, f"launch_{name}")(grid[0], block[0], int(self.reverse), pointers):
+                raise CUDARuntimeError(f"not all threads of {name} reached a barrier")
+
+        return launch
+
+
+def _poisoned(shape, dtype, device):
+    """Device memory is not cleared, so reading it unwritten must show."""
+    return np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 2**40).astype(dtype)
+
+
+def _cell(kernel, parameter, value):
+    """The argument's bytes, if it is what the C++ parameter expects."""
+    dtype, _, fields = parameter.lstrip("*").partition(":")
+    if not parameter.startswith("*"):
+        if not isinstance(value, np.generic) or value.dtype != dtype:
+            raise TypeError(f"{kernel} needs a scalar of type {dtype}, not {value!r}")
+        return np.array(value)
+    if not isinstance(value, DeviceArray):
+        raise TypeError(f"{kernel} needs a device array, not a {type(value).__name__}")
+    data = value._data
+    if data.dtype != dtype or (fields and data.size != int(fields)):
+        raise TypeError(f"{kernel} needs {parameter}, not {data.size} of {data.dtype}")
+    if not data.flags.c_contiguous:
+        raise TypeError(f"{kernel} needs a contiguous array")
+    return np.array(data.ctypes.data, np.uint64)

@@ -1,0 +1,181 @@
+"""The launch code, against the stand-in device."""
+
+import importlib
+import inspect
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import retas_gpu as rg
+from retas_gpu.backends.cuda import card, chain, device
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.tasks.fitting import search
+from tests.conftest import require_tool
+from tests.support import samples
+from tests.support.samples import MODEL, POWER_LAW, scaled_gradient, simulated, variant
+from tests.support.stand_in import CUDARuntimeError
+
+
+@pytest.mark.parametrize(
+    ("renewal", "spatial", "background", "precision"),
+    [("gamma", "gaussian", "kde", "float64"), ("exponential", "power-law", "declustered", "mixed")],
+)
+def test_a_whole_fit_matches_numba(gpu, monkeypatch, renewal, spatial, background, precision):
+    monkeypatch.setattr(search, "SAMPLED_FROM_EVENTS", 50)
+    catalog = simulated(variant(spatial=POWER_LAW) if spatial == "power-law" else MODEL, days=90)
+    on_gpu = rg.fit(catalog, renewal, spatial, background, precision=precision, backend="cupy")
+    on_cpu = rg.fit(catalog, renewal, spatial, background, precision="float64", backend="numba")
+    assert on_gpu.converged
+    assert "back end: cupy" in str(on_gpu)
+    for name, error in on_cpu.stderr.items():
+        assert abs(on_gpu.params[name] - on_cpu.params[name]) < 0.01 * error
+        assert on_gpu.stderr[name] == pytest.approx(error, rel=0.01)
+
+
+@pytest.mark.parametrize("kernel", [MODEL.spatial, POWER_LAW])
+def test_an_evaluation_costs_the_same_launches_and_copies_at_any_size(stand_in, kernel):
+    model, costs = variant(spatial=kernel, background=rg.Uniform()), []
+    for days in (900.0, 2700.0):
+        catalog = simulated(model, days, start=days / 2)
+        likelihood = Likelihood(device.open_backend(None), catalog)
+        likelihood.value_and_gradient(model)
+        stand_in.counts.clear()
+        stand_in.largest_array = 0
+        likelihood.value_and_gradient(model.updated({"c": 0.02}))
+        costs.append((stand_in.counts["launches"], stand_in.counts["downloads"]))
+        assert stand_in.counts["uploaded_bytes"] < 4000, "the catalog is not uploaded again"
+        assert stand_in.largest_array < 100 * len(catalog.t)
+        assert likelihood.chain.stretches_used > 2
+    assert costs[0] == costs[1]
+    assert costs[0][0] <= 100
+    assert costs[0][1] <= 10
+
+
+def test_split_launches_and_block_order_change_nothing(stand_in, monkeypatch):
+    catalog = simulated(days=400)
+    whole = scaled_gradient(MODEL, catalog, backend="cupy")
+    stand_in.reverse = True
+    assert_array_equal(scaled_gradient(MODEL, catalog, backend="cupy"), whole)
+    monkeypatch.setattr(card, "WORK_PER_LAUNCH", 30_000)
+    monkeypatch.setattr(chain, "STATES_PER_LAUNCH", 5000)
+    monkeypatch.setattr("retas_gpu.backends.cuda.pairs.FEWEST_BLOCKS", 3)
+    stand_in.launched.clear()
+    assert_allclose(scaled_gradient(MODEL, catalog, backend="cupy"), whole, rtol=0, atol=1e-7)
+    assert min(stand_in.launched.count(name) for name in ("sums", "forward", "backward")) > 3
+
+
+def test_the_stand_in_refuses_what_a_device_would_get_wrong(stand_in):
+    xp, size = stand_in.xp, np.int64
+    values = xp.asarray(np.ones(8))
+    probe = stand_in.cupy.RawModule(code=card.source_of("probe")).get_function("probe")
+    for mistake in (
+        lambda: values + np.ones(8),
+        lambda: np.ones(8) + values,
+        lambda: np.asarray(values),
+        lambda: float(values[0]),
+        lambda: probe((1,), (64,), (size(0), size(8), np.ones(8))),
+        lambda: probe((1,), (64,), (size(0), np.int32(8), values)),
+        lambda: probe((1,), (64,), (size(0), size(8), xp.astype(values, xp.float32))),
+        lambda: probe((1,), (64,), (size(0), size(4), values[::2])),
+        lambda: probe((1,), (64,), (size(0), size(8))),
+    ):
+        with pytest.raises(TypeError):
+            mistake()
+    good = size(0), size(8), values
+    hungry = """extern "C" __global__ void big(double* a) {
+        __shared__ double s[7000];
+        s[threadIdx.x] = *a;
+        __syncthreads();
+        *a = s[1];
+    }"""
+    for mistake in (
+        lambda: probe((1,), (2048,), good),
+        lambda: probe((0,), (64,), good),
+        lambda: probe((1,), (64,), good, shared_mem=50_000),
+        lambda: stand_in.cupy.RawModule(code=hungry).get_function("big")((1,), (2,), (values,)),
+    ):
+        with pytest.raises(CUDARuntimeError):
+            mistake()
+    probe((1,), (64,), good)
+    assert_array_equal(stand_in.cupy.asnumpy(values), 3)
+
+
+def test_every_name_that_we_call_exists_in_the_real_cupy(stand_in, retas, monkeypatch):
+    require_tool(importlib.util.find_spec("cupy"), "CuPy is not installed")
+    monkeypatch.setattr("retas_gpu.interface.doctor.DAYS", 1500.0)
+    code, out, _ = retas("doctor")
+    assert code == 0
+    assert len(re.findall(r"cupy .* ok", out)) == 6
+    rg.forecast(MODEL, simulated(days=10), 2.0, 20, seed=1, backend="cupy")
+    stand_in.memory_limit = 0
+    with pytest.raises(rg.BackendError):
+        rg.loglik(MODEL, simulated(days=10), backend="cupy")
+
+    source = "".join(path.read_text() for path in (samples.ROOT / "retas_gpu").rglob("*.py"))
+    written = {
+        f"array_api_compat.cupy.{name}": set() for name in re.findall(r"\bxp\.([a-z]\w*)", source)
+    }
+    modules = {name: importlib.import_module(name) for name in ("cupy", "array_api_compat.cupy")}
+    assert {"cupy.RawModule", "cupy.cuda.memory.OutOfMemoryError"} <= stand_in.used.keys()
+    for path, keywords in (written | stand_in.used).items():
+        root = max((name for name in modules if path.startswith(name)), key=len)
+        real = modules[root]
+        for part in path.removeprefix(root).split(".")[1:]:
+            real = getattr(real, part)
+        if keywords and inspect.isfunction(real):
+            inspect.signature(real).bind_partial(**dict.fromkeys(keywords))
+        else:
+            assert all(keyword in real.__doc__ for keyword in keywords), path
+    assert all(hasattr(modules["cupy"].ndarray, name) for name in ("mT", "shape", "dtype"))
+    assert hasattr(modules["cupy"].RawModule, "get_function")
+
+
+def _raiser(error):
+    def fail(*_):
+        raise error
+
+    return fail
+
+
+def test_missing_cupy_is_named_and_auto_uses_numba(monkeypatch):
+    monkeypatch.setattr(device, "import_cupy", _raiser(ModuleNotFoundError(name="cupy")))
+    with pytest.raises(rg.BackendError, match=r"CuPy is not installed.*cuda13"):
+        rg.simulate(MODEL, 1.0, backend="cupy")
+    assert rg.simulate(MODEL, 1.0, seed=1).attrs["backend"] == "numba"
+
+
+def test_a_missing_driver_is_named(stand_in):
+    stand_in.runtime["getDeviceCount"] = _raiser(CUDARuntimeError("cudaErrorInsufficientDriver"))
+    with pytest.raises(rg.BackendError, match=r"No NVIDIA driver.*install a driver"):
+        rg.simulate(MODEL, 1.0, backend="cupy")
+
+
+def test_missing_nvrtc_is_named_and_auto_warns(stand_in):
+    stand_in.nvrtc["getVersion"] = _raiser(RuntimeError("libnvrtc.so not found"))
+    with pytest.raises(rg.BackendError, match=r"NVRTC.*pip install"):
+        rg.simulate(MODEL, 1.0, backend="cupy")
+    with pytest.warns(rg.RetasWarning, match="Using the CPU"):
+        assert rg.simulate(MODEL, 1.0, seed=1).attrs["backend"] == "numba"
+
+
+def test_auto_trusts_only_a_launch_that_gives_the_right_answer(stand_in):
+    stand_in.edit = lambda code: code.replace("2 * values[i] + 1", "values[i]")
+    with pytest.warns(rg.RetasWarning, match="wrong answer"):
+        assert rg.simulate(MODEL, 1.0, seed=1).attrs["backend"] == "numba"
+
+
+def test_device_picks_the_card(stand_in):
+    assert rg.simulate(MODEL, 1.0, seed=1, device=1).attrs["backend"] == "cupy"
+    assert set(stand_in.selected) == {1}
+    with pytest.raises(rg.InputError, match="device must be a whole number from 0 to 1"):
+        rg.simulate(MODEL, 1.0, device=2)
+    with pytest.raises(rg.InputError, match="device picks a GPU"):
+        rg.simulate(MODEL, 1.0, backend="numba", device=0)
+
+
+def test_running_out_of_device_memory_is_explained(stand_in):
+    stand_in.memory_limit = 1000
+    with pytest.raises(rg.BackendError, match=r"ran out of memory.*numba"):
+        rg.fit(simulated(), backend="cupy")

@@ -1,0 +1,102 @@
+"""Skipped pairs and states, and stretches, against computing everything in one piece."""
+
+from dataclasses import replace
+from functools import cache
+
+import numba
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import retas_gpu as rg
+from retas_gpu.backends import stretched_chain
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.likelihood.likelihood import Likelihood
+from tests.support.kernel_tour import PLAIN
+from tests.support.samples import MODEL, scaled_gradient, simulated, variant
+
+LAWS = [rg.Gamma(0.2, 5.0), rg.Gamma(5.0, 0.2), rg.Weibull(0.2, 0.05), rg.Weibull(5.0, 1.0)]
+
+
+@cache
+def hard_catalog(kind):
+    rng, base = np.random.default_rng(5), simulated(days=400, region=None)
+    t, x, y, m = (np.array(a) for a in (base.t, base.x, base.y, base.m))
+    if kind == "quiet gaps":
+        t += 3000.0 * (t > 100) + 40.0 * (t > 200)
+    elif kind == "isolated events":
+        far = rng.choice(len(t), 40, replace=False)
+        x[far] = rng.uniform(2, 8, 40)  # where ν falls to 1e-200
+    else:
+        burst = (
+            200 + 0.01 * (rng.pareto(0.4, 5000) % 900),
+            *rng.normal(0, 0.04, (2, 5000)),
+            6 + rng.exponential(0.3, 5000),
+        )
+        t, x, y, m = map(np.concatenate, zip((t, x, y, m), burst, strict=True))
+    return rg.Catalog.from_arrays(t, x, y, m, end=t.max() + 1, mc=6)
+
+
+def assert_close(found, expected, events):
+    """1e-9 per event, or float64's own precision where a gap of 1e17 is in the sum."""
+    assert abs(found[0] - expected[0]) <= 1e-9 * events + 1e-13 * abs(expected[0])
+    assert_allclose(found[1:], expected[1:], rtol=1e-8, atol=1e-8 * events)
+
+
+@pytest.mark.parametrize("law", LAWS, ids=str)
+@pytest.mark.parametrize("kind", ["quiet gaps", "isolated events"])
+def test_skipping_on_hard_catalogs(kind, law, anywhere):
+    model, catalog = variant(renewal=law), hard_catalog(kind)
+    expected = scaled_gradient(model, catalog, backend=PLAIN)
+    assert_close(scaled_gradient(model, catalog, **anywhere), expected, len(catalog))
+
+
+@pytest.mark.parametrize("law", LAWS, ids=str)
+def test_skipping_in_a_burst_of_5000(law, fused):
+    model, catalog = variant(renewal=law), hard_catalog("burst")
+    with use_backend("numba") as engine:
+        expected = scaled_gradient(model, catalog, backend=replace(engine, skipping=False))
+    assert_close(scaled_gradient(model, catalog, **fused), expected, len(catalog))
+
+
+def test_the_burst_matches_plain_numpy_and_states_are_really_dropped():
+    catalog = hard_catalog("burst")
+    expected = scaled_gradient(MODEL, catalog, backend=PLAIN)
+    assert_close(scaled_gradient(MODEL, catalog, backend="numba"), expected, len(catalog))
+    assert np.diff(rg.latest_main_shock(MODEL, catalog).indptr)[-1] < 200
+
+
+@pytest.mark.parametrize("warm_ups", [stretched_chain.WARM_UPS, (33.0, 128.0), (33.0,)])
+@pytest.mark.parametrize(
+    "law", [MODEL.renewal, rg.Weibull(0.3, 0.2), rg.Weibull(2.0, 1.0)], ids=str
+)
+def test_seams_are_verified(law, warm_ups, fused, monkeypatch):
+    """Warm-ups that are too short must be noticed, and lengthened or given up."""
+    model, catalog = variant(renewal=law, background=rg.Uniform()), simulated(days=2200)
+    monkeypatch.setattr(stretched_chain, "WARM_UPS", warm_ups)
+    with use_backend(**fused) as engine:
+        whole = Likelihood(replace(engine, skipping=False), catalog)
+        monkeypatch.setattr(type(whole.chain), "EVENTS_PER_STRETCH", 200)
+        cut = Likelihood(engine, catalog)
+        found, expected = cut.value_and_gradient(model), whole.value_and_gradient(model)
+        assert_allclose(*(engine.space.download(e.p_main) for e in (found, expected)), atol=1e-9)
+    assert found.loglik == pytest.approx(expected.loglik, abs=1e-9 * len(catalog))
+    assert found.gradient == pytest.approx(expected.gradient, abs=1e-5)
+    if warm_ups == (33.0,):
+        assert cut.chain.stretches_used == 1
+    elif law == MODEL.renewal:
+        assert cut.chain.stretches_used > 1
+
+
+def test_results_do_not_depend_on_the_number_of_threads():
+    catalog, threads = simulated(days=6000), numba.get_num_threads()
+    together = (
+        scaled_gradient(MODEL, catalog, backend="numba"),
+        rg.simulate(MODEL, 200.0, 300, seed=1, backend="numba"),
+    )
+    numba.set_num_threads(1)
+    try:
+        assert_array_equal(scaled_gradient(MODEL, catalog, backend="numba"), together[0])
+        assert rg.simulate(MODEL, 200.0, 300, seed=1, backend="numba").equals(together[1])
+    finally:
+        numba.set_num_threads(threads)
