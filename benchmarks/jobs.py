@@ -68,7 +68,8 @@ def fit(backend: str, mc: int, spatial: str) -> Iterator[Result]:
         "gib": peak_gib(),
         "gib_target": _MEMORY_TARGETS.get((spatial, mc)),
         "ok": result.converged and result.covariance_ok,
-        "note": f"{result.evaluations} evaluations, loglik {result.loglik:.3f}",
+        "note": f"{result.evaluations} evaluations, loglik {result.loglik:.3f}"
+        + (", sampled Hessian" if result.sampled_hessian else ""),
     }
     if spatial != "gaussian":
         return
@@ -152,7 +153,8 @@ def pairs(backend: str) -> Iterator[Result]:
                 "work": f"power-law sweep, {'mixed' if mixed else 'float64'}",
                 "events": len(catalog),
                 "seconds": seconds,
-                "note": f"{rate / 1e6:.0f} million pairs a second {where}; {threads.get('note', '')}",
+                "note": f"{rate / 1e6:.0f} million pairs a second {where}; "
+                f"{threads.get('note', '')}",
             }
 
 
@@ -185,7 +187,8 @@ def long_catalog(backend: str, millions: int) -> Iterator[Result]:
         ),
         3,
     )
-    note = f"{seconds / sizes[0] * 1e9:.0f} ns and {(peak_gib() - before) * 2**30 / sizes[0]:.0f} bytes an event"
+    memory = (peak_gib() - before) * 2**30
+    note = f"{seconds / sizes[0] * 1e9:.0f} ns and {memory / sizes[0]:.0f} bytes an event"
     yield {"work": "simulate one catalog", "events": sizes[0], "seconds": seconds, "note": note}
 
 

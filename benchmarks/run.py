@@ -45,7 +45,8 @@ def met(result: Result) -> bool:
 
 def line(result: Result) -> str:
     cells = [
-        f"{result['backend']:6}{result['work']:28}{result['events']:>11,}{result['seconds']:>9.3f} s"
+        f"{result['backend']:6}{result['work']:28}"
+        f"{result['events']:>11,}{result['seconds']:>9.3f} s"
     ]
     if "pass" in result:
         target = f", target {result['target']:.2g}" if result["target"] else ""

@@ -46,9 +46,8 @@ def main() -> None:
             ("Estimates (standard errors)", estimates),
             ("K-S / L-B p-values", p_values),
         ):
-            print(
-                f"{title}\n\n{markdown(pd.DataFrame({law: row(fit) for law, fit in fits.items()}).T)}"
-            )
+            table = pd.DataFrame({law: row(fit) for law, fit in fits.items()}).T
+            print(f"{title}\n\n{markdown(table)}")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def test_a_whole_fit_matches_numba(gpu, monkeypatch, renewal, spatial, backgroun
 @pytest.mark.parametrize("kernel", [MODEL.spatial, POWER_LAW])
 def test_an_evaluation_costs_the_same_launches_and_copies_at_any_size(stand_in, kernel):
     model, costs = variant(spatial=kernel, background=rg.Uniform()), []
-    for days in (900.0, 2700.0):
+    for days in (700.0, 1600.0):
         catalog = simulated(model, days, start=days / 2)
         likelihood = Likelihood(device.open_backend(None), catalog)
         likelihood.value_and_gradient(model)

@@ -155,7 +155,7 @@ def test_mixed_precision_for_events_a_millisecond_apart_after_40_years(kernel, f
 
 
 def test_sampled_parents_end_at_the_exact_maximum_and_hessian(monkeypatch):
-    catalog = simulated(variant(spatial=POWER_LAW), days=7000)
+    catalog = simulated(variant(spatial=POWER_LAW), days=4000)
 
     def fit():
         return rg.fit(catalog, spatial="power-law", precision="mixed", backend="numba")

@@ -70,7 +70,8 @@ def test_twenty_scattered_starts_reach_the_same_maximum(reference, law, monkeypa
     rg.fit(catalog, law)
     default = ({} if law == "exponential" else {"shape": 1.0}) | seen[0][0].params
     # Without this, the default start would run as well and hide a failure.
-    monkeypatch.setattr(fitting, "_SMALL_CATALOG", 0)
+    monkeypatch.setattr(fitting._Fitter, "_from_nested", lambda *_: [])
+    monkeypatch.setattr(fitting._Fitter, "_null_loglik", lambda *_: None)
     rng = np.random.default_rng(0)
     for _ in range(20):
         initial = {name: value * 10 ** rng.uniform(-1, 1) for name, value in default.items()}

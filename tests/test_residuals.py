@@ -60,7 +60,7 @@ def test_the_true_model_passes(model, region):
 
 @pytest.mark.parametrize(
     ("wrong", "series"),
-    [({"shape": 1.5, "scale": 0.64}, "U"), ({"sigma_x": 1.0}, "V"), ({"sigma_y": 1.0}, "W")],
+    [({"scale": 0.5}, "U"), ({"sigma_x": 1.0}, "V"), ({"sigma_y": 1.0}, "W")],
 )
 @pytest.mark.parametrize("region", [BOX, CONCAVE], ids=["exact", "randomised"])
 def test_a_wrong_model_fails(wrong, series, region):
@@ -103,7 +103,7 @@ def test_scores_against_the_plain_intensity(model, region, anywhere):
     rows, states = plain.recursion(catalog.end)[1], np.r_[0, plain.t]
     temporal, spatial = [], []
     for i in np.flatnonzero(catalog.scored):
-        weights = rows[i] / plain.law.sf(states[i] - states[: i + 1])
+        weights = rows[i] / np.maximum(plain.law.sf(states[i] - states[: i + 1]), 1e-300)
         ages = plain.t[i] - states[: i + 1]
         quiet = weights @ plain.law.sf(ages)
         hazard = weights @ plain.law.pdf(ages) / quiet

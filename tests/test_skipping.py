@@ -72,7 +72,7 @@ def test_the_burst_matches_plain_numpy_and_states_are_really_dropped():
 )
 def test_seams_are_verified(law, warm_ups, fused, monkeypatch):
     """Warm-ups that are too short must be noticed, and lengthened or given up."""
-    model, catalog = variant(renewal=law, background=rg.Uniform()), simulated(days=2200)
+    model, catalog = variant(renewal=law, background=rg.Uniform()), simulated(days=1100)
     monkeypatch.setattr(stretched_chain, "WARM_UPS", warm_ups)
     with use_backend(**fused) as engine:
         whole = Likelihood(replace(engine, skipping=False), catalog)

@@ -58,6 +58,7 @@ class StretchedChain(Chain):
         self._padded_t = space.upload(np.pad(t, (0, PADDING), mode="edge"))
         most = min(self.count // self.EVENTS_PER_STRETCH, self.MOST_STRETCHES)
         self._stretches = most if skipping else 1
+        self._seam_numbers = space.arange(self._stretches + 1, "float64")
         self.stretches_used = 0
 
     def _run_forward(self, work: ChainWork, constants: ChainConstants) -> Host:
@@ -89,7 +90,7 @@ class StretchedChain(Chain):
         evidence = xp.cumulative_sum(xp.round(xp.minimum(gain, _MOST_EVIDENCE_PER_EVENT)))
         shortest = self.WARM_UPS_PER_STRETCH * warm_up
         spacing = xp.maximum(evidence[-1:] * (1.001 / count), shortest)
-        levels = self.space.arange(count + 1, "float64") * spacing
+        levels = self._seam_numbers * spacing
         levels = levels + self.space.upload([[-warm_up], [0.0], [warm_up]])
         return xp.reshape(xp.searchsorted(evidence, xp.reshape(levels, (-1,))), levels.shape)
 

@@ -9,7 +9,6 @@ by at most that share of itself. The likelihood is a sum of products with at mos
 per event, so its log is short by at most SKIPPED_SHARE per event, whatever the background.
 """
 
-import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -102,9 +101,8 @@ class TiledPairs(Pairs):
         columns = list(self.source_terms(kernel))
         if not (self._skipping and profile.kind == GAUSSIAN and profile.gamma == 0):
             return self._stage(self._by_time, _constants(kernel), columns)
-        log_amplitude = xp.log(xp.sum(xp.exp(columns[0])) + TINY)
-        log_ceiling = log_amplitude - kernel.p * xp.log(self._shortest_lag + kernel.c)
-        log_reach = log_ceiling - math.log(SKIPPED_SHARE)
+        log_scale = xp.log(xp.sum(xp.exp(columns[0])) / SKIPPED_SHARE + TINY)
+        log_reach = log_scale - kernel.p * xp.log(self._shortest_lag + kernel.c)
         return self._stage(self._by_place, _constants(kernel), columns, log_reach)
 
     def _stage(

@@ -67,7 +67,8 @@ def run_doctor(say: Callable[[str], None], device: int | None) -> bool:
             healthy &= passed
             label = getattr(backend, "name", backend)
             say(
-                f"{name:28}{label:10}{difference:11.1e}{seconds:10.4f}  {'ok' if passed else 'FAILED'}"
+                f"{name:28}{label:10}{difference:11.1e}{seconds:10.4f}  "
+                f"{'ok' if passed else 'FAILED'}"
             )
     say("\nEvery available back end agrees." if healthy else "\nSomething is wrong: see above.")
     return healthy

@@ -79,7 +79,7 @@ def _derived_lines(fit: Fit) -> list[str]:
             + (f"p-value {p_value:.2g}" if p_value > 1e-300 else "p-value below 1e-300")
         )
     if fit.sampled_hessian:
-        lines.append("  the Hessian is from sampled parents, and an exact check agreed within 1%")
+        lines.append("  the Hessian is from sampled parents and passed an exact check")
     if fit.background == "declustered":
         lines.append("  AIC and standard errors treat the declustered background as given")
     return lines

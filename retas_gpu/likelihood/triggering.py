@@ -65,8 +65,9 @@ class Triggering:
     def region_moments(self, model: Model) -> Array:
         profile = model.kernel.profile
         _, x, y = self.pairs.source_columns
-        sharpness = self.backend.space.xp.exp(-profile.gamma * self.pairs.m)
-        return self.backend.region_moments(profile, x, y, sharpness, self.region)
+        return self.backend.region_moments(
+            profile, x, y, self.pairs.sharpness(profile), self.region
+        )
 
     def integral(self, model: Model) -> Array:
         """The `MOMENTS` of the triggering term, integrated over the region and scored window."""

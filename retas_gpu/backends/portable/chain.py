@@ -54,7 +54,7 @@ class Chain:
         self.space, self.times, self.end = space, t, end
         self.cut = CUT if skipping else math.inf
         self.count = len(t)
-        self.t = space.upload(t)
+        self.t, self._final_ages = space.upload(t), space.upload(end - t)
         # By law, the warm-up that last sufficed where the pass runs in stretches. A fit tries
         # similar models in a row, so it starts from there.
         self.sufficed: dict[str, float] = {}
@@ -88,7 +88,7 @@ class Chain:
 
     def final_decay(self, form: GapForm) -> Array:
         """e at each state's age at the end of the window."""
-        ages = (self.end - self.t[: self.count]) * math.exp(-form.log_scale)
+        ages = self._final_ages * math.exp(-form.log_scale)
         return ages**form.power if form.power < 1 else ages
 
     def _forward(self, odds: Array, form: GapForm) -> tuple[Array, Array, int]:

@@ -66,9 +66,8 @@ class Pairs:
         self.space, self.sources, self.targets = space, sources, targets
         self.visible = np.searchsorted(sources.t, targets.t)
         self.m = space.upload(np.zeros(len(sources)) if sources.m is None else sources.m)
-        self._log_stretch = (
-            None if sources.stretch is None else space.upload(np.log(sources.stretch))
-        )
+        stretch = np.ones(len(sources)) if sources.stretch is None else sources.stretch
+        self._sharpness = space.upload(stretch**-2.0)
 
     @cached_property
     def source_columns(self) -> list[Array]:
@@ -78,14 +77,18 @@ class Pairs:
     def target_columns(self) -> list[Array]:
         return [self.space.upload(a) for a in (self.targets.t, self.targets.x, self.targets.y)]
 
+    def sharpness(self, profile: Profile) -> Array:
+        if profile.gamma == 0:
+            return self._sharpness
+        return self._sharpness * self.space.xp.exp(-profile.gamma * self.m)
+
     def source_terms(self, kernel: PairKernel) -> tuple[Array, Array]:
         """Each source's log amplitude at zero offset, and its sharpness."""
         profile = kernel.profile
-        log_sharpness = -profile.gamma * self.m
-        if self._log_stretch is not None:
-            log_sharpness = log_sharpness - 2 * self._log_stretch
-        log_peak = profile.log_peak + profile.dimensions / 2 * log_sharpness
-        return kernel.log_weight + log_peak, self.space.xp.exp(log_sharpness)
+        log_amplitude, sharpness = kernel.log_weight + profile.log_peak, self.sharpness(profile)
+        if profile.gamma != 0 or self.sources.stretch is not None:
+            log_amplitude = log_amplitude + profile.dimensions / 2 * self.space.xp.log(sharpness)
+        return log_amplitude, sharpness
 
     def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
         """Row 0 is the sum; the others are `scores` times the terms' mean `MOMENTS`.
@@ -169,7 +172,7 @@ class Pairs:
     def box_terms(self, kernel: PairKernel, bounds: Bounds) -> list[Array]:
         """Per source: inverse widths; mass west of the box and across it; south of it and along."""
         xp = self.space.xp
-        zoom = xp.sqrt(self.source_terms(kernel)[1])
+        zoom = xp.sqrt(self.sharpness(kernel.profile))
         scales = [zoom * math.sqrt(a) for a in (kernel.profile.ax, kernel.profile.ay)]
         masses = []
         for axis, scale in enumerate(scales):

@@ -34,7 +34,8 @@ def read_table(source: str, lines: Iterator[str], mapping: Mapping[str, str]) ->
     )
     if above := [n for n, line in enumerate(head[: max(index, 0)], 1) if _looks_like_event(line)]:
         warn(
-            f"{source}: line {above[0]} is full of numbers but above the header, so it was not read."
+            f"{source}: line {above[0]} is full of numbers but above the header, "
+            "so it was not read."
         )
     if separator is None:
         header = _blank_separated_header(header)
@@ -144,7 +145,8 @@ def _rows(source: str, lines: Iterable[str], separator: str | None, skipped: int
             line_number = following
     except csv.Error:
         raise InputError(
-            f"{source}, line {line_number} opens a quotation mark that is not closed: mend the line."
+            f"{source}, line {line_number} opens a quotation mark that is not "
+            "closed: mend the line."
         ) from None
 
 

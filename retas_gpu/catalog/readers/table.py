@@ -105,7 +105,8 @@ def _event_rows(table: Table, roles: dict[str, int], oddities: Counter[str]) -> 
         where = f"{table.source}, {table.line_word} {line}"
         if len(headers.candidates(fields)) >= 4 and not any(f.strip()[0].isdigit() for f in filled):
             raise InputError(
-                f"{where} is a header that differs from the first: give the parts as separate files."
+                f"{where} is a header that differs from the first: give the parts "
+                "as separate files."
             )
         if filled[0].lstrip().startswith("#"):
             if len(fields) == width and len(filled) > 2:

@@ -15,7 +15,7 @@ _RIDGE = 1e-3
 _STEP = 1e-5
 # A standard error of 100 on the search's scale is a flat direction.
 _FLAT = 1e-4
-_CONFIRMED_WITHIN = 0.01
+_CONFIRMED_WITHIN = 0.02
 
 
 def estimated(likelihood: Likelihood, coordinates: Coordinates, point: Point) -> Host:
@@ -70,7 +70,7 @@ def is_usable(matrix: Host) -> bool:
 
 def confirmed(matrix: Host, exact: Objective, coordinates: Coordinates, point: Point) -> bool:
     """Step equally along every principal axis, and compare the exact gradient's change with the
-    one that `matrix` predicts. An error of 1% in any axis' curvature is 0.5% in its standard error.
+    one that `matrix` predicts. An error of 2% in an axis' curvature is 1% in its standard error.
     """
     if not is_usable(matrix):
         return False

@@ -15,6 +15,7 @@ from retas_gpu.model.model import Model
 from retas_gpu.model.profile import GAUSSIAN
 from retas_gpu.model.renewal import RENEWALS, Exponential, Renewal
 from retas_gpu.tasks.fitting import declustered, starts
+from retas_gpu.tasks.fitting.blas import one_blas_thread
 from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.request import Request
 from retas_gpu.tasks.fitting.result import Fit
@@ -70,7 +71,7 @@ def fit(
 
 def fit_each(request: Request, backend: Any, device: Any, progress: bool) -> list[Fit]:
     """One fit per renewal law. They share the upload, the background and the ETAS stage."""
-    with use_backend(backend, device) as engine, Progress(progress) as display:
+    with use_backend(backend, device) as engine, Progress(progress) as display, one_blas_thread():
         fitter = _Fitter(engine, request, display)
         try:
             return [fitter.fit(RENEWALS[name]) for name in request.renewals]
@@ -142,7 +143,8 @@ class _Fitter:
     def _highest(self, law: type[Renewal]) -> tuple[Summit, list[str]]:
         """Climb from the user's start, from the nested models, or on a small catalog from both."""
         own = self._from_initial(law) if self._request.initial else []
-        nested = self._from_nested(law) if self._small or not own else []
+        trusted = own and not self._small and self._has_aftershocks(own[0].point)
+        nested = [] if trusted else self._from_nested(law)
         summits = [summit for summit in own + nested if summit.point.finite]
         if not summits:
             raise InputError(
@@ -153,11 +155,17 @@ class _Fitter:
             return best, ["initial led to a lower maximum than the default start, which was used."]
         return best, []
 
+    def _has_aftershocks(self, point: Point) -> bool:
+        space = self._backend.space
+        return point.finite and bool(space.download(space.xp.sum(point.evaluation.aftershock)) >= 1)
+
     def _from_initial(self, law: type[Renewal]) -> list[Summit]:
         given = self._request.initial | self._request.fixed
         model = _with_law(self._request.template, law).updated(given)
         if not model.params.keys() - {"shape"} <= given.keys():
             model = self._guesses(law, given)[0]
+        model = self._search.coordinates(model).within_bounds(model)
+        model = starts.tamed(model, self._catalog, self._request.fixed)
         self._stage = law.NAME
         return [self._search.maximise(model, self._tolerance, self._alternate)]
 
@@ -181,6 +189,7 @@ class _Fitter:
     def _guesses(self, law: type[Renewal], given: dict[str, float]) -> list[Model]:
         model = _with_law(self._request.template, law)
         model = model.updated(starts.temporal_start(self._backend, self._catalog) | given)
+        model = self._search.coordinates(model).within_bounds(model)
         model = starts.balanced(model, self._catalog).updated(given)
         if model.spatial is None:
             return [model]

@@ -1,5 +1,7 @@
 """Starting values from the data, through nested models: Poisson, then temporal ETAS."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from retas_gpu.arrays import Host
@@ -23,19 +25,34 @@ def temporal_start(backend: Backend, catalog: Catalog) -> dict[str, float]:
     recent = catalog.latest(_TEMPORAL_EVENTS)
     guess = balanced(Model(Exponential(1.0), Omori(1.0, 1.0, 0.01, 1.1)), recent)
     search = Search(Likelihood(backend, recent), {}, False, lambda *_: None)
-    found = search.maximise(guess, tolerance=0.1).point.model.params
-    return {name: float(np.clip(found[name], *limits)) for name, limits in _PLAUSIBLE.items()}
+    return _plausible(search.maximise(guess, tolerance=0.1).point.model.params)
 
 
 def balanced(model: Model, catalog: Catalog) -> Model:
     """Set K and the scale so that half of the events are expected to be aftershocks."""
-    omori, half = model.triggering, len(catalog) / 2
-    since = np.maximum(catalog.start - catalog.t, 0)
+    gap = 2 * (catalog.end - catalog.start) / len(catalog)
+    scale = model.params["scale"] * gap / model.renewal.mean
+    return model.updated({"K": _balancing_K(model, catalog), "scale": scale})
+
+
+def tamed(model: Model, catalog: Catalog, fixed: Mapping[str, float]) -> Model:
+    """A start that expects far too many or too few aftershocks slides to a model with none, where
+    the likelihood is flat. Such a start is first moved to a plausible Omori law."""
+    if 0.02 < model.triggering.K / _balancing_K(model, catalog) < 5:
+        return model
+    model = model.updated(_plausible(model.params) | dict(fixed))
+    return model.updated({"K": _balancing_K(model, catalog), **fixed})
+
+
+def _plausible(values: dict[str, float]) -> dict[str, float]:
+    return {name: float(np.clip(values[name], *limits)) for name, limits in _PLAUSIBLE.items()}
+
+
+def _balancing_K(model: Model, catalog: Catalog) -> float:
+    omori, since = model.triggering, np.maximum(catalog.start - catalog.t, 0)
     exposure = omori.integral(np, since, catalog.end - catalog.t - since)
     expected = np.sum((np.exp(omori.delta * (catalog.m - catalog.mc)) * exposure)[catalog.inside])
-    gap = (catalog.end - catalog.start) / half
-    scale = model.params["scale"] * gap / model.renewal.mean
-    return model.updated({"K": float(half / expected), "scale": scale})
+    return float(len(catalog) / 2 / expected)
 
 
 def aftershock_distance(catalog: Catalog) -> float:

@@ -131,7 +131,8 @@ class Cascade:
         if self._drawn + count > self._max_events:
             raise EventLimitError(
                 f"The simulation stopped at its limit of {self._max_events:,} events, as "
-                f"{runaway_reason(self._model, self._days)}. The limit is max_events (--max-events)."
+                f"{runaway_reason(self._model, self._days)}. The limit is "
+                "max_events (--max-events)."
             )
 
     def _within_limit(self, events: Events, counts: Array) -> Array:
@@ -153,12 +154,14 @@ def runaway_reason(model: Model, days: float) -> str:
     ratio = model.branching_ratio(days)
     if math.isinf(ratio):
         return (
-            f"delta ({delta:.3g}) is at least the magnitude rate b ln 10 ({magnitudes.rate:.3g}), so "
+            f"delta ({delta:.3g}) is at least the magnitude rate b ln 10 "
+            f"({magnitudes.rate:.3g}), so "
             "the mean number of aftershocks is infinite: set m_max (--m-max)"
         )
     if ratio >= 1:
         return (
-            f"the model is supercritical, with a branching ratio of {ratio:.3g} over {days:g} days: "
+            f"the model is supercritical, with a branching ratio of {ratio:.3g} "
+            f"over {days:g} days: "
             "lower m_max (--m-max) or the number of days"
         )
     return (

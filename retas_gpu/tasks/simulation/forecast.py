@@ -137,7 +137,8 @@ class Forecast:
             f"m_max = {self.m_max:g}, seed {self.seed}, back end {self.backend}",
             f"  events of M >= {catalog.mc:g}: mean {self.counts.mean():.4g}; quantiles "
             + ", ".join(f"{q:.1%} {n:,}" for q, n in zip(_QUANTILES, quantiles, strict=True)),
-            f"  continuations that hit the limit of {self.max_events:,} events: {self.capped.sum():,}",
+            f"  continuations that hit the limit of {self.max_events:,} events: "
+            f"{self.capped.sum():,}",
             "  chance of at least one event:",
             *(f"    M >= {m:<4g} {self.probability(m):8.2%}" for m in (catalog.mc, *steps)),
         ]
