@@ -246,6 +246,7 @@ def test_ctrl_c_gives_parameters_to_resume_from(catalog, fit, monkeypatch, capsy
         ({"precision": "half"}, "precision must be one of"),
         ({"fixed": {"q": 2}}, "fixed names 'q'"),
         ({"fixed": {"c": -1}}, "c must be greater than 0"),
+        ({"fixed": {"delta": 900}}, "A fixed delta must be from -5 to 10"),
         ({"initial": {"p": float("nan")}}, "p must be a finite"),
         ({"renewal": "exponential", "fixed": {"shape": 1}}, "fixed names 'shape'"),
     ],

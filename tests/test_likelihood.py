@@ -139,6 +139,12 @@ def test_without_aftershocks_it_is_a_renewal_process():
     assert rg.loglik(model, catalog) == pytest.approx(Plain(model, catalog).loglik(), abs=1e-9)
 
 
+def test_an_intensity_that_underflows_is_reported():
+    model = variant(spatial=rg.Gaussian(1e-4, 1e-4), background=rg.KernelDensity([0], [0], 1e-3))
+    with pytest.warns(rg.RetasWarning, match="underflows"):
+        rg.loglik(model, simulated())
+
+
 def test_kept_set_up_changes_no_result_and_dies_with_the_catalog():
     catalog, other = simulated(), variant(spatial=POWER_LAW, background=rg.Uniform())
     first = rg.loglik(MODEL, catalog)
@@ -158,6 +164,8 @@ def test_kept_set_up_changes_no_result_and_dies_with_the_catalog():
         (lambda: rg.Omori(-0.1, 1, 0.01, 1), "K must be greater than 0"),
         (lambda: rg.Omori(0.1, 1, 0.01, 0), "p must be greater than 0"),
         (lambda: rg.Omori.normalized(0.5, 1, 0.01, 0.9), "only for p > 1"),
+        (lambda: rg.Gaussian(1e-200, 1), "sigma_x must be from"),
+        (lambda: rg.loglik(MODEL.updated({"delta": 900}), simulated()), "overflow"),
         (lambda: rg.PowerLaw(1, 1, 0), "q must be greater than 1"),
         (lambda: rg.GutenbergRichter(1, 5, m_max=4), "m_max must be greater than 5"),
         (lambda: rg.KernelDensity([0], [0, 1], 1), "same length"),

@@ -9,7 +9,6 @@ from retas_gpu.arrays import Array
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.chain import Chain, ChainPass
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.errors import InputError
 from retas_gpu.likelihood.density import BackgroundAt
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums, event_points
 from retas_gpu.model.model import Model
@@ -78,18 +77,23 @@ class Likelihood:
         phi, nu = (xp.take(a, self._state_targets) for a in (phi, self.density(model)))
         return model.triggering.K * phi + _SMALLEST, nu + _SMALLEST
 
+    def underflow_warnings(self, model: Model, phi: Array) -> list[str]:
+        xp = self.space.xp
+        nothing = model.triggering.K * phi + self.density(model) < _SMALLEST
+        count = int(self.space.download(xp.sum(xp.where(nothing, self.scored_targets, 0.0))))
+        message = (
+            f"The model's intensity underflows at {count:,} event(s), so the true log-likelihood "
+            "is lower than reported: use a background that covers all events."
+        )
+        return [message] if count else []
+
     def run_chain(self, model: Model, phi: Array, smooth: bool) -> tuple[ChainPass, Array]:
         """The p_ij pass over the whole catalog, and the odds that it used."""
         phi, nu = self.state_rates(model, phi)
         odds = self.space.xp.log(nu) - self.space.xp.log(phi)
         return self.chain.run(odds, model.renewal, smooth), odds
 
-    def value(self, model: Model) -> float:
-        return self.evaluate(model, self.triggering.sums(model, scores=False)).loglik
-
     def value_and_gradient(self, model: Model) -> Evaluation:
-        if model.triggering.K == 0:
-            raise InputError("The gradient needs K > 0: give a small positive K.")
         return self.evaluate(model, self.triggering.sums(model))
 
     def evaluate(self, model: Model, sums: TriggerSums) -> Evaluation:

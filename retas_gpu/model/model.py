@@ -20,6 +20,7 @@ from retas_gpu.model.spatial import Spatial
 MOMENTS = ("one", "m", "inverse_lag", "log_lag", "s0", "s1", "s0_m")
 """What back ends sum, times the triggering term: m is the parent's magnitude above mc, the lag
 includes c, and s0 and s1 are the statistics of `Profile.terms`."""
+_LARGEST_LOG_TERM = 550.0
 
 
 @dataclass(frozen=True)
@@ -118,6 +119,12 @@ def require_compatible(model: Model, catalog: Catalog) -> None:
         raise InputError(
             f"The model has mc = {model.magnitudes.mc:g} but the catalog has mc = {catalog.mc:g}: "
             "select the catalog with the model's mc."
+        )
+    omori, profile = model.triggering, model.kernel.profile
+    exponent = (abs(omori.delta) + abs(profile.gamma)) * float(catalog.m.max() - catalog.mc)
+    if exponent + omori.p * abs(math.log(omori.c)) > _LARGEST_LOG_TERM:
+        raise InputError(
+            "The triggering terms would overflow on this catalog: use a smaller delta, gamma or p."
         )
     if model.spatial is None:
         return

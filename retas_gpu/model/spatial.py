@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+from retas_gpu.errors import InputError
 from retas_gpu.model.part import Parameter, Part
 from retas_gpu.model.profile import GAUSSIAN, POWER_LAW, Profile
 
@@ -16,6 +17,15 @@ class Spatial(Part):
     """The base class is the kernel of a time-only model."""
 
     NAME: ClassVar[str] = "none"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for length in (p for p in self.PARAMETERS if p.unit):
+            if not length.lower <= self.params[length.name] <= length.upper:
+                raise InputError(
+                    f"{length.name} must be from {length.lower:g} to {length.upper:g}, "
+                    f"not {self.params[length.name]:g}: rescale the coordinates."
+                )
 
     @property
     def profile(self) -> Profile:
@@ -44,8 +54,8 @@ class Gaussian(Spatial):
     sigma_y: float
     NAME: ClassVar[str] = "gaussian"
     PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
-        Parameter("sigma_x", 1e-12, 1e12, unit="length"),
-        Parameter("sigma_y", 1e-12, 1e12, unit="length"),
+        Parameter("sigma_x", 1e-24, 1e24, unit="length"),
+        Parameter("sigma_y", 1e-24, 1e24, unit="length"),
     )
 
     @property
@@ -79,7 +89,7 @@ class PowerLaw(Spatial):
     gamma: float
     NAME: ClassVar[str] = "power-law"
     PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
-        Parameter("D", 1e-24, 1e24, unit="length²"),
+        Parameter("D", 1e-48, 1e48, unit="length²"),
         Parameter("q", 1.001, 50.0, floor=1.0),
         # Below 0, large parents' kernels could shrink past the location resolution.
         Parameter("gamma", 0.0, 10.0, floor=None),

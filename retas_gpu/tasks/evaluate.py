@@ -1,5 +1,6 @@
 """The log-likelihood of a given model."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,7 +8,8 @@ from weakref import WeakKeyDictionary, proxy
 
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.errors import InputError, RetasWarning
+from retas_gpu.likelihood.likelihood import Evaluation, Likelihood
 from retas_gpu.model.model import Model, require_compatible
 
 # A catalog keeps its upload, tree and background density for as long as it lives.
@@ -29,14 +31,24 @@ def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Itera
 
 def loglik(model: Model, catalog: Catalog, *, backend: Any = "auto", device: Any = None) -> float:
     """The ground log-likelihood of the scored events, given the history."""
-    with prepared(model, catalog, backend, device) as likelihood:
-        return likelihood.value(model)
+    return _evaluated(model, catalog, False, backend, device).loglik
 
 
 def loglik_and_gradient(
     model: Model, catalog: Catalog, *, backend: Any = "auto", device: Any = None
 ) -> tuple[float, dict[str, float]]:
     """`loglik`, and its derivative by each of `model.params`."""
-    with prepared(model, catalog, backend, device) as likelihood:
-        evaluation = likelihood.value_and_gradient(model)
+    evaluation = _evaluated(model, catalog, True, backend, device)
     return evaluation.loglik, evaluation.gradient
+
+
+def _evaluated(
+    model: Model, catalog: Catalog, gradient: bool, backend: Any, device: Any
+) -> Evaluation:
+    with prepared(model, catalog, backend, device) as likelihood:
+        if gradient and model.triggering.K == 0:
+            raise InputError("The gradient needs K > 0: give a small positive K.")
+        sums = likelihood.triggering.sums(model, scores=gradient)
+        for message in likelihood.underflow_warnings(model, sums.phi):
+            warnings.warn(message, RetasWarning, stacklevel=3)
+        return likelihood.evaluate(model, sums)

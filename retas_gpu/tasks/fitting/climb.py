@@ -5,6 +5,7 @@ Newton's and a fit needs few evaluations. Bounds then become linear constraints,
 takes. A box around the round's start keeps trial steps away from absurd, slow models.
 """
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -19,6 +20,7 @@ Objective = Callable[[Model], Point]
 
 _ROUNDS = 60
 _STRIDE = 2.0
+_SNAP = 1e-5
 # With more than this left to gain, the curvature is soon out of date.
 _FAR = 30.0
 _ITERATIONS_WHEN_FAR, _ITERATIONS_WHEN_NEAR = 4, 40
@@ -53,6 +55,12 @@ def climb(
     return best
 
 
+def _rounded(u: Host) -> Host:
+    """SLSQP's last bits depend on where its buffers lie in memory; fits should repeat exactly."""
+    step = 2.0 ** (math.frexp(np.abs(u).max())[1] - 22)
+    return np.asarray(np.round(u / step) * step)
+
+
 def _round(
     objective: Objective, curvature: Host, coordinates: Coordinates, start: Point, tolerance: float
 ) -> Point:
@@ -67,9 +75,11 @@ def _round(
 
     def loss(u: Host) -> tuple[float, Host]:
         nonlocal best
-        position = np.clip(start.position + to_search @ u, lower, upper)
-        if not np.isfinite(position).all():
+        if not np.isfinite(u).all():
             raise _RoundOver
+        position = start.position + to_search @ _rounded(u)
+        position = np.where(position < lower + _SNAP, lower, position)
+        position = np.where(position > upper - _SNAP, upper, position)
         point = objective(coordinates.moved(start.model, position)) if u.any() else start
         if not point.finite:
             raise _RoundOver

@@ -101,6 +101,8 @@ class _Fitter:
         self._stage = f"{law.NAME}, standard errors"
         verdict = judge(self._search, summit.point)
         point = verdict.point
+        assert point.evaluation.sums is not None
+        notes += self._search.likelihood.underflow_warnings(point.model, point.evaluation.sums.phi)
         if not summit.settled:
             notes.append(
                 f"The fit did not converge: the declustered background did not settle in "

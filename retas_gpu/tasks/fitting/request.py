@@ -10,6 +10,7 @@ from retas_gpu.model.background import Background, KernelDensity, Uniform, adapt
 from retas_gpu.model.magnitudes import GutenbergRichter, estimate_b
 from retas_gpu.model.model import Model, require_compatible
 from retas_gpu.model.omori import Omori
+from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import RENEWALS, Exponential
 from retas_gpu.model.spatial import SPATIALS
 
@@ -65,6 +66,12 @@ class Request:
         )
         require_compatible(template, catalog)
         fixed = _values("fixed", fixed, template, renewals, ["b"])
+        for parameter in _parameters(template, renewals):
+            if not parameter.lower <= fixed.get(parameter.name, parameter.lower) <= parameter.upper:
+                raise InputError(
+                    f"A fixed {parameter.name} must be from {parameter.lower:g} to "
+                    f"{parameter.upper:g}, not {fixed[parameter.name]:g}."
+                )
         # A fit's own params, with any law, are a valid start.
         initial = _values("initial", initial, template, list(RENEWALS), ["b", "A"])
         if "A" in initial and "K" not in initial:
@@ -88,6 +95,10 @@ def _background(catalog: Catalog, spatial: str | None, background: Any) -> tuple
     return background, _BACKGROUNDS[background](catalog)
 
 
+def _parameters(template: Model, renewals: Sequence[str]) -> list[Parameter]:
+    return [*(p for name in renewals for p in RENEWALS[name].PARAMETERS), *template.parameters]
+
+
 def _values(
     option: str,
     given: Mapping[str, float] | None,
@@ -97,8 +108,7 @@ def _values(
 ) -> dict[str, float]:
     if not isinstance(given, Mapping | None):
         raise InputError(f"{option} must map names to values, like {{'p': 1.0}}.")
-    parameters = [p for name in renewals for p in RENEWALS[name].PARAMETERS]
-    floors = {p.name: p.floor for p in (*parameters, *template.parameters)}
+    floors = {p.name: p.floor for p in _parameters(template, renewals)}
     floors |= dict.fromkeys(others, 0.0)
     for name in (given or {}).keys() - floors.keys():
         raise InputError(
