@@ -149,7 +149,10 @@ class Catalog:
     @property
     def places(self) -> tuple[Host, Host]:
         if self.x is None or self.y is None:
-            raise InputError("This catalog has no locations: use a time-only model (spatial=None).")
+            raise InputError(
+                "This catalog has no locations: use a time-only model "
+                "(spatial=None, --spatial none)."
+            )
         return self.x, self.y
 
     def dates(self, days: Host) -> pd.DatetimeIndex:

@@ -9,8 +9,11 @@ from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.tasks.fitting.coordinates import Point
 
 MOST_ALTERNATIONS = 300
-SETTLED = 1e-4
-"""The alternation has settled when no weight would change by more than this."""
+
+
+def settled_change(events: int) -> float:
+    """The alternation has settled when no weight would change by more than this."""
+    return max(1e-6, 1e-10 * events)
 
 
 def main_shock_weights(likelihood: Likelihood, point: Point) -> Host:

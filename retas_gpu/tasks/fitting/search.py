@@ -99,10 +99,10 @@ class Search:
     ) -> Summit:
         objective, coordinates = partial(self._point, sums), self.coordinates(model)
         origin = coordinates.position(model)
-        change = 1.0
+        change, settled = 1.0, declustered.settled_change(len(self.likelihood.catalog.t))
         for _ in range(declustered.MOST_ALTERNATIONS):
             # While the background still moves, a rough climb is enough.
-            rough = alternate and change > declustered.SETTLED
+            rough = alternate and change > settled
             point = climb(
                 objective,
                 self.estimated_curvature,
@@ -121,7 +121,7 @@ class Search:
             weights = declustered.main_shock_weights(self.likelihood, point)
             change = float(np.abs(weights - background.weights).max())
             model = point.model
-            if change > declustered.SETTLED:
+            if change > settled:
                 model = replace(model, background=background.reweighted(weights))
             elif not rough:
                 return Summit(point)
