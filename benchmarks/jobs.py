@@ -1,6 +1,7 @@
 """One measurement each. `run.py` starts every job in a process of its own, for its peak memory."""
 
 import json
+import math
 import resource
 import sys
 import time
@@ -61,7 +62,7 @@ def fit(backend: str, mc: int, spatial: str) -> Iterator[Result]:
 
     def timed(work: str, duration: float) -> Result:
         return {"work": work, "events": len(catalog), "seconds": duration, "pass": one_pass} | {
-            "target": _TARGETS.get((work, mc))
+            "target": None if backend == "numpy" else _TARGETS.get((work, mc))
         }
 
     yield timed(f"{spatial} fit", seconds) | {
@@ -114,23 +115,22 @@ def _parts(backend: str, model: rg.Model, catalog: rg.Catalog) -> Iterator[Resul
                 likelihood.forget_results()
                 part()
 
-            seconds = best_seconds(afresh, 4)
-            yield {"work": f"part: {name}", "events": len(catalog), "seconds": seconds} | _speed_up(
-                backend, afresh, seconds
+            yield {"work": f"part: {name}", "events": len(catalog)} | _on_threads(
+                backend, afresh, 6
             )
 
 
-def _speed_up(backend: str, work: Callable[[], Any], seconds: float) -> Result:
+def _on_threads(backend: str, work: Callable[[], Any], repeats: int) -> Result:
+    """All threads and one take turns, so that both see the same noise."""
     threads = numba.get_num_threads()
     if backend != "numba" or threads == 1:
-        return {}
-    numba.set_num_threads(1)
-    alone = best_seconds(work, 3)
-    numba.set_num_threads(threads)
-    return {
-        "alone": alone,
-        "note": f"{threads} threads are {alone / seconds:.2f} times as fast as 1",
-    }
+        return {"seconds": best_seconds(work, repeats)}
+    best = {1: math.inf, threads: math.inf}
+    for count in [1, threads] * repeats:
+        numba.set_num_threads(count)
+        best[count] = min(best[count], best_seconds(work, 1))
+    note = f"{threads} threads are {best[1] / best[threads]:.2f} times as fast as 1"
+    return {"seconds": best[threads], "alone": best[1], "note": note}
 
 
 def pairs(backend: str) -> Iterator[Result]:
@@ -145,16 +145,14 @@ def pairs(backend: str) -> Iterator[Result]:
                 triggering.forget_results()
                 engine.space.download(triggering.sums(model, mixed=mixed).phi)
 
-            seconds = best_seconds(sweep, 1 if backend == "numpy" else 10)
-            threads = _speed_up(backend, sweep, seconds)
-            rate = len(catalog) * (len(catalog) - 1) / 2 / threads.get("alone", seconds)
+            timing = _on_threads(backend, sweep, 1 if backend == "numpy" else 15)
+            rate = len(catalog) * (len(catalog) - 1) / 2 / timing.get("alone", timing["seconds"])
             where = "on the GPU" if backend == "cupy" else "per core"
-            yield {
+            notes = [f"{rate / 1e6:.0f} million pairs a second {where}", timing.get("note")]
+            yield timing | {
                 "work": f"power-law sweep, {'mixed' if mixed else 'float64'}",
                 "events": len(catalog),
-                "seconds": seconds,
-                "note": f"{rate / 1e6:.0f} million pairs a second {where}; "
-                f"{threads.get('note', '')}",
+                "note": "; ".join(filter(None, notes)),
             }
 
 

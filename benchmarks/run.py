@@ -37,10 +37,9 @@ def available_backends() -> list[str]:
 
 
 def met(result: Result) -> bool:
-    """The targets are for the fused back ends."""
     quick = not result.get("target") or result["seconds"] <= result["target"] * result["pass"]
     lean = not result.get("gib_target") or result["gib"] <= result["gib_target"]
-    return bool(result.get("ok", True) and (result["backend"] == "numpy" or (quick and lean)))
+    return bool(result.get("ok", True) and quick and lean)
 
 
 def line(result: Result) -> str:
