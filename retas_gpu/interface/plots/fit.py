@@ -100,7 +100,7 @@ def _time_axis(axes: Axes, catalog: Catalog) -> Any:
 
 def _main_shock_rate(axes: Axes, catalog: Catalog, clock: Clock, p_main: Host) -> None:
     when = _time_axis(axes, catalog)
-    times = np.linspace(catalog.start, catalog.end, _TIMES + 1)[1:]
+    times = np.linspace(catalog.start, catalog.end, _TIMES + 2)[1:-1]
     axes.plot(
         when(times), clock.hazard(times), color=MAIN, linewidth=0.6, label="fitted, given the past"
     )

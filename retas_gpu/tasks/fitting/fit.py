@@ -87,7 +87,9 @@ class _Fitter:
         self._catalog = catalog = request.catalog
         self._alternate = request.background_name == "declustered"
         self._small = len(catalog.t) <= _SMALL_CATALOG
-        self._tolerance = CONVERGED_GAIN / (1000 if self._small else 5)
+        # An alternation feeds each climb's error back into the background, which enlarges it.
+        tight = self._small or (self._alternate and len(catalog.t) < _MIXED_FROM_EVENTS)
+        self._tolerance = CONVERGED_GAIN / (5000 if tight else 5)
         pays = backend.MIXED_PAYS and len(catalog.t) >= _MIXED_FROM_EVENTS
         mixed = request.precision == "mixed" or (request.precision == "auto" and pays)
         likelihood = Likelihood(backend, catalog, everywhere=self._alternate)
