@@ -146,7 +146,8 @@ def pairs(backend: str) -> Iterator[Result]:
                 engine.space.download(triggering.sums(model, mixed=mixed).phi)
 
             timing = _on_threads(backend, sweep, 1 if backend == "numpy" else 15)
-            rate = len(catalog) * (len(catalog) - 1) / 2 / timing.get("alone", timing["seconds"])
+            seconds = timing.get("alone") or timing["seconds"]
+            rate = len(catalog) * (len(catalog) - 1) / 2 / seconds
             where = "on the GPU" if backend == "cupy" else "per core"
             notes = [f"{rate / 1e6:.0f} million pairs a second {where}", timing.get("note")]
             yield timing | {
