@@ -47,6 +47,7 @@ def main() -> None:
                 "temporal": f"{score.temporal:.4f}",
                 "spatial": f"{score.spatial:.4f}",
                 "shape": f"{fit.params.get('shape', 1):.3g}",
+                "delta": f"{fit.params['delta']:.2f}",
                 "training loglik": f"{fit.loglik:.1f}",
                 "converged": fit.converged,
                 "on a bound": ", ".join(fit.on_bound) or "none",
@@ -66,6 +67,12 @@ def main() -> None:
         for law in ("exponential", "gamma")
     }
     print(f"Gains per event, with standard errors\n\n{markdown(pd.DataFrame(gains).T)}")
+    # Shows how much of the temporal score a joint fit gives up to explain the places.
+    times_only = rg.fit(training, "exponential", spatial=None)
+    print(
+        f"ETAS fitted to the times alone: delta {times_only.params['delta']:.2f}, "
+        f"temporal {rg.score(times_only.model, held_out).temporal:.4f}"
+    )
 
 
 if __name__ == "__main__":
