@@ -3,6 +3,7 @@ import gzip
 import shutil
 import zipfile
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given, settings
@@ -19,9 +20,9 @@ COLUMNS = HEADER.strip().split(",")
 
 def frame_of(rows):
     frame = pd.DataFrame(rows, columns=COLUMNS).astype(dict.fromkeys(COLUMNS[1:], float))
-    return frame.assign(
-        time=pd.to_datetime(frame["time"], utc=True, format="ISO8601").dt.as_unit("us")
-    )
+    # Through NumPy, because pandas 2 parses only the years 1678 to 2262.
+    times = np.array([row[0] for row in rows], dtype="datetime64[us]")
+    return frame.assign(time=pd.Series(times).dt.tz_localize("UTC"))
 
 
 EXPECTED = frame_of(
