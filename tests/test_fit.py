@@ -99,6 +99,13 @@ def test_derived_quantities(fit, catalog):
         rg.compare([fit, rg.fit(simulated(days=100))])
 
 
+def test_the_report_says_when_productivity_has_no_upper_limit(fit):
+    assert "no upper limit" not in repr(fit)
+    vague = replace(fit, cov=fit.cov * 1e4)
+    assert vague.intervals["p"][0] < 1 < vague.params["p"]
+    assert "no upper limit" in repr(vague)
+
+
 def test_fixed_parameters(catalog, fit):
     held = rg.fit(catalog, background=MODEL.background, fixed={"p": 1.0, "shape": 0.5, "b": 1.5})
     assert [held.params[k] for k in ("p", "shape", "b")] == [1.0, 0.5, 1.5]

@@ -78,6 +78,8 @@ def _derived_lines(fit: Fit) -> list[str]:
             f"  likelihood-ratio test of shape = 1: statistic {derived['lr_statistic']:.2f}, "
             + (f"p-value {p_value:.2g}" if p_value > 1e-300 else "p-value below 1e-300")
         )
+    if "A" in fit.params and fit.intervals["p"][0] <= 1:
+        lines.append("  p's interval reaches 1, so A and the branching ratio have no upper limit")
     if fit.sampled_hessian:
         lines.append("  the Hessian is from sampled parents and passed an exact check")
     if fit.background == "declustered":
