@@ -1,7 +1,9 @@
 """Errors whose message is written for the user: the cause, then the fix."""
 
+import inspect
 import math
 import numbers
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -28,6 +30,14 @@ class EventLimitError(RetasError, RuntimeError):
 
 class RetasWarning(UserWarning):
     """The input is usable, but deserves a look."""
+
+
+def warn(message: str) -> None:
+    """Issue a `RetasWarning` at the line that called into the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("retas_gpu.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, RetasWarning, stacklevel=level)
 
 
 def require_number(name: str, value: Any, above: float | None = None) -> float:

@@ -73,6 +73,18 @@ def test_history_buffer_and_window_edges():
     assert (len(newer), len(newer.t), newer.origin) == (1, 5, catalog.origin)
 
 
+def test_warnings_point_at_the_callers_line():
+    events = pd.DataFrame(
+        {
+            "time": pd.date_range("2000-01-01", periods=60),
+            "magnitude": np.resize([4.0, 4.0, 4.1, 4.3], 60),
+        }
+    )
+    with pytest.warns(rg.RetasWarning, match="rounded") as caught:
+        rg.Catalog.from_frame(events, mc=4).reselect(events)
+    assert [warning.filename for warning in caught] == [__file__] * 2
+
+
 def test_ties_spread_inside_the_resolution_whatever_the_row_order():
     events = frame(
         time=pd.to_datetime(

@@ -41,8 +41,9 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_demo(retas):
-    code, out, _ = retas("demo")
+    code, out, err = retas("demo")
     assert code == 0
+    assert "listed twice" not in out + err
     assert "synthetic" in out
     assert re.search(r"Ranked by AIC:\n.*\n +gamma", out)
 

@@ -1,6 +1,5 @@
 """From a `backend=` argument to a back end."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +10,7 @@ from array_api_compat import array_namespace
 from retas_gpu.backends.cuda import device as cuda
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.space import Space
-from retas_gpu.errors import BackendError, InputError, RetasWarning, require_choice
+from retas_gpu.errors import BackendError, InputError, require_choice, warn
 
 NAMES = ("auto", "cupy", "numba", "numpy")
 
@@ -40,7 +39,7 @@ def _resolve(backend: Any, device: Any) -> Backend:
             if backend == "cupy" or device is not None:
                 raise
             if not isinstance(error, cuda.NoGpuError):
-                warnings.warn(f"{error} Using the CPU.", RetasWarning, stacklevel=2)
+                warn(f"{error} Using the CPU.")
     if device not in (None, "cpu"):
         raise InputError(f'device picks a GPU, so it needs backend="cupy", not "{backend}".')
     if backend == "numpy":

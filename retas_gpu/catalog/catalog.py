@@ -1,6 +1,5 @@
 """The selected events, in the plane and clock that the model uses."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,7 +13,7 @@ from retas_gpu.catalog import selection
 from retas_gpu.catalog.clock import format_time, times_from_days
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
-from retas_gpu.errors import InputError, RetasWarning
+from retas_gpu.errors import InputError, warn
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -127,7 +126,7 @@ class Catalog:
 
     def _announced(self) -> "Catalog":
         for message in self.warnings:
-            warnings.warn(message, RetasWarning, stacklevel=3)
+            warn(message)
         return self
 
     @cached_property

@@ -1,6 +1,5 @@
 """`bootstrap`: simulate from a fit and refit."""
 
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import pandas as pd
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog import selection
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.errors import EventLimitError, InputError, RetasWarning, require_count
+from retas_gpu.errors import EventLimitError, InputError, require_count, warn
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.fitting.fit import fit as fit_catalog
 from retas_gpu.tasks.fitting.result import Fit
@@ -132,7 +131,7 @@ def bootstrap(
         raise InputError("This fit did not converge, so its bootstrap would mean nothing: refit.")
     catalog, n = fit.catalog, require_count("n", n)
     if not catalog.inside.all():
-        warnings.warn("Replicates have no buffer events, as the model has none.", RetasWarning, 2)
+        warn("Replicates have no buffer events, as the model has none.")
     m_max = simulate.plausible_m_max(fit.model, catalog.m) if m_max is None else m_max
     limit = _LARGEST_SIZE_RATIO * len(catalog.t) if max_events is None else max_events
     estimated = refit_background and fit.background in ("kde", "declustered")
@@ -156,5 +155,5 @@ def bootstrap(
         message = (
             f"{failed} of {n} bootstrap fits failed, and the rest may be biased. First: {first}"
         )
-        warnings.warn(message, RetasWarning, stacklevel=2)
+        warn(message)
     return table

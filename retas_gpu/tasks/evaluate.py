@@ -1,6 +1,5 @@
 """The log-likelihood of a given model."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,7 +7,7 @@ from weakref import WeakKeyDictionary, proxy
 
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.errors import InputError, RetasWarning
+from retas_gpu.errors import InputError, warn
 from retas_gpu.likelihood.likelihood import Evaluation, Likelihood
 from retas_gpu.model.model import Model, require_compatible
 
@@ -50,5 +49,5 @@ def _evaluated(
             raise InputError("The gradient needs K > 0: give a small positive K.")
         sums = likelihood.triggering.sums(model, scores=gradient)
         for message in likelihood.underflow_warnings(model, sums.phi):
-            warnings.warn(message, RetasWarning, stacklevel=3)
+            warn(message)
         return likelihood.evaluate(model, sums)

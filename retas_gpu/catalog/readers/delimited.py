@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 
 from retas_gpu.catalog.readers import headers
-from retas_gpu.catalog.readers.table import Row, Table, warn
-from retas_gpu.errors import InputError
+from retas_gpu.catalog.readers.table import Row, Table
+from retas_gpu.errors import InputError, warn
 
 _Header = tuple[int, str | None, list[str]]
 """A line's index, its separator (None: blanks) and its fields."""

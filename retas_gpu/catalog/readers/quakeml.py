@@ -7,8 +7,8 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
-from retas_gpu.catalog.readers.table import Row, Table, warn
-from retas_gpu.errors import InputError
+from retas_gpu.catalog.readers.table import Row, Table
+from retas_gpu.errors import InputError, warn
 
 _HEADER = (
     "time (UTC)",

@@ -14,9 +14,9 @@ import pandas as pd
 from retas_gpu.catalog import limits
 from retas_gpu.catalog.clock import microseconds_of
 from retas_gpu.catalog.readers import delimited, headers, quakeml, source, workbook
-from retas_gpu.catalog.readers.table import to_frame, warn
+from retas_gpu.catalog.readers.table import to_frame
 from retas_gpu.catalog.readers.times import TimeOptions, parse_timezone
-from retas_gpu.errors import InputError
+from retas_gpu.errors import InputError, warn
 
 FileName = str | PathLike[str]
 

@@ -1,7 +1,6 @@
 """Rows of text under a header, from any format, to a frame of events."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +13,7 @@ from retas_gpu.arrays import Host
 from retas_gpu.catalog import limits
 from retas_gpu.catalog.readers import headers, times
 from retas_gpu.catalog.readers.cells import MISSING, Cells, parse_numbers, require_on_globe
-from retas_gpu.errors import InputError, RetasWarning
+from retas_gpu.errors import InputError, warn
 
 Row = tuple[int, Sequence[str]]
 """A line number and its fields."""
@@ -40,10 +39,6 @@ class Table:
 
     def unit(self, position: int) -> str:
         return self.units[position] if self.units else headers.unit_of(self.header[position])
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, RetasWarning, stacklevel=2)
 
 
 def to_frame(table: Table, mapping: Mapping[str, str], options: times.TimeOptions) -> pd.DataFrame:

@@ -10,8 +10,8 @@ from typing import Any
 
 from retas_gpu.catalog.readers.delimited import HEADER_SEARCH_LINES, header_score
 from retas_gpu.catalog.readers.source import require_size
-from retas_gpu.catalog.readers.table import Row, Table, warn
-from retas_gpu.errors import InputError
+from retas_gpu.catalog.readers.table import Row, Table
+from retas_gpu.errors import InputError, warn
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, SyntaxError, OSError, EOFError)
 

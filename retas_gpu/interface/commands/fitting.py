@@ -1,6 +1,7 @@
 """`retas fit` and `retas demo`."""
 
 import json
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -8,7 +9,7 @@ from typer import Argument, Exit, Option
 
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.region import Region
-from retas_gpu.errors import InputError, require_choice
+from retas_gpu.errors import InputError, RetasWarning, require_choice
 from retas_gpu.interface import demo as synthetic
 from retas_gpu.interface.commands import options
 from retas_gpu.interface.commands.options import say, tell
@@ -122,14 +123,16 @@ def demo(
     options.check_paths([out], plot, [])
     model = synthetic.MODEL
     events = synthetic.synthetic_events(seed, backend)
-    catalog = Catalog.from_frame(
-        events,
-        region=synthetic.REGION,
-        start=synthetic.START,
-        end=synthetic.END,
-        mc=synthetic.MC,
-        units="degrees",
-    )
+    # The doubts that a real file raises, such as an event listed twice, cannot hold here.
+    with warnings.catch_warnings(action="ignore", category=RetasWarning):
+        catalog = Catalog.from_frame(
+            events,
+            region=synthetic.REGION,
+            start=synthetic.START,
+            end=synthetic.END,
+            mc=synthetic.MC,
+            units="degrees",
+        )
     say("This catalog is synthetic: simulated from Stindl and Chen's gamma fit for New Zealand,")
     say("  " + ", ".join(f"{name} {value:.4g}" for name, value in model.params.items()))
     say(catalog)

@@ -1,7 +1,6 @@
 """`forecast`: simulated continuations of a catalog."""
 
 import math
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -17,9 +16,9 @@ from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
 from retas_gpu.errors import (
     EventLimitError,
     InputError,
-    RetasWarning,
     require_count,
     require_number,
+    warn,
 )
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.evaluate import prepared
@@ -187,11 +186,9 @@ def forecast(
                 each //= 10
         capped = cascade.capped
     if capped.any():
-        warnings.warn(
+        warn(
             f"{capped.sum():,} of {n:,} continuations hit the limit of {each:,} events, so their "
-            f"counts are lower bounds; {runaway_reason(model, days)}, or raise max_events.",
-            RetasWarning,
-            stacklevel=2,
+            f"counts are lower bounds; {runaway_reason(model, days)}, or raise max_events."
         )
     events = events.drop(columns=["parent", "generation"]).assign(t=events["t"] + catalog.end)
     projection = catalog.projection if model.spatial else None
