@@ -20,7 +20,7 @@ from retas_gpu.tasks.evaluate import loglik, loglik_and_gradient
 from retas_gpu.tasks.fitting.fit import FitInterrupted, fit
 from retas_gpu.tasks.fitting.result import Fit, compare
 from retas_gpu.tasks.residuals.residuals import Residuals, residuals
-from retas_gpu.tasks.residuals.score import Score, score
+from retas_gpu.tasks.score import Score, score
 from retas_gpu.tasks.simulation.forecast import Forecast, forecast
 from retas_gpu.tasks.simulation.simulate import simulate
 from retas_gpu.version import __version__

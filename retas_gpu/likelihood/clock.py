@@ -93,5 +93,5 @@ class Clock:
 
 
 def _draw(rng: np.random.Generator, weights: Host, count: int) -> Host:
-    ladder = np.cumsum(weights)
-    return np.searchsorted(ladder, rng.random(count) * ladder[-1], side="right")
+    cumulative = np.cumsum(weights)
+    return np.searchsorted(cumulative, rng.random(count) * cumulative[-1], side="right")

@@ -7,8 +7,9 @@ import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends import normal
+from retas_gpu.backends.contracts import TINY, Bounds, PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.pairs import TINY, Bounds, PairKernel, Pairs, Points
+from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
 from retas_gpu.model.background import Background, KernelDensity, Uniform

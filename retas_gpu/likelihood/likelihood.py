@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from retas_gpu.arrays import Array
+from retas_gpu.backends.contracts import ChainPass
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.chain import Chain, ChainPass
+from retas_gpu.backends.portable.chain import Chain
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.density import BackgroundAt
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums, event_points

@@ -8,7 +8,7 @@ gradient exact at an anchor, so a search that no longer leaves its anchor is at 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.portable.pairs import TINY
+from retas_gpu.backends.contracts import TINY
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums, shape_of
 from retas_gpu.model.model import Model
 

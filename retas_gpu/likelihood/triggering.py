@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array
+from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.pairs import PairKernel, Points
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.density import NO_SCORES
 from retas_gpu.model.model import Model

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from retas_gpu.backends.portable.pairs import TINY
+from retas_gpu.backends.contracts import TINY
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_count
 from retas_gpu.likelihood.clock import Clock

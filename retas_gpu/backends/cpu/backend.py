@@ -5,17 +5,22 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import BranchingLaw, Domain, Points
 from retas_gpu.backends.cpu import chain_kernels, pair_kernels, region_kernels, residual_kernels
 from retas_gpu.backends.cpu.lanes import WIDTH
 from retas_gpu.backends.cpu.runtime import run_all, run_ranges
 from retas_gpu.backends.cpu.walk import STACK_DEPTH
+from retas_gpu.backends.fused.stretched_chain import (
+    PADDING,
+    ChainConstants,
+    ChainWork,
+    StretchedChain,
+)
+from retas_gpu.backends.fused.tiled_pairs import Staged, TiledPairs, constants_of
+from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.branching import Branching, BranchingLaw, Habitat
-from retas_gpu.backends.portable.pairs import Points
-from retas_gpu.backends.stretched_chain import PADDING, ChainConstants, ChainWork, StretchedChain
-from retas_gpu.backends.tiled_pairs import Staged, TiledPairs, constants_of
-from retas_gpu.backends.tiling import TILE
+from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.catalog.region import Region
 from retas_gpu.model.profile import Profile
 
@@ -39,11 +44,11 @@ class CpuPairs(TiledPairs):
                 np.empty(pair_kernels.BATCH_SHAPE[1], np.int64),
             ]
             if name == "parents":
-                origins, ladder = (
+                origins, cumulative = (
                     np.empty(width // WIDTH, np.int64),
                     np.empty((width // TILE + 2, 2)),
                 )
-                scratch += [np.empty(width, precision), origins, ladder]
+                scratch += [np.empty(width, precision), origins, cumulative]
             getattr(pair_kernels, name)(first, last, *staged, *scratch, *arrays)
 
         run_ranges(task, len(self.targets), _TARGETS_PER_TASK)
@@ -99,10 +104,10 @@ class CpuBackend(Backend):
     def chain(self, t: Array, end: float) -> CpuChain:
         return CpuChain(self.space, t, end, self.skipping)
 
-    def branching(self, law: BranchingLaw, habitat: Habitat, seed: int) -> Branching:
+    def branching(self, law: BranchingLaw, domain: Domain, seed: int) -> Branching:
         from retas_gpu.backends.cpu.branching import CpuBranching
 
-        return CpuBranching(self.space, law, habitat, seed)
+        return CpuBranching(self.space, law, domain, seed)
 
     def _box_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, box: Region

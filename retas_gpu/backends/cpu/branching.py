@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import Arranged, Events, empty_events
 from retas_gpu.backends.cpu import branching_kernels as kernels
 from retas_gpu.backends.cpu import sorting_kernels
 from retas_gpu.backends.cpu.runtime import run_ranges
-from retas_gpu.backends.portable.branching import Arranged, Branching, Events, empty_events
+from retas_gpu.backends.portable.branching import Branching
 
 _EVENTS_PER_TASK = 16_384
 
@@ -31,7 +32,7 @@ class CpuBranching(Branching):
 
     def main_marks(self, stream: Array) -> tuple[Array, Array, Array]:
         x, y, m = (np.empty(len(stream)) for _ in range(3))
-        self._run(kernels.main_marks, len(stream), self.habitat, stream, x, y, m)
+        self._run(kernels.main_marks, len(stream), self.domain, stream, x, y, m)
         return x, y, m
 
     def count_children(self, events: Events) -> Array:
@@ -41,7 +42,7 @@ class CpuBranching(Branching):
 
     def children(self, events: Events, offsets: Array, total: int) -> tuple[Events, Array]:
         born, kept = empty_events(self.space, total), np.empty(total, bool)
-        shared = np.uint64(self.seed), self.law, self.habitat.ring, events, offsets, born, kept
+        shared = np.uint64(self.seed), self.law, self.domain.ring, events, offsets, born, kept
 
         def task(first: int, last: int) -> None:
             parent = np.searchsorted(offsets, first, side="right") - 1

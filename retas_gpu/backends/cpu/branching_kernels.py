@@ -7,6 +7,7 @@ import math
 from typing import Any
 
 from retas_gpu.arrays import Host
+from retas_gpu.backends.contracts import BranchingLaw, Domain, Events
 from retas_gpu.backends.cpu.lane_math import (
     cos_turn,
     exp,
@@ -21,7 +22,6 @@ from retas_gpu.backends.cpu.lane_math import (
 )
 from retas_gpu.backends.cpu.lanes import WIDTH, load, maximum, minimum, store, zeros_like
 from retas_gpu.backends.cpu.runtime import inlined, kernel
-from retas_gpu.backends.portable.branching import BranchingLaw, Events, Habitat
 from retas_gpu.backends.portable.philox import ACCEPT, CHILD, COUNT, GAP, KERNEL, MAIN, PLACE, SIZE
 from retas_gpu.backends.portable.sampling import INVERSION_BELOW, INVERSION_STEPS, LARGEST_MEAN
 from retas_gpu.model.profile import FLAT, POWER_LAW
@@ -108,12 +108,10 @@ def _magnitude(seed: int, law: BranchingLaw, stream: Vector) -> Vector:
 
 
 @inlined
-def _main_offset(
-    seed: int, habitat: Habitat, stream: Vector, attempt: int
-) -> tuple[Vector, Vector]:
+def _main_offset(seed: int, domain: Domain, stream: Vector, attempt: int) -> tuple[Vector, Vector]:
     """Two uniforms for a uniform background, and two standard normals for kernels."""
     u, v = _uniforms(seed, stream, attempt, PLACE)
-    if habitat.kernels.shape[1] == 0:
+    if domain.kernels.shape[1] == 0:
         return u, v
     radius = sqrt(log(u) * -2.0)
     return radius * cos_turn(v), radius * sin_turn(v)
@@ -121,9 +119,9 @@ def _main_offset(
 
 @inlined
 def _main_place(
-    seed: int, habitat: Habitat, stream: int, attempt: int, u: float, v: float
+    seed: int, domain: Domain, stream: int, attempt: int, u: float, v: float
 ) -> tuple[float, float]:
-    kernels, bounds = habitat.kernels, habitat.bounds
+    kernels, bounds = domain.kernels, domain.bounds
     if kernels.shape[1] == 0:
         return bounds[0] + u * (bounds[1] - bounds[0]), bounds[2] + v * (bounds[3] - bounds[2])
     low, high = 0, kernels.shape[1] - 1
@@ -131,7 +129,7 @@ def _main_place(
     while low < high:
         middle = (low + high) // 2
         low, high = (
-            (middle + 1, high) if habitat.cumulative_weight[middle] <= pick else (low, middle)
+            (middle + 1, high) if domain.cumulative_weight[middle] <= pick else (low, middle)
         )
     return kernels[0, low] + kernels[2, low] * u, kernels[1, low] + kernels[3, low] * v
 
@@ -144,7 +142,7 @@ def main_marks(
     words: Host,
     seed: int,
     law: BranchingLaw,
-    habitat: Habitat,
+    domain: Domain,
     stream: Host,
     x: Host,
     y: Host,
@@ -156,18 +154,18 @@ def main_marks(
         for j in range(size):
             words[0, j] = stream[start + j]
         for j in range(0, size, WIDTH):
-            offsets = _main_offset(seed, habitat, load(words, (0, j), zero), 0)
+            offsets = _main_offset(seed, domain, load(words, (0, j), zero), 0)
             store(reals, (0, j), offsets[0])
             store(reals, (1, j), offsets[1])
             store(reals, (2, j), _magnitude(seed, law, load(words, (0, j), zero)))
         for j in range(size):
             i, attempt, u, v = start + j, 0, reals[0, j], reals[1, j]
             while True:
-                x[i], y[i] = _main_place(seed, habitat, stream[i], attempt, u, v)
-                if _inside(habitat.ring, x[i], y[i]):
+                x[i], y[i] = _main_place(seed, domain, stream[i], attempt, u, v)
+                if _inside(domain.ring, x[i], y[i]):
                     break
                 attempt += 1
-                u, v = _main_offset(seed, habitat, stream[i], attempt)
+                u, v = _main_offset(seed, domain, stream[i], attempt)
             m[i] = reals[2, j]
 
 

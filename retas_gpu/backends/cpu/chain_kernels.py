@@ -17,7 +17,7 @@ from retas_gpu.backends.cpu.lanes import (
     zeros_like,
 )
 from retas_gpu.backends.cpu.runtime import inlined, kernel
-from retas_gpu.backends.stretched_chain import ChainConstants, ChainWork
+from retas_gpu.backends.fused.stretched_chain import ChainConstants, ChainWork
 from retas_gpu.model.renewal import LARGEST_EXPONENT
 
 

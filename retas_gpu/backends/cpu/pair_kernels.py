@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 from retas_gpu.arrays import Host
+from retas_gpu.backends.contracts import TINY
 from retas_gpu.backends.cpu.lane_math import exp, log
 from retas_gpu.backends.cpu.lanes import (
     any_lane,
@@ -25,8 +26,7 @@ from retas_gpu.backends.cpu.lanes import (
 )
 from retas_gpu.backends.cpu.runtime import inlined, kernel
 from retas_gpu.backends.cpu.walk import RUN, next_run, target_at
-from retas_gpu.backends.portable.pairs import TINY
-from retas_gpu.backends.tiled_pairs import UNDERFLOW, Layout, PairConstants
+from retas_gpu.backends.fused.tiled_pairs import UNDERFLOW, Layout, PairConstants
 from retas_gpu.model.profile import POWER_LAW
 
 Vector = Any
@@ -166,20 +166,22 @@ def _draw(
     terms: Host,
     origins: Host,
     lanes: int,
-    ladder: Host,
+    cumulative: Host,
     batches: int,
     uniforms: Host,
     drawn: Host,
 ) -> None:
-    """Walk one target's terms once; `ladder` holds each batch's start and the sum before it."""
-    total = ladder[batches, 1]
+    """Walk one target's terms once; `cumulative` holds each batch's start and the sum so far."""
+    total = cumulative[batches, 1]
     step, j, running, chosen = 0, 0, 0.0, -1
     for draw in range(len(uniforms)):
         level = uniforms[draw] * total
-        while step < batches and ladder[step + 1, 1] <= level and ladder[step + 1, 1] < total:
+        while (
+            step < batches and cumulative[step + 1, 1] <= level and cumulative[step + 1, 1] < total
+        ):
             step += 1
-            j, running = int(ladder[step, 0]), ladder[step, 1]
-        while total > 0 and running <= level and j < ladder[step + 1, 0]:
+            j, running = int(cumulative[step, 0]), cumulative[step, 1]
+        while total > 0 and running <= level and j < cumulative[step + 1, 0]:
             running += terms[j]
             chosen = j if terms[j] > 0 else chosen
             j += 1
@@ -199,21 +201,21 @@ def parents(
     starts: Host,
     terms: Host,
     origins: Host,
-    ladder: Host,
+    cumulative: Host,
     uniforms: Host,
     totals: Host,
     best_term: Host,
     best: Host,
     drawn: Host,
 ) -> None:
-    """`terms`, `origins` and `ladder` are scratch that keeps all batches of one target."""
+    """`terms`, `origins` and `cumulative` are scratch that keeps all batches of one target."""
     zero = zeros_like(batch[0, 0])
     lanes, order = lane_count(zero), layout.source_order
     for i in range(first, last):
         target, row = target_at(layout, i), layout.target_order[i]
         total, top, top_start, kept, batches, cursor = 0.0, 0.0, 0, 0, 0, -1
         while True:
-            ladder[batches, 0], ladder[batches, 1] = kept, total
+            cumulative[batches, 0], cumulative[batches, 1] = kept, total
             limit = _limit(log_reach, row, total)
             size, cursor = _gather(
                 layout, k, columns, target, stack, cursor, limit, batch, starts, zero
@@ -235,4 +237,4 @@ def parents(
             while terms[top_start] < top:
                 top_start += 1
             best[row] = order[origins[top_start // lanes] + top_start % lanes]
-        _draw(order, terms, origins, lanes, ladder, batches, uniforms[row], drawn[row])
+        _draw(order, terms, origins, lanes, cumulative, batches, uniforms[row], drawn[row])

@@ -5,9 +5,9 @@ from retas_gpu.backends.cpu.lane_math import exp, expm1, log, normal_cumulative
 from retas_gpu.backends.cpu.lanes import WIDTH, any_lane, lane_sum, load, maximum, where, zeros_like
 from retas_gpu.backends.cpu.runtime import kernel
 from retas_gpu.backends.cpu.walk import target_at
+from retas_gpu.backends.fused.tiled_pairs import UNDERFLOW, Layout, PairConstants
+from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.backends.normal import INVERSE_ROOT_TWO_PI
-from retas_gpu.backends.tiled_pairs import UNDERFLOW, Layout, PairConstants
-from retas_gpu.backends.tiling import TILE
 
 
 @kernel

@@ -1,10 +1,13 @@
 """Compiling kernels once, and running them on threads."""
 
+import hashlib
 import logging
 import os
+import re
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -14,15 +17,44 @@ from numba.core import event
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 _log = logging.getLogger("retas_gpu")
+_PACKAGE = Path(__file__).parents[2]
+_IMPORT = re.compile(r"^from (retas_gpu[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """numba caches beside the source, or in the user's cache folder if that is read-only."""
+    """numba caches beside the source, or in the user's cache folder if that is read-only.
+
+    It watches only the kernel's own file, so the name that it caches under covers the rest.
+    """
+    function.__qualname__ += f"_{source_digest(function.__module__)}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         _say("No folder can hold compiled kernels: set NUMBA_CACHE_DIR to compile only once.")
         return numba.njit(**_OPTIONS)(function)
+
+
+@cache
+def source_digest(module: str) -> str:
+    """A hash of a module, and of all that it imports from the package, directly or not."""
+    sources: dict[str, bytes] = {}
+    pending = [module]
+    while pending:
+        name = pending.pop()
+        if name not in sources:
+            sources[name], imported = _source_and_imports(name)
+            pending += imported
+    return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()[:12]
+
+
+@cache
+def _source_and_imports(module: str) -> tuple[bytes, list[str]]:
+    path = _PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
+    source = path.read_bytes() if path.is_file() else b""
+    imported = []
+    for parent, names in _IMPORT.findall(source.decode()):
+        imported += [parent, *(f"{parent}.{name}" for name in re.findall(r"\b[a-z_]+\b", names))]
+    return source, imported
 
 
 @cache

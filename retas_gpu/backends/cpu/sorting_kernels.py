@@ -1,8 +1,8 @@
 """Puts simulated events in order of catalog and time, in linear time."""
 
 from retas_gpu.arrays import Host
+from retas_gpu.backends.contracts import Arranged, Events
 from retas_gpu.backends.cpu.runtime import inlined, kernel
-from retas_gpu.backends.portable.branching import Arranged, Events
 
 
 @kernel

@@ -5,8 +5,8 @@ from typing import Any
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.cpu.runtime import inlined
-from retas_gpu.backends.tiled_pairs import Layout, PairConstants
-from retas_gpu.backends.tiling import TILE
+from retas_gpu.backends.fused.tiled_pairs import Layout, PairConstants
+from retas_gpu.backends.fused.tiling import TILE
 
 STACK_DEPTH = 64
 RUN = 4 * TILE

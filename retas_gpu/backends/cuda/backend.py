@@ -6,15 +6,14 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from retas_gpu.arrays import Array
+from retas_gpu.backends.contracts import BranchingLaw, Domain, Points
 from retas_gpu.backends.cuda.branching import CudaBranching
 from retas_gpu.backends.cuda.card import Card
 from retas_gpu.backends.cuda.chain import CudaChain
 from retas_gpu.backends.cuda.pairs import CudaPairs
+from retas_gpu.backends.fused.tiled_pairs import constants_of
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.branching import BranchingLaw, Habitat
-from retas_gpu.backends.portable.pairs import Points
-from retas_gpu.backends.tiled_pairs import constants_of
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import BackendError
 from retas_gpu.model.profile import Profile
@@ -49,8 +48,8 @@ class CudaBackend(Backend):
     def chain(self, t: Array, end: float) -> CudaChain:
         return CudaChain(self.space, t, end, self.skipping)
 
-    def branching(self, law: BranchingLaw, habitat: Habitat, seed: int) -> CudaBranching:
-        return CudaBranching(self.space, law, habitat, seed)
+    def branching(self, law: BranchingLaw, domain: Domain, seed: int) -> CudaBranching:
+        return CudaBranching(self.space, law, domain, seed)
 
     def _box_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, box: Region

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array
+from retas_gpu.backends.contracts import Events, empty_events
 from retas_gpu.backends.cuda.card import Card
-from retas_gpu.backends.portable.branching import Branching, Events, empty_events
+from retas_gpu.backends.portable.branching import Branching
 
 _COST_PER_EVENT = 16
 
@@ -29,8 +30,8 @@ class CudaBranching(Branching):
 
     def main_marks(self, stream: Array) -> tuple[Array, Array, Array]:
         x, y, m = (self.space.empty(stream.shape) for _ in range(3))
-        sizes = len(self.ring), self.habitat.kernels.shape[1]
-        self._run("main_marks", stream.shape[0], *sizes, *self.habitat, stream, x, y, m)
+        sizes = len(self.ring), self.domain.kernels.shape[1]
+        self._run("main_marks", stream.shape[0], *sizes, *self.domain, stream, x, y, m)
         return x, y, m
 
     def count_children(self, events: Events) -> Array:
@@ -41,5 +42,5 @@ class CudaBranching(Branching):
     def children(self, events: Events, offsets: Array, total: int) -> tuple[Events, Array]:
         born, kept = empty_events(self.space, total), self.space.empty(total, "bool")
         parents = events.t.shape[0], offsets, *events[:6]
-        self._run("children", total, len(self.ring), self.habitat.ring, *parents, *born, kept)
+        self._run("children", total, len(self.ring), self.domain.ring, *parents, *born, kept)
         return born, kept

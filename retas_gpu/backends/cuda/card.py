@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.backends.space import Space
-from retas_gpu.backends.tiling import TILE
 
 FILES = ("probe", "pairs", "chain", "region", "branching")
 OPTIONS = ("--std=c++17",)

@@ -4,7 +4,7 @@ from typing import Any
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.cuda.card import Card
-from retas_gpu.backends.stretched_chain import ChainConstants, ChainWork, StretchedChain
+from retas_gpu.backends.fused.stretched_chain import ChainConstants, ChainWork, StretchedChain
 
 # One block works on one multiprocessor, which may do only 2 float64 operations a cycle.
 STATES_PER_LAUNCH = 2**21

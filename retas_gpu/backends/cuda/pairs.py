@@ -8,8 +8,8 @@ import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.cuda import card
-from retas_gpu.backends.tiled_pairs import Staged, TiledPairs
-from retas_gpu.backends.tiling import TILE
+from retas_gpu.backends.fused.tiled_pairs import Staged, TiledPairs
+from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.model.model import MOMENTS
 
 # Fewer blocks would leave a large card idle.

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from retas_gpu.arrays import Array
+from retas_gpu.backends.contracts import BranchingLaw, Domain, Points
 from retas_gpu.backends.portable import region
-from retas_gpu.backends.portable.branching import Branching, BranchingLaw, Habitat
+from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.backends.portable.chain import Chain
-from retas_gpu.backends.portable.pairs import Pairs, Points
+from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.space import Space
 from retas_gpu.catalog.region import Region
 from retas_gpu.model.profile import FLAT, GAUSSIAN, Profile
@@ -33,8 +34,8 @@ class Backend:
     def chain(self, t: Array, end: float) -> Chain:
         return Chain(self.space, t, end, self.skipping)
 
-    def branching(self, law: BranchingLaw, habitat: Habitat, seed: int) -> Branching:
-        return Branching(self.space, law, habitat, seed)
+    def branching(self, law: BranchingLaw, domain: Domain, seed: int) -> Branching:
+        return Branching(self.space, law, domain, seed)
 
     def region_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, outline: Region | None

@@ -2,81 +2,22 @@
 
 import math
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
-from retas_gpu.arrays import Array, Host
+from retas_gpu.arrays import Array
+from retas_gpu.backends.contracts import Arranged, BranchingLaw, Domain, Events
 from retas_gpu.backends.portable import philox, sampling
 from retas_gpu.backends.space import Space
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import FLAT, Profile
 
 
-class BranchingLaw(NamedTuple):
-    """A model as floats, for the window from 0 to `end`. Magnitudes are above mc."""
-
-    end: float
-    gap_shape: float
-    gap_log_scale: float
-    gap_power: float
-    K: float
-    delta: float
-    c: float
-    rise: float
-    kind: float
-    ax: float
-    ay: float
-    q: float
-    gamma: float
-    magnitude_rate: float
-    magnitude_mass: float
-    magnitude_step: float
-
-
-class Habitat(NamedTuple):
-    """Where events can be. With no ring it is the whole plane; with no kernels, uniform."""
-
-    ring: Host  # (vertices + 1, 2)
-    bounds: Host  # west, east, south, north
-    kernels: Host  # (4, n): x, y and the two standard deviations
-    cumulative_weight: Host  # ends at 1
-
-
-class Events(NamedTuple):
-    """Events of one generation, in order of catalog."""
-
-    t: Array
-    x: Array
-    y: Array
-    m: Array
-    stream: Array
-    catalog: Array
-    parent: Array
-
-
-def empty_events(space: Space, count: int) -> Events:
-    dtypes = *["float64"] * 4, "uint64", "int64", "int64"
-    return Events(*(space.empty(count, dtype) for dtype in dtypes))
-
-
-class Arranged(NamedTuple):
-    """Host columns, in order of catalog and time; `parent` is a row, or negative."""
-
-    catalog: Host
-    t: Host
-    x: Host
-    y: Host
-    m: Host
-    parent: Host
-    generation: Host
-
-
 class Branching:
-    def __init__(self, space: Space, law: BranchingLaw, habitat: Habitat, seed: int) -> None:
+    def __init__(self, space: Space, law: BranchingLaw, domain: Domain, seed: int) -> None:
         self.space, self.law, self.seed = space, law, seed
-        self.ring = habitat.ring
-        self.habitat = Habitat(*map(space.upload, habitat))
+        self.ring = domain.ring
+        self.domain = Domain(*map(space.upload, domain))
 
     def arrivals(self, catalog: Array, clock: Array, rank: int, width: int) -> tuple[Array, Array]:
         """Times and streams of main-shocks rank..rank + width - 1, a row per catalog.
@@ -93,19 +34,19 @@ class Branching:
 
     def main_marks(self, stream: Array) -> tuple[Array, Array, Array]:
         """x, y and m of main-shocks."""
-        xp, habitat = self.space.xp, self.habitat
+        xp, domain = self.space.xp, self.domain
 
         def attempt(number: int) -> tuple[list[Array], Array]:
             u, v = philox.uniforms(xp, self.seed, stream, number, philox.PLACE)
-            if habitat.kernels.shape[1]:
+            if domain.kernels.shape[1]:
                 pick = philox.uniforms(xp, self.seed, stream, number, philox.KERNEL)[0]
-                index = xp.searchsorted(habitat.cumulative_weight, pick, side="right")
-                kernel = xp.take(habitat.kernels, index, axis=1)
+                index = xp.searchsorted(domain.cumulative_weight, pick, side="right")
+                kernel = xp.take(domain.kernels, index, axis=1)
                 radius = xp.sqrt(-2 * xp.log(u))
                 x = kernel[0, :] + kernel[2, :] * radius * xp.cos(2 * math.pi * v)
                 y = kernel[1, :] + kernel[3, :] * radius * xp.sin(2 * math.pi * v)
             else:
-                west, east, south, north = (habitat.bounds[k] for k in range(4))
+                west, east, south, north = (domain.bounds[k] for k in range(4))
                 x, y = west + u * (east - west), south + v * (north - south)
             return [x, y], self._inside(x, y)
 

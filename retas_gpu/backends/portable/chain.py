@@ -15,30 +15,17 @@ state changes the likelihood by a factor within e^-CUT of 1.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import ChainPass
 from retas_gpu.backends.space import Space
 from retas_gpu.model.renewal import GapForm, GapMoments, Renewal
 
 CUT = 28.0
 _PRUNE_EVERY = 16
-
-
-@dataclass(frozen=True)
-class ChainPass:
-    """`first[i]` is the oldest state that step i used. `latest` is the probability that each of
-    the last states is the latest main-shock at the end, and `closing` completes the sum of steps.
-    """
-
-    steps: Array
-    first: Array
-    latest: Host
-    closing: float
-    p_main: Array = None
-    gradient: dict[str, float] | None = None
 
 
 def relative_weights(increments: Host) -> Host:

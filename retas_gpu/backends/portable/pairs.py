@@ -2,61 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends import normal
+from retas_gpu.backends.contracts import TINY, Bounds, PairKernel, Parents, Points
 from retas_gpu.backends.space import Space
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import Profile
 
 _TILE_PAIRS = 2**17
-# Keeps the scores of an event with no triggering at 0, not 0/0.
-TINY = 1e-300
-Bounds = tuple[float, float, float, float]
-
-
-@dataclass(frozen=True)
-class Points:
-    """Host arrays in time order. Sources also have a magnitude above mc, and may have a stretch."""
-
-    t: Host
-    x: Host
-    y: Host
-    m: Host | None = None
-    stretch: Host | None = None
-
-    def __getitem__(self, index: Host | slice) -> "Points":
-        return Points(*(None if a is None else a[index] for a in vars(self).values()))  # type: ignore[arg-type]
-
-    def __len__(self) -> int:
-        return len(self.t)
-
-
-@dataclass(frozen=True)
-class PairKernel:
-    """Source j adds exp(log_weight[j]) (lag + c) ** -p f_j(offset); p = 0 ignores the lag."""
-
-    profile: Profile
-    log_weight: Array
-    c: float = 1.0
-    p: float = 0.0
-
-
-class Parents(NamedTuple):
-    """Per target: the sum, its largest term and that source, and the drawn sources.
-
-    A source is -1 where the sum is 0.
-    """
-
-    total: Array
-    best_term: Array
-    best: Array
-    drawn: Array
 
 
 class Pairs:
@@ -124,10 +81,10 @@ class Pairs:
             # One search serves the whole tile when row r runs from 2 r to 2 r + 1.
             row = self.space.arange(term.shape[0])[:, None]
             shift = 2 * xp.astype(row, xp.float64)
-            ladder = running / xp.where(alive, total, 1.0)[:, None] + shift
+            cumulative = running / xp.where(alive, total, 1.0)[:, None] + shift
             levels = uniforms[rows, :] * (1 - 1e-9) + shift
             found = xp.searchsorted(
-                xp.reshape(ladder, (-1,)), xp.reshape(levels, (-1,)), side="right"
+                xp.reshape(cumulative, (-1,)), xp.reshape(levels, (-1,)), side="right"
             )
             drawn = xp.reshape(found, levels.shape) - row * term.shape[1]
             best = xp.where(alive, xp.argmax(term, axis=1), -1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.portable.pairs import TINY
+from retas_gpu.backends.contracts import TINY
 from retas_gpu.likelihood.clock import Clock
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.tasks.fitting.coordinates import Point

@@ -19,7 +19,7 @@ from retas_gpu.tasks.fitting.blas import one_blas_thread
 from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.request import Request
 from retas_gpu.tasks.fitting.result import Fit
-from retas_gpu.tasks.fitting.search import Search, Summit
+from retas_gpu.tasks.fitting.search import Maximum, Search
 from retas_gpu.tasks.fitting.verdict import CONVERGED_GAIN, judge
 from retas_gpu.tasks.progress import Progress
 
@@ -94,18 +94,18 @@ class _Fitter:
         mixed = request.precision == "mixed" or (request.precision == "auto" and pays)
         likelihood = Likelihood(backend, catalog, everywhere=self._alternate)
         self._search = Search(likelihood, request.fixed, mixed, self._observe)
-        self._etas: list[Summit] = []
+        self._etas: list[Maximum] = []
         self._stage, self._evaluations = "", 0
         self._best: tuple[float, Model] | None = None
 
     def fit(self, law: type[Renewal]) -> Fit:
-        summit, notes = self._highest(law)
+        maximum, notes = self._highest(law)
         self._stage = f"{law.NAME}, standard errors"
-        verdict = judge(self._search, summit.point)
+        verdict = judge(self._search, maximum.point)
         point = verdict.point
         assert point.evaluation.sums is not None
         notes += self._search.likelihood.underflow_warnings(point.model, point.evaluation.sums.phi)
-        if not summit.settled:
+        if not maximum.settled:
             notes.append(
                 f"The fit did not converge: the declustered background did not settle in "
                 f'{declustered.MOST_ALTERNATIONS} alternations. Try background="kde".'
@@ -115,7 +115,7 @@ class _Fitter:
             catalog=self._catalog,
             loglik=point.loglik,
             cov=verdict.cov,
-            converged=verdict.converged and summit.settled,
+            converged=verdict.converged and maximum.settled,
             covariance_ok=verdict.covariance_ok,
             sampled_hessian=verdict.sampled,
             on_bound=verdict.on_bound,
@@ -144,17 +144,17 @@ class _Fitter:
             f"{self._stage}: evaluation {self._evaluations}, loglik {about}{point.loglik:.3f}"
         )
 
-    def _highest(self, law: type[Renewal]) -> tuple[Summit, list[str]]:
+    def _highest(self, law: type[Renewal]) -> tuple[Maximum, list[str]]:
         """Climb from the user's start, from the nested models, or on a small catalog from both."""
         own = self._from_initial(law) if self._request.initial else []
         trusted = own and not self._small and self._has_aftershocks(own[0].point)
         nested = [] if trusted else self._from_nested(law)
-        summits = [summit for summit in own + nested if summit.point.finite]
-        if not summits:
+        maxima = [maximum for maximum in own + nested if maximum.point.finite]
+        if not maxima:
             raise InputError(
                 "The likelihood is not finite at the starting values: change initial or fixed."
             )
-        best = max(summits, key=lambda summit: summit.point.loglik)
+        best = max(maxima, key=lambda maximum: maximum.point.loglik)
         if own and not own[0].point.loglik > best.point.loglik - _SAME_MAXIMUM:
             return best, ["initial led to a lower maximum than the default start, which was used."]
         return best, []
@@ -163,27 +163,27 @@ class _Fitter:
         space = self._backend.space
         return point.finite and bool(space.download(space.xp.sum(point.evaluation.aftershock)) >= 1)
 
-    def _from_initial(self, law: type[Renewal]) -> list[Summit]:
+    def _from_initial(self, law: type[Renewal]) -> list[Maximum]:
         given = self._request.initial | self._request.fixed
         model = _with_law(self._request.template, law).updated(given)
         if not model.params.keys() - {"shape"} <= given.keys():
             model = self._guesses(law, given)[0]
         model = self._search.coordinates(model).within_bounds(model)
-        model = starts.tamed(model, self._catalog, self._request.fixed)
+        model = starts.made_plausible(model, self._catalog, self._request.fixed)
         self._stage = law.NAME
         return [self._search.maximise(model, self._tolerance, self._alternate)]
 
-    def _from_nested(self, law: type[Renewal]) -> list[Summit]:
+    def _from_nested(self, law: type[Renewal]) -> list[Maximum]:
         if not self._etas:
             self._stage = "ETAS"
             wanted = Exponential.NAME in self._request.renewals and not self._alternate
             tolerance = self._tolerance if wanted or self._small else _NULL_TOLERANCE
             for guess in self._guesses(Exponential, self._request.fixed):
-                summit = self._search.maximise(guess, tolerance)
+                maximum = self._search.maximise(guess, tolerance)
                 if all(
-                    abs(summit.point.loglik - s.point.loglik) > _SAME_MAXIMUM for s in self._etas
+                    abs(maximum.point.loglik - s.point.loglik) > _SAME_MAXIMUM for s in self._etas
                 ):
-                    self._etas.append(summit)
+                    self._etas.append(maximum)
         if law is Exponential and not self._alternate:
             return self._etas
         self._stage = law.NAME
@@ -205,7 +205,7 @@ class _Fitter:
 
     def _null_loglik(self, point: Point) -> float:
         if self._etas and not self._alternate:
-            return max(summit.point.loglik for summit in self._etas)
+            return max(maximum.point.loglik for maximum in self._etas)
         self._stage = "ETAS, for the likelihood-ratio test"
         start = _with_law(point.model, Exponential).updated(self._request.fixed)
         return self._search.maximise(start, _NULL_TOLERANCE).point.loglik

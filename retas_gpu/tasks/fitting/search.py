@@ -27,7 +27,7 @@ _REDRAW_DISTANCE, _SAMPLED_REACH = 0.5, 2.5
 
 
 @dataclass(frozen=True)
-class Summit:
+class Maximum:
     point: Point
     settled: bool = True
 
@@ -70,7 +70,7 @@ class Search:
         matrix = curvature.measured(objective, coordinates, point)
         return matrix if curvature.confirmed(matrix, self.exact, coordinates, point) else None
 
-    def maximise(self, model: Model, tolerance: float, alternate: bool = False) -> Summit:
+    def maximise(self, model: Model, tolerance: float, alternate: bool = False) -> Maximum:
         """With `alternate`, the background's weights are refitted in turn with the parameters."""
         model = self.coordinates(model).within_bounds(model)
         skips_pairs = model.kernel.profile.kind == GAUSSIAN
@@ -96,7 +96,7 @@ class Search:
         tolerance: float,
         alternate: bool,
         reach: float = np.inf,
-    ) -> Summit:
+    ) -> Maximum:
         objective, coordinates = partial(self._point, sums), self.coordinates(model)
         origin = coordinates.position(model)
         change, settled = 1.0, declustered.settled_change(len(self.likelihood.catalog.t))
@@ -115,7 +115,7 @@ class Search:
                 not (alternate and point.finite)
                 or np.abs(point.position - origin).max(initial=0) >= reach
             ):
-                return Summit(point)
+                return Maximum(point)
             background = point.model.background
             assert isinstance(background, KernelDensity)
             weights = declustered.main_shock_weights(self.likelihood, point)
@@ -124,8 +124,8 @@ class Search:
             if change > settled:
                 model = replace(model, background=background.reweighted(weights))
             elif not rough:
-                return Summit(point)
-        return Summit(point, settled=False)
+                return Maximum(point)
+        return Maximum(point, settled=False)
 
     def _follow_samples(self, model: Model, tolerance: float, alternate: bool) -> Model:
         """Alternate exact sweeps with climbs on sampled parents, until a climb stays put."""
@@ -150,10 +150,10 @@ class Search:
             sampled = self._anchored(anchor)
             # Climbing further than the next anchor could confirm is wasted.
             enough = max(tolerance / 3, min(1e-5 * self._gain(anchor), 1.0))
-            summit = self._settle(sampled, model, enough, alternate, _SAMPLED_REACH)
-            stride = np.abs(summit.point.position - anchor.position).max(initial=0)
-            model, previous = summit.point.model, anchor
-            if (stride < 1e-4 and not mixed) or not summit.settled:
+            maximum = self._settle(sampled, model, enough, alternate, _SAMPLED_REACH)
+            stride = np.abs(maximum.point.position - anchor.position).max(initial=0)
+            model, previous = maximum.point.model, anchor
+            if (stride < 1e-4 and not mixed) or not maximum.settled:
                 break
             mixed = mixed and stride > 0.03
         return model

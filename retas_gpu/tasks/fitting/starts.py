@@ -35,7 +35,7 @@ def balanced(model: Model, catalog: Catalog) -> Model:
     return model.updated({"K": _balancing_K(model, catalog), "scale": scale})
 
 
-def tamed(model: Model, catalog: Catalog, fixed: Mapping[str, float]) -> Model:
+def made_plausible(model: Model, catalog: Catalog, fixed: Mapping[str, float]) -> Model:
     """A start that expects far too many or too few aftershocks slides to a model with none, where
     the likelihood is flat. Such a start is first moved to a plausible Omori law."""
     if 0.02 < model.triggering.K / _balancing_K(model, catalog) < 5:

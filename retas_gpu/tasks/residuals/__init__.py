@@ -1,1 +1,1 @@
-"""Goodness of fit, and scores on held-out events."""
+"""Goodness of fit."""

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.portable.pairs import PairKernel, Pairs, Points
+from retas_gpu.backends.contracts import PairKernel, Points
+from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood import density
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.triggering import event_points

@@ -12,11 +12,11 @@ from scipy import special
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_count
+from retas_gpu.likelihood.intensity import intensity_at_events
 from retas_gpu.model.model import Model
 from retas_gpu.model.profile import GAUSSIAN
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.residuals.closed_form import exact_ranks
-from retas_gpu.tasks.residuals.intensity import intensity_at_events
 from retas_gpu.tasks.residuals.randomised import DRAWS, randomised_ranks
 from retas_gpu.tasks.simulation.cascade import checked_seed
 

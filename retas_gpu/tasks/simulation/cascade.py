@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import Arranged, BranchingLaw, Domain, Events
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.branching import Arranged, BranchingLaw, Events, Habitat
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import EventLimitError, InputError, require_count
 from retas_gpu.likelihood.density import kernel_masses, normalised_weights
@@ -45,7 +45,7 @@ class Cascade:
         each_at_most: int | None = None,
     ) -> None:
         self.space, self._model, self._days, self._catalogs = backend.space, model, days, catalogs
-        self._steps = backend.branching(_law(model, days), _habitat(backend, model, region), seed)
+        self._steps = backend.branching(_law(model, days), _domain(backend, model, region), seed)
         self._max_events, self._each_at_most = max_events, each_at_most
         self._drawn = 0
         self._ids = self.space.arange(len(catalogs) + 1) + catalogs.start
@@ -186,23 +186,24 @@ def _law(model: Model, days: float) -> BranchingLaw:
     return BranchingLaw(*map(float, values))
 
 
-def _habitat(backend: Backend, model: Model, region: Region | None) -> Habitat:
-    nowhere = Habitat(np.empty((0, 2)), np.zeros(4), np.empty((4, 0)), np.empty(0))
+def _domain(backend: Backend, model: Model, region: Region | None) -> Domain:
+    nowhere = Domain(np.empty((0, 2)), np.zeros(4), np.empty((4, 0)), np.empty(0))
     if model.spatial is None:
         return nowhere
-    habitat = (
+    domain = (
         nowhere._replace(ring=region.ring, bounds=np.array(region.bounds)) if region else nowhere
     )
     kernels = model.background
     if not isinstance(kernels, KernelDensity):
         if region is None:
             raise InputError("A uniform background needs a bounded region: give region=.")
-        return habitat
+        return domain
     if region is not None:
         masses = kernel_masses(backend, kernels, region)
         normalised_weights(kernels.weights, masses, _LEAST_BACKGROUND_SHARE)
     widths = np.outer(kernels.bandwidth, kernels.stretch)
-    ladder = np.cumsum(kernels.weights)
-    return habitat._replace(
-        kernels=np.array([kernels.x, kernels.y, *widths]), cumulative_weight=ladder / ladder[-1]
+    cumulative = np.cumsum(kernels.weights)
+    return domain._replace(
+        kernels=np.array([kernels.x, kernels.y, *widths]),
+        cumulative_weight=cumulative / cumulative[-1],
     )

@@ -3,8 +3,8 @@
 import numpy as np
 
 from retas_gpu.arrays import Host
+from retas_gpu.backends.contracts import Arranged, Events
 from retas_gpu.backends.portable import philox, sampling
-from retas_gpu.backends.portable.branching import Arranged, Events
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.triggering import event_points
 from retas_gpu.model.model import Model
@@ -27,14 +27,14 @@ class Past:
             phi = likelihood.triggering.sums(model, scores=False).phi
             latest = likelihood.run_chain(model, phi, smooth=False)[0].latest
             self._clock_ages = catalog.end - likelihood.state_times[-len(latest) :]
-        self._clock_ladder = np.cumsum(latest)
+        self._clock_cumulative = np.cumsum(latest)
         boost = omori.K * np.exp(omori.delta * (catalog.m - catalog.mc))
-        self._parent_ladder = np.cumsum(boost * omori.integral(np, self._ages, days))
+        self._parent_cumulative = np.cumsum(boost * omori.integral(np, self._ages, days))
 
     def continued(self, cascade: Cascade, n: int, seed: int) -> Arranged:
         roots = np.arange(n, dtype=np.uint64)
         pick, survival = philox.uniforms(np, seed, roots, 0, philox.CLOCK)
-        ages = self._clock_ages[_climb(self._clock_ladder, pick)]
+        ages = self._clock_ages[_climb(self._clock_cumulative, pick)]
         wait = _remaining_gap(self._law, ages, survival, self._days)
         main_shocks = cascade.main_shocks((wait, philox.words(np, seed, roots, 1, philox.CLOCK)[0]))
         founders = cascade.merged([main_shocks, self._aftershocks(cascade, roots, seed)], by=5)
@@ -43,14 +43,14 @@ class Past:
     def _aftershocks(self, cascade: Cascade, roots: Host, seed: int) -> Events:
         """One Poisson count for all past events together; each child then picks its parent."""
         space = cascade.space
-        mean = np.full(len(roots), self._parent_ladder[-1])
+        mean = np.full(len(roots), self._parent_cumulative[-1])
         counts = cascade.founder_counts(sampling.poisson(np, seed, roots, mean))
         catalog = np.repeat(np.arange(len(roots)), counts)
         rank = np.arange(len(catalog)) - np.repeat(np.cumsum(counts) - counts, counts)
         stream, pick = philox.words(
             np, seed, roots[catalog], rank.astype(np.uint64), philox.HISTORY
         )
-        chosen = _climb(self._parent_ladder, philox.to_uniform(np, pick))
+        chosen = _climb(self._parent_cumulative, philox.to_uniform(np, pick))
         past = self._events[chosen]
         t, x, y, m = map(space.upload, (-self._ages[chosen], past.x, past.y, past.m))
         labels = space.upload(catalog, "int64"), space.upload(chosen, "int64")
@@ -59,8 +59,8 @@ class Past:
         return born._replace(parent=space.xp.full_like(born.parent, -1))
 
 
-def _climb(ladder: Host, uniforms: Host) -> Host:
-    return np.searchsorted(ladder[:-1], uniforms * ladder[-1], side="right")
+def _climb(cumulative: Host, uniforms: Host) -> Host:
+    return np.searchsorted(cumulative[:-1], uniforms * cumulative[-1], side="right")
 
 
 def _remaining_gap(law: Renewal, ages: Host, survival: Host, days: float) -> Host:

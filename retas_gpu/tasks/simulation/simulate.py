@@ -8,8 +8,8 @@ import pandas as pd
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.contracts import Arranged
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.branching import Arranged
 from retas_gpu.catalog.clock import times_from_days
 from retas_gpu.catalog.projection import Projection, wrap_longitude
 from retas_gpu.catalog.region import Region, require_region

@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends import tiling
-from retas_gpu.backends.portable.pairs import TINY, Bounds, PairKernel, Pairs, Parents, Points
+from retas_gpu.backends.contracts import TINY, Bounds, PairKernel, Parents, Points
+from retas_gpu.backends.fused import tiling
+from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.space import Space
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import GAUSSIAN, Profile

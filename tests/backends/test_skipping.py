@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import retas_gpu as rg
-from retas_gpu.backends import stretched_chain
 from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.fused import stretched_chain
 from retas_gpu.likelihood.likelihood import Likelihood
 from tests.support.kernel_tour import PLAIN
 from tests.support.samples import MODEL, scaled_gradient, simulated, variant

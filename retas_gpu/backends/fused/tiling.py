@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.portable.pairs import Points
+from retas_gpu.backends.contracts import Points
 
 TILE = 64
 NODE_FIELDS = ("west", "east", "south", "north", "earliest", "least_sharpness")

@@ -16,7 +16,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.portable.chain import Chain, ChainPass
+from retas_gpu.backends.contracts import ChainPass
+from retas_gpu.backends.portable.chain import Chain
 from retas_gpu.backends.space import Space
 from retas_gpu.model.renewal import Renewal
 

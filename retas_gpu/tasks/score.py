@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.likelihood.intensity import intensity_at_events
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.evaluate import prepared
-from retas_gpu.tasks.residuals.intensity import intensity_at_events
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,1 @@
+"""What the numba and CUDA back ends share."""
