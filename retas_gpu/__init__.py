@@ -9,11 +9,14 @@ from retas_gpu.catalog.region import Region
 from retas_gpu.errors import BackendError, EventLimitError, InputError, RetasError, RetasWarning
 from retas_gpu.interface.saved import load
 from retas_gpu.model.background import KernelDensity, Uniform
+from retas_gpu.model.incompleteness import ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.renewal import Exponential, Gamma, Weibull
+from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import Gaussian, PowerLaw
+from retas_gpu.tasks.backtest import Backtest, backtest
 from retas_gpu.tasks.bootstrap import bootstrap
 from retas_gpu.tasks.decluster import decluster, latest_main_shock
 from retas_gpu.tasks.evaluate import loglik, loglik_and_gradient
@@ -21,12 +24,14 @@ from retas_gpu.tasks.fitting.fit import FitInterrupted, fit
 from retas_gpu.tasks.fitting.result import Fit, compare
 from retas_gpu.tasks.residuals.residuals import Residuals, residuals
 from retas_gpu.tasks.score import Score, score
-from retas_gpu.tasks.simulation.forecast import Forecast, forecast
+from retas_gpu.tasks.simulation.forecast import forecast
+from retas_gpu.tasks.simulation.forecast_result import Forecast
 from retas_gpu.tasks.simulation.simulate import simulate
 from retas_gpu.version import __version__
 
 __all__ = [
     "BackendError",
+    "Backtest",
     "Catalog",
     "EventLimitError",
     "Exponential",
@@ -45,10 +50,13 @@ __all__ = [
     "Residuals",
     "RetasError",
     "RetasWarning",
+    "Ruptures",
     "Score",
+    "ShortTermIncompleteness",
     "Uniform",
     "Weibull",
     "__version__",
+    "backtest",
     "bootstrap",
     "compare",
     "decluster",

@@ -4,7 +4,9 @@ import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -32,8 +34,23 @@ class RetasWarning(UserWarning):
     """The input is usable, but deserves a look."""
 
 
+_silent = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Without the package's warnings. Unlike a filter, this holds for one thread only."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `RetasWarning` at the line that called into the package."""
+    if _silent.get():
+        return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("retas_gpu.", "contextlib")):
         level, frame = level + 1, frame.f_back

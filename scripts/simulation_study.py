@@ -14,9 +14,9 @@ from markdown_table import markdown
 
 import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
-from retas_gpu.tasks.bootstrap import map_in_order
 from retas_gpu.tasks.simulation.cascade import MAX_EVENTS
 from retas_gpu.tasks.simulation.simulate import draw_catalogs
+from retas_gpu.tasks.workers import map_in_order
 
 DAYS, MC, SEED = 200.0, 6.0, 1
 LAWS = {1: rg.Weibull(0.5, 0.5), 2: rg.Weibull(2.0, 1.0)}

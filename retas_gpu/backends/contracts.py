@@ -1,7 +1,9 @@
 """What every back end takes and returns. The primitives' mathematics is in `portable/`."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.space import Space
@@ -22,6 +24,10 @@ class Points:
     m: Host | None = None
     stretch: Host | None = None
 
+    @classmethod
+    def in_time(cls, t: Host) -> "Points":
+        return cls(t, np.zeros(len(t)), np.zeros(len(t)))
+
     def __getitem__(self, index: Host | slice) -> "Points":
         return Points(*(None if a is None else a[index] for a in vars(self).values()))  # type: ignore[arg-type]
 
@@ -31,12 +37,16 @@ class Points:
 
 @dataclass(frozen=True)
 class PairKernel:
-    """Source j adds exp(log_weight[j]) (lag + c) ** -p f_j(offset); p = 0 ignores the lag."""
+    """Source j adds exp(log_weight[j] + delta m[j]) (lag + c) ** -p f_j(offset).
+
+    p = 0 ignores the lag.
+    """
 
     profile: Profile
-    log_weight: Array
+    log_weight: Array = 0.0
     c: float = 1.0
     p: float = 0.0
+    delta: float = 0.0
 
 
 class Parents(NamedTuple):
@@ -49,6 +59,38 @@ class Parents(NamedTuple):
     best_term: Array
     best: Array
     drawn: Array
+
+
+def empty_parents(space: Space, draws: tuple[int, int]) -> Parents:
+    count = draws[0]
+    sources = space.empty(count, "int64"), space.empty(draws, "int64")
+    return Parents(space.empty(count), space.empty(count), *sources)
+
+
+class PairSums(Protocol):
+    """Sums over all pairs, or an approximation of them. `portable.pairs.Pairs` defines both."""
+
+    def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array: ...
+
+    def parents(self, kernel: PairKernel, uniforms: Array) -> Parents: ...
+
+
+class OutlinePoints(NamedTuple):
+    """Rupture j is point `first[j]`; the events of its outline follow it, in time order."""
+
+    first: Host
+    t: Host
+    x: Host
+    y: Host
+    length: Host  # per rupture
+
+
+class OutlineKernel(NamedTuple):
+    c: float
+    p: float
+    h: float
+    a: float
+    s: float
 
 
 @dataclass(frozen=True)
@@ -93,6 +135,27 @@ class Domain(NamedTuple):
     bounds: Host  # west, east, south, north
     kernels: Host  # (4, n): x, y and the two standard deviations
     cumulative_weight: Host  # ends at 1
+
+    @classmethod
+    def plane(cls) -> "Domain":
+        return cls(np.empty((0, 2)), np.zeros(4), np.empty((4, 0)), np.empty(0))
+
+
+class RuptureScene(NamedTuple):
+    """The ruptures before day 0 in time order, and the law of those to come."""
+
+    t: Host
+    length: Host
+    size: Host  # how many places each has so far: the epicentre, then the outline
+    places: Host  # (ruptures, OUTLINE_EVENTS + 1, 2)
+    shapes: Host  # h, a and s: one row, or one for each catalog
+    least_m: float  # above mc
+    length_at_mc: float
+    margin: float
+
+
+MAIN_SHOCK, PAST_EVENT, PAST_RUPTURE = -1, -2, -3
+"""A founder's `parent`. That of a child of past rupture j is PAST_RUPTURE - j."""
 
 
 class Events(NamedTuple):

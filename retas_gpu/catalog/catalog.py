@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host
-from retas_gpu.catalog import selection
+from retas_gpu.catalog import quality, selection
 from retas_gpu.catalog.clock import format_time, times_from_days
+from retas_gpu.catalog.completeness import NoiseLevel, is_recorded
+from retas_gpu.catalog.frames import events_sources, standard_frame
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError, warn
@@ -45,6 +47,8 @@ class Catalog:
     warnings: tuple[str, ...] = ()
     # The files that the events were read from, which no output may replace.
     sources: tuple[str, ...] = ()
+    # The G of a model's short-term incompleteness, which leaves some events unscored.
+    G: float | None = None
 
     @classmethod
     def from_frame(
@@ -78,7 +82,7 @@ class Catalog:
         }
         window = history_start, start, end
         fields = selection.from_frame(events, region, window, mc, delta_m, units, filters)
-        return cls(**fields, sources=tuple(events.attrs.get("sources", ())))._announced()
+        return cls(**fields, sources=events_sources(events))._announced()
 
     @classmethod
     def from_arrays(
@@ -108,12 +112,18 @@ class Catalog:
         """Apply this catalog's region, map, origin and filters to other, usually newer, events.
 
         Events before `start` (by default this catalog's) are history; `end` defaults to just
-        after the last event.
+        after the last event. This catalog's own events from before the first of `events` are kept,
+        so a download of recent months is enough.
         """
         if self.origin is None:
             raise InputError("This catalog has no dates: use Catalog.from_arrays for new events.")
-        return self.from_frame(
-            events,
+        sources, events = events_sources(events), standard_frame(events)
+        first = events["time"].min()
+        earlier = self.rows[self.rows["time"] < first]
+        joined = pd.concat([earlier, events], ignore_index=True) if len(earlier) else events
+        joined.attrs["sources"] = sources
+        selected = self.from_frame(
+            joined,
             region=self.region,
             history_start=self.origin,
             start=self.dates(np.array([self.start]))[0] if start is None else start,
@@ -123,16 +133,71 @@ class Catalog:
             delta_m=self.delta_m,
             **self.filters,
         )
+        if not len(earlier):
+            return selected
+        note = f"kept {len(earlier):,} earlier events from before the new catalog's first"
+        gap = min((first - self.origin) / pd.Timedelta(days=1), selected.end) - self.end
+        doubts = quality.gap_warnings(gap, self.t)
+        for message in doubts:
+            warn(message)
+        return replace(
+            selected, notes=(*selected.notes, note), warnings=(*selected.warnings, *doubts)
+        )
 
     def _announced(self) -> "Catalog":
         for message in self.warnings:
             warn(message)
         return self
 
+    def with_incompleteness(self, G: float | None) -> "Catalog":
+        """The same events, of which those below the short-term completeness are not scored."""
+        if G == self.G:
+            return self
+        marked = replace(self, G=G)
+        if "noise_level" in self.__dict__:
+            marked.__dict__["noise_level"] = self.noise_level
+        return marked
+
+    def until(self, end: float) -> "Catalog":
+        """What was known just before day `end`."""
+        known = slice(0, int(np.searchsorted(self.t, end)))
+        columns = {name: getattr(self, name) for name in ("t", "x", "y", "m", "inside")}
+        kept = {name: values[known] for name, values in columns.items() if values is not None}
+        return replace(self, **kept, rows=self.rows.iloc[known], end=end)
+
+    @cached_property
+    def noise_level(self) -> NoiseLevel:
+        return NoiseLevel(self.t, self.m)
+
+    @cached_property
+    def completeness(self) -> Host:
+        """The completeness magnitude just before each event."""
+        if self.G is None:
+            return np.full(len(self.t), self.mc)
+        return np.maximum(self.noise_level.at(self.t) - self.G, self.mc)
+
+    @cached_property
+    def recorded(self) -> Host:
+        """Events that a network was sure to record."""
+        return is_recorded(self.m, self.completeness, self.delta_m)
+
+    @property
+    def above_completeness(self) -> Host:
+        """How far each scored event is above the least magnitude that would have been scored."""
+        rise = self.completeness[self.scored] - self.mc
+        if self.delta_m:
+            rise = self.delta_m * np.ceil(rise / self.delta_m - 0.5)
+        return np.asarray(self.m[self.scored] - self.mc - rise)
+
+    @property
+    def n_below_completeness(self) -> int:
+        """How many events of the region and window only trigger, as they are below mc(t)."""
+        return int((self.inside & (self.t >= self.start) & ~self.recorded).sum())
+
     @cached_property
     def on_clock(self) -> Host:
-        """Events that could be main-shocks: in the region, and after the origin."""
-        return self.inside & (self.t > 0)
+        """Events that could be main-shocks: in the region, after the origin, and recorded."""
+        return self.inside & (self.t > 0) & self.recorded
 
     @cached_property
     def scored(self) -> Host:
@@ -175,6 +240,7 @@ class Catalog:
             end=self.end - self.t[kept[0]],
             rows=self.rows.iloc[kept],
             origin=None,
+            G=None,
         )
 
     def __len__(self) -> int:
@@ -190,7 +256,10 @@ class Catalog:
         lines = [f"{len(self):,} scored events, M >= {self.mc:g}, {window}, {place}{units}"]
         unscored = {
             "on the origin, a known main-shock": self.inside & (self.t == 0),
-            "in the history": self.on_clock & ~self.scored,
+            "in the history": self.inside & (self.t > 0) & (self.t < self.start),
+            "below the short-term completeness": self.inside
+            & (self.t >= self.start)
+            & ~self.recorded,
             "in the buffer": ~self.inside,
         }
         lines += [f"  removed {count:,}: {reason}" for reason, count in self.removed.items()]

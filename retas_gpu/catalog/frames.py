@@ -34,6 +34,11 @@ def standard_frame(events: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
+def events_sources(events: pd.DataFrame) -> tuple[str, ...]:
+    """The files that the events were read from."""
+    return tuple(getattr(events, "attrs", {}).get("sources", ()))
+
+
 def _renamed(frame: pd.DataFrame) -> pd.DataFrame:
     if "time" not in frame and isinstance(frame.index, pd.DatetimeIndex):
         frame = frame.assign(time=frame.index)

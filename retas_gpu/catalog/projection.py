@@ -35,9 +35,9 @@ class Projection:
         return longitude + 360 * np.round((self.longitude - longitude) / 360)
 
     def to_plane(self, longitude: Host, latitude: Host) -> tuple[Host, Host]:
-        return self._flatten(self.unwrap(longitude), latitude)
+        return self.flatten(self.unwrap(longitude), latitude)
 
-    def _flatten(self, longitude: Host, latitude: Host) -> tuple[Host, Host]:
+    def flatten(self, longitude: Host, latitude: Host) -> tuple[Host, Host]:
         if self.units == "degrees":
             return longitude, latitude
         cos, sin = self._middle
@@ -65,7 +65,7 @@ class Projection:
             ring = _subdivided(region)
         west, east = region.bounds[:2]
         turns = round((self.longitude - (west + east) / 2) / 360)
-        x, y = self._flatten(ring[:-1, 0] + 360 * turns, ring[:-1, 1])
+        x, y = self.flatten(ring[:-1, 0] + 360 * turns, ring[:-1, 1])
         return Region(tuple(zip(x.tolist(), y.tolist(), strict=True)), region.is_box)
 
     def distortion(self, region: Region) -> float:

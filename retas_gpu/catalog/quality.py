@@ -76,3 +76,13 @@ def magnitude_warnings(m: Host, mc: float, delta_m: float | None) -> list[str]:
             f"near {commonest:.1f}. Consider mc = {commonest + 0.2:.1f} or more."
         )
     return messages
+
+
+def gap_warnings(days: float, t: Host) -> list[str]:
+    """Of the days between a catalog's end and the first of the events that are joined to it."""
+    if days <= np.quantile(np.diff(t, prepend=0.0), 0.99):
+        return []
+    return [
+        f"The {days:.3g} days between the earlier catalog and the new events are taken as quiet: "
+        "if they were not, give events that go back further."
+    ]

@@ -61,10 +61,14 @@ def spread_ties(t: Host, resolution: float, fences: Sequence[float]) -> tuple[Ho
     room = np.minimum(resolution, stops[np.searchsorted(stops, distinct, side="right")] - distinct)
     rank = np.arange(len(t)) - np.repeat(first, size)
     spread = t + rank * np.repeat(room / size, size)
-    # Decades from the origin, a fraction of a microsecond is below float64's spacing.
-    while (stuck := np.flatnonzero(np.diff(spread) <= 0)).size:
-        spread[stuck + 1] = np.nextafter(spread[stuck], np.inf)
-    return spread, int(size[size > 1].sum())
+    return strictly_rising(spread), int(size[size > 1].sum())
+
+
+def strictly_rising(t: Host) -> Host:
+    """Decades from the origin, a fraction of a microsecond is below float64's spacing."""
+    while (stuck := np.flatnonzero(np.diff(t) <= 0)).size:
+        t[stuck + 1] = np.nextafter(t[stuck], np.inf)
+    return t
 
 
 def bin_magnitudes(m: Host, mc: float | None, delta_m: float) -> Host:

@@ -10,7 +10,7 @@ from retas_gpu.errors import InputError
 from retas_gpu.interface.files import FileName, atomic_write
 
 if TYPE_CHECKING:
-    from retas_gpu.tasks.simulation.forecast import Forecast
+    from retas_gpu.tasks.simulation.forecast_result import Forecast
 
 _ROWS_PER_WRITE = 200_000
 

@@ -1,6 +1,6 @@
 """What the forward pass says about the renewal clock: who is the latest main-shock, and when.
 
-This works on the host, a block of events at a time, since it needs survival functions.
+This works on the host, since it needs survival functions.
 """
 
 from collections.abc import Iterator
@@ -10,22 +10,21 @@ import numpy as np
 from scipy.special import logsumexp
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.portable.chain import relative_weights
+from retas_gpu.backends.portable.chain import live_bands, relative_weights
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.model import Model
 from retas_gpu.model.renewal import Exponential
 
-_BLOCK_VALUES = 2**16
-
 
 class Clock:
-    """States are the origin (0) and the events on the clock (1, 2, ...)."""
+    """States are the origin (0) and the events on the clock (1, 2, ...). All times are those of
+    `Likelihood.clock_time`."""
 
     def __init__(self, likelihood: Likelihood, model: Model, phi: Array) -> None:
         result, odds = likelihood.run_chain(model, phi, smooth=False)
         download = likelihood.space.download
         self.law, self.t = model.renewal, likelihood.state_times
-        self.latest = result.latest
+        self.latest, self._chain = result.latest, likelihood.chain
         self._steps = download(result.steps)
         self._increments = self._steps + download(odds)
         # The oldest state still live once state i is the newest.
@@ -35,29 +34,24 @@ class Clock:
         """The main-shock rate at times after the origin, averaged over the latest main-shock."""
         if isinstance(self.law, Exponential):
             return np.full(len(times), 1 / self.law.scale)
-        rates = np.empty(len(times))
-        for rows, states, weights in self._bands(np.searchsorted(self.t, times) - 1):
-            ages = times[rows, None] - self.t[states]
-            ending = logsumexp(weights + self.law.log_density(ages), axis=1)
-            rates[rows] = np.exp(ending - logsumexp(weights + self.law.log_survival(ages), axis=1))
-        return rates
+        ending, waiting = self._sums(times, np.searchsorted(self.t, times) - 1)
+        return np.asarray(np.exp(ending - waiting))
 
     @cached_property
     def at_events(self) -> tuple[Host, Host]:
         """Per event: `hazard`, and the log chance of no main-shock since the event before."""
         if isinstance(self.law, Exponential):
             return self.hazard(self.t[1:]), -np.diff(self.t) / self.law.scale
-        waiting = np.empty(len(self.t) - 1)
-        for rows, states, weights in self._bands(np.arange(len(waiting))):
-            ages = self.t[1:][rows, None] - self.t[states]
-            waiting[rows] = logsumexp(weights + self.law.log_survival(ages), axis=1)
+        waiting = self._sums(self.t[1:], np.arange(len(self.t) - 1))[1]
         # Just after an event, the weight is that of the older states plus the event's own.
         before = np.append(0.0, np.logaddexp(waiting - self._increments[1:], 0.0)[:-1])
         return np.exp(self._steps[1:] - waiting), waiting - before
 
     def probabilities(self) -> Iterator[tuple[Host, Host, Host]]:
         """Blocks of (i, j, p_ij), for i up to one past the last state."""
-        for rows, states, weights in self._bands(np.arange(len(self.t))):
+        for rows, states, weights in live_bands(
+            self._increments, self._oldest, np.arange(len(self.t))
+        ):
             terms = weights + self.law.log_survival(self.t[rows, None] - self.t[states])
             p = np.exp(terms - logsumexp(terms, axis=1, keepdims=True))
             row, column = np.nonzero(p)
@@ -76,20 +70,8 @@ class Clock:
             current[here] = oldest + _draw(rng, np.exp(terms - terms.max()), len(here))
         return labels
 
-    def _bands(self, newest: Host) -> Iterator[tuple[Host, Host, Host]]:
-        """Blocks of rows with their live states and log weights, padded on the left with -inf."""
-        widths = newest - self._oldest[newest] + 1
-        order = np.argsort(-widths, kind="stable")
-        start = 0
-        while start < len(order):
-            width = int(widths[order[start]])
-            rows = order[start : start + max(1, _BLOCK_VALUES // width)]
-            states = newest[rows, None] + np.arange(1 - width, 1)
-            live = states >= self._oldest[newest[rows], None]
-            states = np.where(live, states, newest[rows, None])
-            weights = relative_weights(self._increments[states[:, 1:]])
-            yield rows, states, np.where(live, weights, -np.inf)
-            start += len(rows)
+    def _sums(self, times: Host, newest: Host) -> Host:
+        return self._chain.clock_sums(self._increments, self._oldest, self.law, times, newest)
 
 
 def _draw(rng: np.random.Generator, weights: Host, count: int) -> Host:

@@ -5,13 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from retas_gpu.arrays import Array
+from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import ChainPass
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.chain import Chain
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.rounding import strictly_rising
 from retas_gpu.likelihood.density import BackgroundAt
-from retas_gpu.likelihood.triggering import Triggering, TriggerSums, event_points
+from retas_gpu.likelihood.detection import Detection
+from retas_gpu.likelihood.exposure import Exposure
+from retas_gpu.likelihood.terms.term import event_points
+from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.model import Model
 from retas_gpu.model.renewal import Exponential
 
@@ -30,22 +34,42 @@ class Evaluation:
     p_main: Array = None
     aftershock: Array = None
 
+    @property
+    def phi(self) -> Array:
+        assert self.sums is not None
+        return self.sums.phi
+
 
 class Likelihood:
     """A catalog on a back end, ready to be evaluated under any model.
 
     φ and ν are computed at `targets`: the events in the region, or with `everywhere`, all events.
+    A catalog with short-term incompleteness needs the `b` that says how many events it misses.
     """
 
-    def __init__(self, backend: Backend, catalog: Catalog, everywhere: bool = False) -> None:
-        self.backend, self.space, self.catalog = backend, backend.space, catalog
+    def __init__(
+        self, backend: Backend, catalog: Catalog, everywhere: bool = False, b: float | None = None
+    ) -> None:
+        self.backend, self.space, self.catalog, self.b = backend, backend.space, catalog, b
+        self.detection = None if catalog.G is None or b is None else Detection(catalog, b)
         self.targets = catalog.inside | everywhere
-        self.triggering = Triggering(backend, catalog, self.targets)
+        exposure = Exposure(backend, catalog, self.detection)
+        self.triggering = Triggering(backend, catalog, exposure, self.targets)
         points = event_points(catalog)[self.targets]
         self.background = BackgroundAt(backend, catalog.plane_region, points.x, points.y)
         # State 0 is the origin, then come the events on the clock.
-        self.state_times = np.concatenate([[0.0], catalog.t[catalog.on_clock]])
+        self.state_times = self.clock_time(np.concatenate([[0.0], catalog.t[catalog.on_clock]]))
+        self.start, self.end = self.clock_time(np.array([catalog.start, catalog.end])).tolist()
         self.history_states = len(self.state_times) - len(catalog)
+        self._log_recorded = 0.0
+        if self.detection:
+            self._log_recorded = float(
+                np.log(self.detection.share(catalog.t[catalog.scored])).sum()
+            )
+            self.state_times = strictly_rising(self.state_times)
+            self.start = max(self.start, float(self.state_times[self.history_states - 1]))
+            self.end = max(self.end, float(self.state_times[-1]))
+        self._sample: tuple[Host, Triggering] | None = None
         on_clock = catalog.on_clock[self.targets]
         self._state_targets = self.space.upload(np.r_[0, np.flatnonzero(on_clock)], "int64")
         self._target_states = self.space.upload(np.cumsum(on_clock) * on_clock, "int64")
@@ -53,11 +77,25 @@ class Likelihood:
 
     @cached_property
     def chain(self) -> Chain:
-        return self.backend.chain(self.state_times, self.catalog.end)
+        return self.backend.chain(self.state_times, self.end)
 
     @cached_property
     def _history_chain(self) -> Chain:
-        return self.backend.chain(self.state_times[: self.history_states], self.catalog.start)
+        return self.backend.chain(self.state_times[: self.history_states], self.start)
+
+    def clock_time(self, times: Host) -> Host:
+        """The renewal clock slows down with the share of events that are recorded."""
+        return self.detection.clock(times) if self.detection else times
+
+    def sample(self, size: int) -> tuple[Host, Triggering]:
+        """Evenly spaced targets, by their position among all, and the terms at those alone."""
+        if self._sample is None:
+            events = np.flatnonzero(self.targets)
+            rows = np.unique(np.linspace(0, len(events) - 1, size).astype(int))
+            chosen = np.isin(np.arange(len(self.targets)), events[rows])
+            exposure = self.triggering.exposure
+            self._sample = rows, Triggering(self.backend, self.catalog, exposure, chosen)
+        return self._sample
 
     def forget_results(self) -> None:
         """Keep the set-up alone, so that no result depends on earlier calls."""
@@ -69,18 +107,18 @@ class Likelihood:
     def density(self, model: Model) -> Array:
         """ν at the targets; 1 for a time-only model."""
         if model.spatial is None:
-            return self.space.zeros(len(self.triggering.pairs.targets)) + 1.0
+            return self.space.zeros(self.scored_targets.shape[0]) + 1.0
         return self.background.density(model.background)
 
     def state_rates(self, model: Model, phi: Array) -> tuple[Array, Array]:
         """φ and ν at the states. The origin's are placeholders."""
         xp = self.space.xp
         phi, nu = (xp.take(a, self._state_targets) for a in (phi, self.density(model)))
-        return model.triggering.K * phi + _SMALLEST, nu + _SMALLEST
+        return phi + _SMALLEST, nu + _SMALLEST
 
     def underflow_warnings(self, model: Model, phi: Array) -> list[str]:
         xp = self.space.xp
-        nothing = model.triggering.K * phi + self.density(model) < _SMALLEST
+        nothing = phi + self.density(model) < _SMALLEST
         count = int(self.space.download(xp.sum(xp.where(nothing, self.scored_targets, 0.0))))
         message = (
             f"The model's intensity underflows at {count:,} event(s), so the true log-likelihood "
@@ -99,34 +137,34 @@ class Likelihood:
 
     def evaluate(self, model: Model, sums: TriggerSums) -> Evaluation:
         """From given triggering sums; the gradient comes along if they have scores."""
-        xp, smooth, K = self.space.xp, sums.scores is not None, model.triggering.K
-        events = self._poisson if isinstance(model.renewal, Exponential) else self._renewal
-        terms = events(model, sums.phi, smooth)
-        integral = self.triggering.integral(model)
-        parts = [terms.on_device, integral]
+        xp, smooth = self.space.xp, sums.scores is not None
+        terms, integral = self._events(model, sums.phi, smooth), self.triggering.integral(model)
+        parts = [terms.on_device]
         aftershock = None
         if smooth:
             aftershock = xp.take(terms.aftershock, self._target_states)
             parts += [xp.sum(aftershock, keepdims=True), xp.sum(sums.scores * aftershock, axis=1)]
-        # The one copy from the device that is not the chain's.
-        values = self.space.download(xp.concat(parts))
-        moments = K * values[1 : 1 + integral.shape[0]]
-        loglik = float(values[0] + terms.on_host - moments[0])
+        values = self.space.download(xp.concat(parts)).tolist()
+        loglik = values[0] + terms.on_host + self._log_recorded - integral.value
         if not smooth:
             return Evaluation(loglik)
-        aftershocks, *observed = values[1 + len(moments) :].tolist()
-        names, matrix = model.trigger_scores()
-        gradient = terms.gradient | {"K": float(aftershocks - moments[0]) / K}
+        aftershocks, *observed = values[1:]
+        gradient = dict(terms.gradient)
         if isinstance(model.renewal, Exponential):
-            scale = model.renewal.scale
-            days, main_shocks = (
-                self.catalog.end - self.catalog.start,
-                len(self.catalog) - aftershocks,
-            )
-            gradient["scale"] = (days / scale - main_shocks) / scale
-        gradient |= dict(zip(names, (observed - matrix @ moments).tolist(), strict=True))
+            scale, main_shocks = model.renewal.scale, len(self.catalog) - aftershocks
+            gradient["scale"] = ((self.end - self.start) / scale - main_shocks) / scale
+        for name, slope in zip(model.trigger_names, observed, strict=True):
+            gradient[name] = slope - integral.gradient[name]
         ordered = {name: gradient[name] for name in model.params}
         return Evaluation(loglik, ordered, sums, terms.p_main, aftershock)
+
+    def aftershock(self, model: Model, phi: Array) -> Array:
+        """As in `Evaluation`."""
+        return self.space.xp.take(self._events(model, phi, True).aftershock, self._target_states)
+
+    def _events(self, model: Model, phi: Array, smooth: bool) -> "_EventTerms":
+        events = self._poisson if isinstance(model.renewal, Exponential) else self._renewal
+        return events(model, phi, smooth)
 
     def _poisson(self, model: Model, phi: Array, smooth: bool) -> "_EventTerms":
         """The exponential law forgets the latest main-shock, so it needs no p_ij."""
@@ -137,7 +175,7 @@ class Likelihood:
         terms[: self.history_states] = 0.0
         aftershock[: self.history_states] = 0.0
         total = xp.sum(terms, keepdims=True)
-        waiting = -rate * (self.catalog.end - self.catalog.start)
+        waiting = -rate * (self.end - self.start)
         return _EventTerms(total, waiting, {}, rate * nu / intensity, aftershock)
 
     def _renewal(self, model: Model, phi: Array, smooth: bool) -> "_EventTerms":

@@ -1,83 +1,86 @@
-"""The triggering sums φ_i and their integral Φ, both for K = 1."""
+"""The triggering sums φ_i and their integral Φ, as the sum of a model's terms."""
 
-from dataclasses import dataclass, replace
+import copy
+from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from retas_gpu.arrays import Array
-from retas_gpu.backends.contracts import PairKernel, Points
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import TINY
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.likelihood.density import NO_SCORES
+from retas_gpu.likelihood.exposure import Exposure
+from retas_gpu.likelihood.terms.ordinary import OrdinaryTerm
+from retas_gpu.likelihood.terms.ruptures import RuptureTerm, layout_of
+from retas_gpu.likelihood.terms.term import Integral, Term, remembered
 from retas_gpu.model.model import Model
 
 
 @dataclass(frozen=True)
 class TriggerSums:
-    """φ_i / K at every event, and a row of d log φ_i for each of `Model.trigger_scores`."""
+    """φ_i at every target, and a row of d log φ_i for each of `Model.trigger_names`."""
 
     phi: Array
     scores: Array
 
 
-def event_points(catalog: Catalog) -> Points:
-    x, y = (np.zeros(len(catalog.t)),) * 2 if catalog.x is None else catalog.places
-    return Points(catalog.t, x, y, catalog.m - catalog.mc)
-
-
-def shape_of(model: Model) -> Any:
-    """Equal for models whose triggering differs in K at most."""
-    return replace(model.triggering, K=1.0), model.spatial
-
-
 class Triggering:
-    """Keeps its latest results, since steps in K, the renewal law or ν do not change them."""
+    def __init__(
+        self, backend: Backend, catalog: Catalog, exposure: Exposure, targets: Host
+    ) -> None:
+        self.backend, self.exposure = backend, exposure
+        self._catalog, self._targets = catalog, targets
+        self.ordinary = OrdinaryTerm(backend, catalog, exposure, targets)
+        self._others: dict[str, tuple[Hashable, Any]] = {}
 
-    def __init__(self, backend: Backend, catalog: Catalog, targets: Any) -> None:
-        self.backend, self.region = backend, catalog.plane_region
-        sources = event_points(catalog)
-        self.pairs = backend.pairs(sources, sources if targets.all() else sources[targets])
-        self._since = backend.space.upload(np.maximum(catalog.start - catalog.t, 0))
-        self._length = backend.space.upload(catalog.end - np.maximum(catalog.t, catalog.start))
-        self.forget_results()
+    def ruptures(self, model: Model) -> RuptureTerm | None:
+        def build() -> RuptureTerm | None:
+            if not (model.ruptures and model.ruptures.includes(self._catalog.m).any()):
+                return None
+            return RuptureTerm(self.backend, self._catalog, self.exposure, self._targets, model)
+
+        return remembered(self._others, "ruptures", model.ruptures and layout_of(model), build)
+
+    def terms(self, model: Model) -> list[Term]:
+        return [term for term in (self.ordinary, self.ruptures(model)) if term]
 
     def forget_results(self) -> None:
-        self._sums: tuple[Any, TriggerSums] | None = None
-        self._integral: tuple[Any, Array] | None = None
+        for term in (self.ordinary, *(term for _, term in self._others.values() if term)):
+            term.forget_results()
 
-    def kernel(self, model: Model) -> PairKernel:
-        omori = model.triggering
-        return PairKernel(model.kernel.profile, omori.delta * self.pairs.m, omori.c, omori.p)
+    def grouped(self, model: Model, allowed: Array) -> "Triggering":
+        """A copy whose sums are those of `Pairs.grouped`."""
+        view, ruptures = copy.copy(self), self.ruptures(model)
+        view.ordinary, view._others = self.ordinary.grouped(model, allowed), {}
+        if ruptures:
+            view._others["ruptures"] = layout_of(model), ruptures.grouped(model, allowed)
+        return view
 
     def sums(self, model: Model, scores: bool = True, mixed: bool = False) -> TriggerSums:
-        key = shape_of(model), mixed
-        if self._sums is None or self._sums[0] not in ((key, scores), (key, True)):
-            matrix = model.trigger_scores()[1] if scores else NO_SCORES
-            rows = self.pairs.sums(self.kernel(model), matrix, mixed)
-            self._sums = (key, scores), TriggerSums(rows[0, :], rows[1:, :] if scores else None)
-        return self._sums[1]
+        xp = self.backend.space.xp
+        first, *others = parts = [term.sums(model, scores, mixed) for term in self.terms(model)]
+        phi = sum((part.phi for part in others), first.phi)
+        if not scores:
+            return TriggerSums(phi, None)
+        rows = {} if others else first.scores
+        for part in parts if others else ():
+            share = part.phi / (phi + TINY)
+            for name, row in part.scores.items():
+                rows[name] = rows[name] + share * row if name in rows else share * row
+        # A catalog without ruptures says nothing of their parameters.
+        found = [rows[n] if n in rows else xp.zeros_like(phi) for n in model.trigger_names]
+        return TriggerSums(phi, xp.stack(found))
 
-    def knows(self, model: Model) -> bool:
-        """Whether the float64 sums and scores of this model are at hand."""
-        return self._sums is not None and self._sums[0] == ((shape_of(model), False), True)
+    def integral(self, model: Model) -> Integral:
+        parts = [term.integral(model) for term in self.terms(model)]
+        gradient = {
+            name: sum(part.gradient.get(name, 0.0) for part in parts)
+            for name in model.trigger_names
+        }
+        return Integral(sum(part.value for part in parts), gradient)
 
-    def region_moments(self, model: Model) -> Array:
-        profile = model.kernel.profile
-        _, x, y = self.pairs.source_columns
-        return self.backend.region_moments(
-            profile, x, y, self.pairs.sharpness(profile), self.region
-        )
-
-    def integral(self, model: Model) -> Array:
-        """The `MOMENTS` of the triggering term, integrated over the region and scored window."""
-        if self._integral is None or self._integral[0] != shape_of(model):
-            xp, m, omori = self.backend.space.xp, self.pairs.m, model.triggering
-            boost = xp.exp(omori.delta * m)
-            count, inverse_lag, log_lag = omori.integral_moments(xp, self._since, self._length)
-            moments = self.region_moments(model) * boost
-            mass, shaped = moments[0, :], moments * count
-            rows = [shaped[0, :], shaped[0, :] * m, mass * inverse_lag, mass * log_lag]
-            rows += [shaped[1, :], shaped[2, :], shaped[1, :] * m]
-            self._integral = shape_of(model), xp.sum(xp.stack(rows), axis=1)
-        return self._integral[1]
+    def regional(self, model: Model, times: Host) -> Host:
+        """As `Term.regional`: of all aftershocks, recorded or not."""
+        return np.asarray(sum(term.regional(model, times) for term in self.terms(model)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_number
 
 _LN10 = math.log(10)
@@ -47,25 +47,34 @@ class GutenbergRichter:
             return self.m_max - self.mc
         return self.delta_m * (math.floor((self.m_max - self.mc) / self.delta_m + 1e-6) + 1)
 
-    def mean_boost(self, delta: float) -> float:
-        """The mean of exp(delta (m - mc)); infinite if delta reaches the rate with no m_max."""
-        return self._mass(self.rate - delta) / self._mass(self.rate)
+    def mean_boost(self, delta: float, least: float = -math.inf) -> float:
+        """The mean of exp(delta (m - mc)), counted as 0 below magnitude `least`; infinite if delta
+        reaches the rate with no m_max."""
+        low = max(least - self.mc, 0.0)
+        if self.delta_m:
+            low = self.delta_m * math.ceil(low / self.delta_m - 1e-6)
+        if low >= self.span:
+            return 0.0
+        return self._mass(self.rate - delta, low) / self._mass(self.rate, 0.0)
 
-    def _mass(self, rate: float) -> float:
-        """The sum or integral of exp(-rate (m - mc)) over the magnitudes."""
+    def _mass(self, rate: float, low: float) -> float:
+        """The sum or integral of exp(-rate (m - mc)) over the magnitudes from mc + low."""
+        span = self.span - low
         if rate * self.span < -700 or rate == 0:
-            return self.span / (self.delta_m or 1) if rate == 0 else math.inf
+            return span / (self.delta_m or 1) if rate == 0 else math.inf
         step = -math.expm1(-rate * self.delta_m) if self.delta_m else rate
-        return -math.expm1(-rate * self.span) / step
+        return math.exp(-rate * low) * -math.expm1(-rate * span) / step
 
 
-def estimate_b(m: Host, mc: float, delta_m: float | None) -> tuple[float, float]:
-    """The maximum-likelihood b-value and its standard error."""
-    excess = float(np.mean(m - mc))
+def estimate_b(catalog: Catalog) -> tuple[float, float]:
+    """The maximum-likelihood b-value of the scored events, and its standard error."""
+    excess, delta_m = float(np.mean(catalog.above_completeness)), catalog.delta_m
     if excess <= 1e-9:
-        raise InputError(f"Every magnitude equals mc = {mc:g}, so there is no b-value: lower mc.")
+        raise InputError(
+            f"Every magnitude equals mc = {catalog.mc:g}, so there is no b-value: lower mc."
+        )
     if delta_m is None:
         b = 1 / (excess * _LN10)
-        return b, b / math.sqrt(len(m))
+        return b, b / math.sqrt(len(catalog))
     b = math.log1p(delta_m / excess) / (delta_m * _LN10)
-    return b, 1 / (_LN10 * math.sqrt(len(m) * excess * (excess + delta_m)))
+    return b, 1 / (_LN10 * math.sqrt(len(catalog) * excess * (excess + delta_m)))

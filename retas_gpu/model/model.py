@@ -11,10 +11,12 @@ from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
 from retas_gpu.model.background import Background, KernelDensity, Uniform
+from retas_gpu.model.incompleteness import ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import Renewal
+from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import Spatial
 
 MOMENTS = ("one", "m", "inverse_lag", "log_lag", "s0", "s1", "s0_m")
@@ -27,7 +29,8 @@ _LARGEST_LOG_TERM = 550.0
 class Model:
     """A RETAS model. `spatial=None` is time only, and then the background is not used.
 
-    A fitted model also holds the region and the map that it was fitted on.
+    A fitted model also holds the region and the map that it was fitted on. `ruptures` is a second
+    triggering term, and `incompleteness` says which events a network misses.
     """
 
     renewal: Renewal
@@ -37,6 +40,8 @@ class Model:
     magnitudes: GutenbergRichter | None = None
     region: Region | None = None
     projection: Projection | None = None
+    ruptures: Ruptures | None = None
+    incompleteness: ShortTermIncompleteness | None = None
 
     def __post_init__(self) -> None:
         if self.background is None:
@@ -47,11 +52,15 @@ class Model:
             ("spatial", Spatial | None, "Gaussian(...), PowerLaw(...) or None"),
             ("background", Background, "KernelDensity(...) or Uniform()"),
             ("magnitudes", GutenbergRichter | None, "GutenbergRichter(...)"),
+            ("ruptures", Ruptures | None, "Ruptures(...) or None"),
+            ("incompleteness", ShortTermIncompleteness | None, "ShortTermIncompleteness(...)"),
         ):
             if not isinstance(getattr(self, name), kind):
                 raise InputError(
                     f"A model's {name} must be {example}, not {getattr(self, name)!r}."
                 )
+        if self.incompleteness:
+            self.require_magnitudes()
 
     @property
     def kernel(self) -> Spatial:
@@ -61,11 +70,25 @@ class Model:
     @property
     def params(self) -> dict[str, float]:
         """The parameters of the ground process."""
-        return self.renewal.params | self.triggering.params | self.kernel.params
+        values = self.renewal.params | self.triggering.params | self.kernel.params
+        return values | {p.name: getattr(self.ruptures, p.name) for p in self.rupture_parameters}
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return self.renewal.PARAMETERS + self.triggering.PARAMETERS + self.kernel.PARAMETERS
+        return self.renewal.PARAMETERS + self.trigger_parameters
+
+    @property
+    def trigger_parameters(self) -> tuple[Parameter, ...]:
+        return self.triggering.PARAMETERS + self.kernel.PARAMETERS + self.rupture_parameters
+
+    @property
+    def rupture_parameters(self) -> tuple[Parameter, ...]:
+        """Without places, a rupture has only its productivity."""
+        return self.ruptures.PARAMETERS[: None if self.spatial else 1] if self.ruptures else ()
+
+    @property
+    def trigger_names(self) -> list[str]:
+        return [p.name for p in self.trigger_parameters]
 
     @property
     def plane_region(self) -> Region | None:
@@ -73,16 +96,26 @@ class Model:
             return self.region
         return self.projection.project(self.region)
 
+    def bounded(self, resolution: tuple[float, float], extent: float) -> tuple[Parameter, ...]:
+        """`parameters`, with the bounds that rounded locations over this extent set on lengths."""
+        lengths = self.kernel.bounded(resolution, extent)
+        if self.ruptures:
+            step = math.sqrt(resolution[0] * resolution[1])
+            lengths += (replace(Ruptures.PARAMETERS[1], lower=step, upper=max(extent, 2 * step)),)
+        named = {parameter.name: parameter for parameter in lengths}
+        return tuple(named.get(parameter.name, parameter) for parameter in self.parameters)
+
     def updated(self, values: dict[str, float]) -> "Model":
         return replace(
             self,
             renewal=self.renewal.updated(values),
             triggering=self.triggering.updated(values),
             spatial=self.spatial and self.spatial.updated(values),
+            ruptures=self.ruptures and self.ruptures.updated(values),
         )
 
     def trigger_scores(self) -> tuple[list[str], Host]:
-        """The parameters that shape a triggering term, and the matrix that takes `MOMENTS` to
+        """The parameters that shape the ordinary term, and the matrix that takes `MOMENTS` to
         the derivatives of its log by them."""
         rows = {
             "delta": {"m": 1.0},
@@ -94,10 +127,25 @@ class Model:
     def branching_ratio(self, days: float = math.inf) -> float:
         """The mean number of direct aftershocks of an event within `days`, on the whole plane."""
         omori = self.triggering
-        if omori.K == 0:
+        if not (productivity := self.mean_productivity):
             return 0.0
-        children = omori.A if math.isinf(days) else omori.K * float(omori.integral(np, 0.0, days))
-        return children * self.require_magnitudes().mean_boost(omori.delta)
+        unit = replace(omori, K=1.0)
+        return productivity * (unit.A if math.isinf(days) else float(unit.integral(np, 0.0, days)))
+
+    @property
+    def mean_productivity(self) -> float:
+        """The mean over magnitudes of what multiplies (lag + c) ** -p."""
+        omori, ruptures = self.triggering, self.ruptures
+        total = omori.K and omori.K * self.require_magnitudes().mean_boost(omori.delta)
+        if ruptures:
+            total += ruptures.K_r * self.require_magnitudes().mean_boost(
+                ruptures.beta, ruptures.m_r
+            )
+        return total
+
+    def observed(self, catalog: Catalog) -> Catalog:
+        """The catalog, scoring those events that this model takes as recorded."""
+        return catalog.with_incompleteness(self.incompleteness.G if self.incompleteness else None)
 
     def require_magnitudes(self) -> GutenbergRichter:
         if self.magnitudes is None:
@@ -121,7 +169,8 @@ def require_compatible(model: Model, catalog: Catalog) -> None:
             "select the catalog with the model's mc."
         )
     omori, profile = model.triggering, model.kernel.profile
-    exponent = (abs(omori.delta) + abs(profile.gamma)) * float(catalog.m.max() - catalog.mc)
+    steepest = max(abs(omori.delta), abs(model.ruptures.beta) if model.ruptures else 0.0)
+    exponent = (steepest + abs(profile.gamma)) * float(catalog.m.max() - catalog.mc)
     if exponent + omori.p * abs(math.log(omori.c)) > _LARGEST_LOG_TERM:
         raise InputError(
             "The triggering terms would overflow on this catalog: use a smaller delta, gamma or p."

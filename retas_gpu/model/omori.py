@@ -54,7 +54,7 @@ class Omori(Part):
     @property
     def rise(self) -> float:
         """1 - p, the exponent of the rate's integral; never exactly 0."""
-        return (1 - self.p) or _NEARLY_ZERO
+        return (1 - self.p) + (self.p == 1) * _NEARLY_ZERO
 
     def integral(self, xp: Namespace, since: Array, length: Array) -> Array:
         """The integral of (lag + c) ** -p from lag `since` over `length` days."""

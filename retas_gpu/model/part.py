@@ -1,9 +1,11 @@
 """What all parts with fitted parameters share."""
 
+import copy
 import math
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
+from retas_gpu.arrays import Host
 from retas_gpu.errors import require_number
 
 
@@ -44,6 +46,12 @@ class Part:
     @property
     def params(self) -> dict[str, float]:
         return {parameter.name: getattr(self, parameter.name) for parameter in self.PARAMETERS}
+
+    def stacked(self, values: dict[str, Host]) -> Self:
+        """A copy that has an array for each parameter, for the formulas that work item by item."""
+        part = copy.copy(self)
+        part.__dict__.update({name: values[name] for name in self.params})
+        return part
 
     def updated(self, values: dict[str, float]) -> Self:
         """A copy with those of `values` that belong to this part."""

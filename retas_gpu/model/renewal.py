@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -49,6 +49,11 @@ class Renewal(Part):
     def form(self) -> GapForm:
         raise NotImplementedError
 
+    @property
+    def sampler(self) -> tuple[Any, Any, Any]:
+        """The shape, log scale and power of `form`, also of a stacked law."""
+        raise NotImplementedError
+
     def log_survival(self, gap: Host) -> Host:
         raise NotImplementedError
 
@@ -60,6 +65,9 @@ class Renewal(Part):
 
     def log_density(self, gap: Host) -> Host:
         return self.form.terms(np, gap)[0]
+
+    def log_hazard(self, gap: Host) -> Host:
+        return np.asarray(self.log_density(gap) - self.log_survival(gap))
 
     def _raw_moment(self, order: int) -> float:
         form = self.form
@@ -94,6 +102,10 @@ class Exponential(Renewal):
     def form(self) -> GapForm:
         return GapForm(-math.log(self.scale), 1.0, math.log(self.scale), 1.0)
 
+    @property
+    def sampler(self) -> tuple[Any, Any, Any]:
+        return 1.0, np.log(self.scale), 1.0
+
     def log_survival(self, gap: Host) -> Host:
         return -gap / self.scale
 
@@ -118,10 +130,17 @@ class Weibull(Renewal):
         log_scale = math.log(self.scale)
         return GapForm(math.log(self.shape) - log_scale, self.shape, log_scale, self.shape)
 
+    @property
+    def sampler(self) -> tuple[Any, Any, Any]:
+        return self.shape, np.log(self.scale), self.shape
+
     def log_survival(self, gap: Host) -> Host:
         with np.errstate(divide="ignore"):
             exponent = self.shape * np.log(gap / self.scale)
         return np.asarray(-np.exp(np.minimum(exponent, LARGEST_EXPONENT)))
+
+    def log_hazard(self, gap: Host) -> Host:
+        return np.asarray(self.form.log_norm + (self.shape - 1) * np.log(gap / self.scale))
 
     def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
         decay = -self.log_survival(gap)
@@ -151,6 +170,10 @@ class Gamma(Renewal):
         log_scale = math.log(self.scale)
         return GapForm(-math.lgamma(self.shape) - log_scale, self.shape, log_scale, 1.0)
 
+    @property
+    def sampler(self) -> tuple[Any, Any, Any]:
+        return self.shape, np.log(self.scale), 1.0
+
     def log_survival(self, gap: Host) -> Host:
         x = gap / self.scale
         return _log_scaled_upper_gamma(self.shape, x) - x
@@ -170,18 +193,19 @@ class Gamma(Renewal):
         }
 
 
-def _log_scaled_upper_gamma(shape: float, x: Host) -> Host:
+def _log_scaled_upper_gamma(shapes: float | Host, x: Host) -> Host:
     """log Q(shape, x) + x, also where Q underflows after a long quiet gap."""
-    far = x > 3 * shape + 50
+    shapes = np.broadcast_to(shapes, np.shape(x))
+    far = x > 3 * shapes + 50
     result = np.empty(np.shape(x))
     with np.errstate(divide="ignore"):
-        result[~far] = np.log(special.gammaincc(shape, x[~far])) + x[~far]
+        result[~far] = np.log(special.gammaincc(shapes[~far], x[~far])) + x[~far]
     if far.any():
-        tail = x[far]
+        tail, shape = x[far], shapes[far]
         fraction = tail.copy()
         for k in range(20, 0, -1):
             fraction = tail + 2 * k - 1 - shape - k * (k - shape) / fraction
-        result[far] = shape * np.log(tail) - math.lgamma(shape) - np.log(fraction)
+        result[far] = shape * np.log(tail) - special.gammaln(shape) - np.log(fraction)
     return result
 
 

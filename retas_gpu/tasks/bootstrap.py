@@ -1,9 +1,8 @@
 """`bootstrap`: simulate from a fit and refit."""
 
-from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 
@@ -14,30 +13,11 @@ from retas_gpu.errors import EventLimitError, InputError, require_count, warn
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.fitting.fit import fit as fit_catalog
 from retas_gpu.tasks.fitting.result import Fit
-from retas_gpu.tasks.progress import Progress
 from retas_gpu.tasks.simulation import simulate
 from retas_gpu.tasks.simulation.cascade import checked_seed
+from retas_gpu.tasks.workers import map_in_order
 
-T = TypeVar("T")
 _LARGEST_SIZE_RATIO = 50
-
-
-def map_in_order(
-    task: Callable[[int], T], items: Iterable[int], executor: Executor | None, progress: bool
-) -> list[T]:
-    """Run here, or on any executor. Stopping early cancels what has not started."""
-    items = list(items)
-    futures = [executor.submit(task, item) for item in items] if executor else []
-    results = []
-    try:
-        with Progress(progress, len(items)) as display:
-            for done, item in enumerate(items):
-                display.update(f"{done:,} of {len(items):,} fits", done)
-                results.append(futures[done].result() if futures else task(item))
-    finally:
-        for future in futures[len(results) :]:
-            future.cancel()
-    return results
 
 
 @dataclass(frozen=True)

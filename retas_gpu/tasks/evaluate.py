@@ -9,6 +9,10 @@ from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, warn
 from retas_gpu.likelihood.likelihood import Evaluation, Likelihood
+from retas_gpu.likelihood.summation import (
+    DEFAULT_TOLERANCE,
+    sums_within,
+)
 from retas_gpu.model.model import Model, require_compatible
 
 # A catalog keeps its upload, tree and background density for as long as it lives.
@@ -17,37 +21,55 @@ _prepared: WeakKeyDictionary[Catalog, Likelihood] = WeakKeyDictionary()
 
 @contextmanager
 def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Iterator[Likelihood]:
+    """The likelihood's own catalog says which events the model scores."""
     require_compatible(model, catalog)
+    observed = model.observed(catalog)
+    b = model.require_magnitudes().b if model.incompleteness else None
     with use_backend(backend, device) as engine:
         # Taken out while in use, so that two threads never share one.
         likelihood = _prepared.pop(catalog, None)
-        if likelihood is None or likelihood.backend != engine:
-            likelihood = Likelihood(engine, proxy(catalog))
+        wanted = engine, observed.G, b
+        if likelihood is None or (likelihood.backend, likelihood.catalog.G, likelihood.b) != wanted:
+            likelihood = Likelihood(
+                engine, proxy(catalog) if observed is catalog else observed, b=b
+            )
         yield likelihood
         likelihood.forget_results()
         _prepared[catalog] = likelihood
 
 
-def loglik(model: Model, catalog: Catalog, *, backend: Any = "auto", device: Any = None) -> float:
+def loglik(
+    model: Model,
+    catalog: Catalog,
+    *,
+    tolerance: float = DEFAULT_TOLERANCE,
+    backend: Any = "auto",
+    device: Any = None,
+) -> float:
     """The ground log-likelihood of the scored events, given the history."""
-    return _evaluated(model, catalog, False, backend, device).loglik
+    return _evaluated(model, catalog, False, tolerance, backend, device).loglik
 
 
 def loglik_and_gradient(
-    model: Model, catalog: Catalog, *, backend: Any = "auto", device: Any = None
+    model: Model,
+    catalog: Catalog,
+    *,
+    tolerance: float = DEFAULT_TOLERANCE,
+    backend: Any = "auto",
+    device: Any = None,
 ) -> tuple[float, dict[str, float]]:
     """`loglik`, and its derivative by each of `model.params`."""
-    evaluation = _evaluated(model, catalog, True, backend, device)
+    evaluation = _evaluated(model, catalog, True, tolerance, backend, device)
     return evaluation.loglik, evaluation.gradient
 
 
 def _evaluated(
-    model: Model, catalog: Catalog, gradient: bool, backend: Any, device: Any
+    model: Model, catalog: Catalog, gradient: bool, tolerance: float, backend: Any, device: Any
 ) -> Evaluation:
     with prepared(model, catalog, backend, device) as likelihood:
         if gradient and model.triggering.K == 0:
             raise InputError("The gradient needs K > 0: give a small positive K.")
-        sums = likelihood.triggering.sums(model, scores=gradient)
+        sums = sums_within(likelihood, model, tolerance, gradient)[0]
         for message in likelihood.underflow_warnings(model, sums.phi):
             warn(message)
         return likelihood.evaluate(model, sums)

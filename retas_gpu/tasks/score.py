@@ -8,6 +8,10 @@ import pandas as pd
 
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.intensity import intensity_at_events
+from retas_gpu.likelihood.summation import (
+    DEFAULT_TOLERANCE,
+    sums_within,
+)
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.evaluate import prepared
 
@@ -20,27 +24,44 @@ class Score:
     spatial: float | None
     events: pd.DataFrame
     backend: str
+    n_below_completeness: int = 0
 
     def __repr__(self) -> str:
+        unscored = self.n_below_completeness
+        left_out = f" and {unscored:,} below the short-term completeness" if unscored else ""
         return (
             f"Score(temporal={self.temporal}, spatial={self.spatial}, "
-            f"{len(self.events):,} events, back end {self.backend})"
+            f"{len(self.events):,} events{left_out}, back end {self.backend})"
         )
 
 
-def score(model: Model, catalog: Catalog, *, backend: Any = "auto", device: Any = None) -> Score:
+def score(
+    model: Model,
+    catalog: Catalog,
+    *,
+    tolerance: float = DEFAULT_TOLERANCE,
+    backend: Any = "auto",
+    device: Any = None,
+) -> Score:
     """Temporal: log λ*(t_i) minus the integral of λ* since the previous event, where λ* is the
     intensity over the region. Spatial: log λ(t_i, x_i, y_i) - log λ*(t_i); None if time only.
 
     For a held-out score, give a catalog that starts where the fit's ended, with that as history.
     """
     with prepared(model, catalog, backend, device) as likelihood:
-        intensity = intensity_at_events(likelihood, model)
+        phi = sums_within(likelihood, model, tolerance)[0].phi
+        intensity, observed = intensity_at_events(likelihood, model, phi), likelihood.catalog
     with np.errstate(divide="ignore"):
         log_rate = np.log(intensity.main_rate + intensity.aftershock_rate)
-        terms = {"temporal": log_rate - intensity.waited}
+        terms = {"temporal": log_rate + np.log(intensity.recorded) - intensity.waited}
         if model.spatial:
             terms["spatial"] = np.log(intensity.local) - log_rate
     means = {name: float(values.mean()) for name, values in terms.items()}
-    events = pd.DataFrame(terms, index=np.flatnonzero(catalog.scored))
-    return Score(means["temporal"], means.get("spatial"), events, likelihood.backend.name)
+    events = pd.DataFrame(terms, index=np.flatnonzero(observed.scored))
+    return Score(
+        means["temporal"],
+        means.get("spatial"),
+        events,
+        likelihood.backend.name,
+        observed.n_below_completeness,
+    )

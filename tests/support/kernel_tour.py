@@ -37,7 +37,7 @@ def tour_pairs(size):
         def sums_and_draws(engine, mixed, model=model):
             triggering, space = Likelihood(engine, catalog).triggering, engine.space
             uniforms = space.upload(np.tile([0.1, 0.6, 0.9], (size, 1)))
-            parents = triggering.pairs.parents(triggering.kernel(model), uniforms, mixed)
+            parents = triggering.ordinary.pairs.parents(triggering.ordinary.kernel(model), uniforms)
             total, best_term, best, drawn = map(space.download, parents)
             assert (drawn < np.arange(size)[:, None]).all()
             assert ((drawn >= 0) == (total > 0)[:, None]).all()

@@ -1,32 +1,51 @@
 """The numba back end: splits each primitive into tasks for the threads."""
 
+import threading
 from typing import Any
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import BranchingLaw, Domain, Points
-from retas_gpu.backends.cpu import chain_kernels, pair_kernels, region_kernels, residual_kernels
+from retas_gpu.backends.contracts import Domain, OutlinePoints, Points
+from retas_gpu.backends.cpu import (
+    chain_kernels,
+    grouped_kernels,
+    outline_kernels,
+    pair_kernels,
+    region_kernels,
+    residual_kernels,
+    time_kernels,
+)
+from retas_gpu.backends.cpu.clock import scratch_for
 from retas_gpu.backends.cpu.lanes import WIDTH
 from retas_gpu.backends.cpu.runtime import run_all, run_ranges
 from retas_gpu.backends.cpu.walk import STACK_DEPTH
+from retas_gpu.backends.fused import time_sums
+from retas_gpu.backends.fused.cells import STACK_DEPTH_IN_LATTICE
+from retas_gpu.backends.fused.constants import constants_of
+from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeJob, LatticeTargets
+from retas_gpu.backends.fused.lattice import Groups
+from retas_gpu.backends.fused.outlines import FusedOutlines
+from retas_gpu.backends.fused.state_blocks import NODES, SMALLEST_BLOCK, block_count
 from retas_gpu.backends.fused.stretched_chain import (
     PADDING,
     ChainConstants,
     ChainWork,
     StretchedChain,
 )
-from retas_gpu.backends.fused.tiled_pairs import Staged, TiledPairs, constants_of
+from retas_gpu.backends.fused.tiled_pairs import Staged, TiledPairs
 from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
+from retas_gpu.backends.portable.outlines import OUTLINE_ROWS
 from retas_gpu.catalog.region import Region
 from retas_gpu.model.profile import Profile
 
 # Tasks last from a fraction of a millisecond (starting one costs microseconds) to about 0.1 s.
 _TARGETS_PER_TASK = 256
 _POINTS_PER_TASK = 2048
+_TASKS_PER_TIME_SUM = 2
 
 
 class CpuPairs(TiledPairs):
@@ -53,6 +72,49 @@ class CpuPairs(TiledPairs):
 
         run_ranges(task, len(self.targets), _TARGETS_PER_TASK)
 
+    def _grouped(self, groups: Groups, targets: LatticeTargets) -> GroupedPairs:
+        return CpuGroupedPairs(self.space, groups, targets, len(self.targets))
+
+    def _decayed(self, weights: Array, mixture: Array, c: float, p: float) -> Array:
+        """Each task follows its own decay rates through the whole catalog."""
+        inputs = self.source_columns[0], weights, self.m, self.target_columns[0], mixture
+        rates = mixture.shape[1]
+        size = WIDTH * -(-rates // (_TASKS_PER_TIME_SUM * WIDTH))
+        parts = np.empty((-(-rates // size), time_sums.ROWS, len(self.targets)))
+
+        def task(first: int, last: int) -> None:
+            states = np.zeros((3, rates))
+            time_kernels.decayed(first, last, *inputs, states, parts[first // size])
+
+        run_ranges(task, rates, size)
+        return parts.sum(axis=0)
+
+
+class CpuGroupedPairs(GroupedPairs):
+    def _launch(self, name: str, job: LatticeJob, *arrays: Array, mixed: bool = False) -> None:
+        # A list has at most an entry per source. Pages that are never touched cost nothing.
+        longest, own = job.sources, threading.local()
+
+        def task(first: int, last: int) -> None:
+            if not hasattr(own, "scratch"):
+                own.scratch = (
+                    np.empty((STACK_DEPTH_IN_LATTICE, 2), np.int64),
+                    np.empty((WIDTH, longest + 1), np.int64),
+                    np.empty(pair_kernels.BATCH_SHAPE, np.float32 if mixed else np.float64),
+                    *([np.empty(longest + 1)] if name == "parents" else []),
+                )
+            getattr(grouped_kernels, name)(first, last, job, *own.scratch, *arrays)
+
+        run_ranges(task, len(job.order), _TARGETS_PER_TASK)
+
+
+class CpuOutlines(FusedOutlines):
+    def _launch(self, *arguments: Any) -> None:
+        def task(first: int, last: int) -> None:
+            outline_kernels.sums(first, last, *arguments, np.empty((OUTLINE_ROWS, WIDTH)))
+
+        run_ranges(task, len(self.order), _POINTS_PER_TASK)
+
 
 class CpuChain(StretchedChain):
     EVENTS_PER_STRETCH = 2048
@@ -63,7 +125,7 @@ class CpuChain(StretchedChain):
         stretches = self._longest_first(work)
         report = np.tile([0.0, -1.0], (work.plan.shape[1] - 1, 1))
         run_all(
-            lambda s: chain_kernels.forward(s, work, constants, self._scratch(work, s), report),
+            lambda s: chain_kernels.forward(s, work, constants, *self._scratch(work, s), report),
             stretches,
         )
         for stretch in range(1, len(stretches)):
@@ -74,15 +136,18 @@ class CpuChain(StretchedChain):
         self, work: ChainWork, constants: ChainConstants, latest: Array, p_main: Array
     ) -> Host:
         stretches = self._longest_first(work)
-        report, shares = np.zeros((len(stretches), 5)), np.empty((2, self.count))
-        run_all(
-            lambda s: chain_kernels.backward(
-                s, work, constants, self._scratch(work, s), latest, shares, p_main, report
-            ),
-            stretches,
-        )
+        report, shares = np.zeros((len(stretches), 5)), {}
+
+        def task(s: int) -> None:
+            begin, top = work.plan[1, s], work.plan[2, s + 1]
+            shares[s] = np.zeros(top - begin + 2 * PADDING)
+            collected = np.zeros((block_count(top) - begin // SMALLEST_BLOCK, NODES))
+            scratch = *self._scratch(work, s), latest, shares[s], collected
+            chain_kernels.backward(s, work, constants, *scratch, p_main, report)
+
+        run_all(task, stretches)
         for stretch in range(len(stretches) - 1):
-            chain_kernels.backward_seam(stretch, work, shares, p_main, report)
+            chain_kernels.backward_seam(stretch, work, shares[stretch], p_main, report)
         return report
 
     @staticmethod
@@ -91,23 +156,26 @@ class CpuChain(StretchedChain):
         return list(np.argsort(-lengths)[: np.count_nonzero(lengths)].tolist())
 
     @staticmethod
-    def _scratch(work: ChainWork, stretch: int) -> Host:
-        return np.empty((3, work.plan[2, stretch + 1] - work.plan[0, stretch] + PADDING))
+    def _scratch(work: ChainWork, stretch: int) -> tuple[Host, Host]:
+        return scratch_for(work.plan[2, stretch + 1] - work.plan[0, stretch])
 
 
 class CpuBackend(Backend):
-    MIXED_PAYS = True
+    FUSED = True
 
     def pairs(self, sources: Points, targets: Points) -> CpuPairs:
         return CpuPairs(self.space, sources, targets, self.skipping)
 
+    def outlines(self, points: OutlinePoints, targets: Points) -> CpuOutlines:
+        return CpuOutlines(self.space, points, targets)
+
     def chain(self, t: Array, end: float) -> CpuChain:
         return CpuChain(self.space, t, end, self.skipping)
 
-    def branching(self, law: BranchingLaw, domain: Domain, seed: int) -> Branching:
+    def branching(self, laws: Host, first_catalog: int, domain: Domain, seed: int) -> Branching:
         from retas_gpu.backends.cpu.branching import CpuBranching
 
-        return CpuBranching(self.space, law, domain, seed)
+        return CpuBranching(self.space, laws, first_catalog, domain, seed)
 
     def _box_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, box: Region

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import Arranged, Events, empty_events
+from retas_gpu.backends.contracts import Arranged, Events, RuptureScene, empty_events
 from retas_gpu.backends.cpu import branching_kernels as kernels
-from retas_gpu.backends.cpu import sorting_kernels
+from retas_gpu.backends.cpu import placing, sorting_kernels
 from retas_gpu.backends.cpu.runtime import run_ranges
 from retas_gpu.backends.portable.branching import Branching
 
@@ -21,7 +21,7 @@ def _scratch() -> tuple[Host, Host]:
 
 class CpuBranching(Branching):
     def _run(self, kernel: Any, count: int, *arguments: Any, size: int = _EVENTS_PER_TASK) -> None:
-        shared = np.uint64(self.seed), self.law, *arguments
+        shared = np.uint64(self.seed), self.laws, self.first_catalog, *arguments
         run_ranges(lambda first, last: kernel(first, last, *_scratch(), *shared), count, size)
 
     def arrivals(self, catalog: Array, clock: Array, rank: int, width: int) -> tuple[Array, Array]:
@@ -30,9 +30,9 @@ class CpuBranching(Branching):
         self._run(kernels.arrivals, len(catalog), catalog, clock, rank, t, stream, size=size)
         return t, stream
 
-    def main_marks(self, stream: Array) -> tuple[Array, Array, Array]:
+    def main_marks(self, stream: Array, catalog: Array) -> tuple[Array, Array, Array]:
         x, y, m = (np.empty(len(stream)) for _ in range(3))
-        self._run(kernels.main_marks, len(stream), self.domain, stream, x, y, m)
+        self._run(kernels.main_marks, len(stream), self.domain, stream, catalog, x, y, m)
         return x, y, m
 
     def count_children(self, events: Events) -> Array:
@@ -42,7 +42,16 @@ class CpuBranching(Branching):
 
     def children(self, events: Events, offsets: Array, total: int) -> tuple[Events, Array]:
         born, kept = empty_events(self.space, total), np.empty(total, bool)
-        shared = np.uint64(self.seed), self.law, self.domain.ring, events, offsets, born, kept
+        shared = (
+            np.uint64(self.seed),
+            self.laws,
+            self.first_catalog,
+            self.domain.ring,
+            events,
+            offsets,
+            born,
+            kept,
+        )
 
         def task(first: int, last: int) -> None:
             parent = np.searchsorted(offsets, first, side="right") - 1
@@ -50,6 +59,9 @@ class CpuBranching(Branching):
 
         run_ranges(task, total, _EVENTS_PER_TASK)
         return born, kept
+
+    def place(self, events: Arranged, catalogs: range, scene: RuptureScene) -> Host:
+        return placing.place(events, catalogs, scene, self.seed, self.domain.ring)
 
     def arrange(self, generations: list[Events], catalogs: range) -> Arranged:
         ids = np.arange(catalogs.start, catalogs.stop + 1)
@@ -69,7 +81,7 @@ class CpuBranching(Branching):
                     sorting_kernels.group(*span, number, events, *links, out)
             largest = int(np.diff(starts[first : last + 1]).max()) + 1
             scratch = (np.empty(largest, dtype) for dtype in (np.int64, np.int64, float))
-            sorting_kernels.sort_catalogs(first, last, starts, self.law.end, *scratch, out)
+            sorting_kernels.sort_catalogs(first, last, starts, self.common.end, *scratch, out)
 
         run_ranges(task, len(catalogs), max(1, 2 * _EVENTS_PER_TASK * len(catalogs) // (total + 1)))
         return out

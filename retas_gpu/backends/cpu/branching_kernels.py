@@ -32,9 +32,28 @@ REAL_ROWS, WORD_ROWS = 5, 2
 
 
 @inlined
-def _uniforms(seed: int, stream: Vector, draw: int, purpose: int) -> tuple[Vector, Vector]:
+def uniforms(seed: int, stream: Vector, draw: int, purpose: int) -> tuple[Vector, Vector]:
     first, second = random_words(seed, stream, draw, purpose)
     return to_uniform(first), to_uniform(second)
+
+
+@inlined
+def _law_of(laws: Host, number: int) -> BranchingLaw:
+    r = laws[number if len(laws) > 1 else 0]
+    return BranchingLaw(
+        r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7],
+        r[8], r[9], r[10], r[11], r[12], r[13], r[14], r[15],
+    )  # fmt: skip
+
+
+@inlined
+def _batch_size(laws: Host, catalog: Host, start: int, last: int) -> int:
+    """A batch has one law."""
+    most = min(BATCH, last - start)
+    size = most if len(laws) == 1 else 1
+    while size < most and catalog[start + size] == catalog[start]:
+        size += 1
+    return size
 
 
 @inlined
@@ -42,8 +61,8 @@ def _log_gamma_variate(seed: int, stream: int, shape: float) -> float:
     d = shape + (shape < 1) - 1 / 3
     attempt = 0
     while True:
-        radial, angle = _uniforms(seed, stream, attempt, GAP)
-        test, boost = _uniforms(seed, stream, attempt, ACCEPT)
+        radial, angle = uniforms(seed, stream, attempt, GAP)
+        test, boost = uniforms(seed, stream, attempt, ACCEPT)
         z = sqrt(-2 * log(radial)) * cos_turn(angle)
         root = 1 + z / sqrt(9 * d)
         if root > 0 and log(test) < z * z / 2 + d * (1 - root * root * root + 3 * log(root)):
@@ -58,16 +77,18 @@ def arrivals(
     reals: Host,
     words: Host,
     seed: int,
-    law: BranchingLaw,
+    laws: Host,
+    first_catalog: int,
     catalog: Host,
     clock: Host,
     rank: int,
     t: Host,
     stream: Host,
 ) -> None:
-    zero, shape = zeros_like(0.0), law.gap_shape / law.gap_power
+    zero = zeros_like(0.0)
     for row in range(first, last):
-        now = clock[row]
+        now, law = clock[row], _law_of(laws, catalog[row] - first_catalog)
+        shape = law.gap_shape / law.gap_power
         for start in range(0, t.shape[1], BATCH):
             size = min(BATCH, t.shape[1] - start)
             for j in range(size):
@@ -75,7 +96,7 @@ def arrivals(
             for j in range(0, size, WIDTH):
                 own = random_words(seed, catalog[row], load(words, (0, j), zero), MAIN)[0]
                 store(words, (1, j), own)
-                store(reals, (0, j), _uniforms(seed, own, 0, GAP)[0])
+                store(reals, (0, j), uniforms(seed, own, 0, GAP)[0])
             if shape == 1:
                 for j in range(0, size, WIDTH):
                     store(reals, (0, j), log(0.0 - log(load(reals, (0, j), zero))))
@@ -91,7 +112,7 @@ def arrivals(
 
 
 @inlined
-def _inside(ring: Host, x: float, y: float) -> bool:
+def is_inside(ring: Host, x: float, y: float) -> bool:
     inside = len(ring) == 0
     for k in range(len(ring) - 1):
         x0, y0, x1, y1 = ring[k, 0], ring[k, 1], ring[k + 1, 0], ring[k + 1, 1]
@@ -102,7 +123,7 @@ def _inside(ring: Host, x: float, y: float) -> bool:
 
 @inlined
 def _magnitude(seed: int, law: BranchingLaw, stream: Vector) -> Vector:
-    u = _uniforms(seed, stream, 0, SIZE)[0]
+    u = uniforms(seed, stream, 0, SIZE)[0]
     m = (0.0 - log(1.0 - u * law.magnitude_mass)) / law.magnitude_rate
     return floor(m / law.magnitude_step) * law.magnitude_step if law.magnitude_step else m
 
@@ -110,7 +131,7 @@ def _magnitude(seed: int, law: BranchingLaw, stream: Vector) -> Vector:
 @inlined
 def _main_offset(seed: int, domain: Domain, stream: Vector, attempt: int) -> tuple[Vector, Vector]:
     """Two uniforms for a uniform background, and two standard normals for kernels."""
-    u, v = _uniforms(seed, stream, attempt, PLACE)
+    u, v = uniforms(seed, stream, attempt, PLACE)
     if domain.kernels.shape[1] == 0:
         return u, v
     radius = sqrt(log(u) * -2.0)
@@ -125,7 +146,7 @@ def _main_place(
     if kernels.shape[1] == 0:
         return bounds[0] + u * (bounds[1] - bounds[0]), bounds[2] + v * (bounds[3] - bounds[2])
     low, high = 0, kernels.shape[1] - 1
-    pick = _uniforms(seed, stream, attempt, KERNEL)[0] if high else 0.0
+    pick = uniforms(seed, stream, attempt, KERNEL)[0] if high else 0.0
     while low < high:
         middle = (low + high) // 2
         low, high = (
@@ -141,16 +162,21 @@ def main_marks(
     reals: Host,
     words: Host,
     seed: int,
-    law: BranchingLaw,
+    laws: Host,
+    first_catalog: int,
     domain: Domain,
     stream: Host,
+    catalog: Host,
     x: Host,
     y: Host,
     m: Host,
 ) -> None:
-    zero = zeros_like(0.0)
-    for start in range(first, last, BATCH):
-        size = min(BATCH, last - start)
+    zero, start = zeros_like(0.0), first
+    while start < last:
+        size, law = (
+            _batch_size(laws, catalog, start, last),
+            _law_of(laws, catalog[start] - first_catalog),
+        )
         for j in range(size):
             words[0, j] = stream[start + j]
         for j in range(0, size, WIDTH):
@@ -162,11 +188,12 @@ def main_marks(
             i, attempt, u, v = start + j, 0, reals[0, j], reals[1, j]
             while True:
                 x[i], y[i] = _main_place(seed, domain, stream[i], attempt, u, v)
-                if _inside(domain.ring, x[i], y[i]):
+                if is_inside(domain.ring, x[i], y[i]):
                     break
                 attempt += 1
                 u, v = _main_offset(seed, domain, stream[i], attempt)
             m[i] = reals[2, j]
+        start += size
 
 
 @inlined
@@ -175,7 +202,7 @@ def _transformed_rejection(seed: int, stream: int, mean: float) -> int:
     a = -0.059 + 0.02483 * b
     attempt = 0
     while True:
-        u, v = _uniforms(seed, stream, attempt, COUNT)
+        u, v = uniforms(seed, stream, attempt, COUNT)
         edge = 0.5 - abs(u - 0.5)
         k = floor((2 * a / edge + b) * (u - 0.5) + mean + 0.43)
         if edge >= 0.07 and v <= 0.9277 - 3.6224 / (b - 2):
@@ -201,13 +228,15 @@ def count_children(
     reals: Host,
     words: Host,
     seed: int,
-    law: BranchingLaw,
+    laws: Host,
+    first_catalog: int,
     events: Events,
     counts: Host,
 ) -> None:
-    zero = zeros_like(0.0)
-    for start in range(first, last, BATCH):
-        size = min(BATCH, last - start)
+    zero, start = zeros_like(0.0), first
+    while start < last:
+        size = _batch_size(laws, events.catalog, start, last)
+        law = _law_of(laws, events.catalog[start] - first_catalog)
         for j in range(size):
             reals[0, j], reals[1, j] = events.t[start + j], events.m[start + j]
             words[0, j] = events.stream[start + j]
@@ -220,7 +249,7 @@ def count_children(
             mean = load(reals, (0, j), zero) * exp(log_boost + load(reals, (2, j), zero))
             store(reals, (0, j), mean)
             store(reals, (1, j), exp(0.0 - mean))
-            store(reals, (2, j), _uniforms(seed, load(words, (0, j), zero), 0, COUNT)[0])
+            store(reals, (2, j), uniforms(seed, load(words, (0, j), zero), 0, COUNT)[0])
         for j in range(size):
             mean_j, mass, count = reals[0, j], reals[1, j], 0
             left = reals[2, j] - mass
@@ -232,6 +261,7 @@ def count_children(
                     mass = mass * mean_j / count
                     left -= mass
             counts[start + j] = count
+        start += size
 
 
 @inlined
@@ -250,7 +280,8 @@ def children(
     words: Host,
     parent: int,
     seed: int,
-    law: BranchingLaw,
+    laws: Host,
+    first_catalog: int,
     ring: Host,
     events: Events,
     offsets: Host,
@@ -258,13 +289,16 @@ def children(
     kept: Host,
 ) -> None:
     """`parent` is the parent of child `first`."""
-    zero = zeros_like(0.0)
-    for start in range(first, last, BATCH):
-        size = min(BATCH, last - start)
+    zero, start = zeros_like(0.0), first
+    for i in range(first, last):
+        while offsets[parent + 1] <= i:
+            parent += 1
+        born.parent[i], born.catalog[i] = parent, events.catalog[parent]
+    while start < last:
+        size = _batch_size(laws, born.catalog, start, last)
+        law = _law_of(laws, born.catalog[start] - first_catalog)
         for j in range(size):
-            while offsets[parent + 1] <= start + j:
-                parent += 1
-            born.parent[start + j] = parent
+            parent = born.parent[start + j]
             reals[0, j], reals[1, j] = events.t[parent], events.m[parent]
             words[0, j], words[1, j] = events.stream[parent], start + j - offsets[parent]
         for j in range(0, size, WIDTH):
@@ -278,7 +312,7 @@ def children(
             store(reals, (0, j), t + since + (since + law.c) * expm1(log_ratio))
             store(reals, (2, j), _magnitude(seed, law, load(words, (0, j), zero)))
         for j in range(0, size, WIDTH):
-            tail, angle = _uniforms(seed, load(words, (0, j), zero), 0, PLACE)
+            tail, angle = uniforms(seed, load(words, (0, j), zero), 0, PLACE)
             radius = sqrt(_radius_squared(law, tail, load(reals, (1, j), zero)))
             flat = law.kind == FLAT
             store(reals, (3, j), zero if flat else radius * cos_turn(angle) * (1 / sqrt(law.ax)))
@@ -287,5 +321,5 @@ def children(
             i, source = start + j, born.parent[start + j]
             born.t[i], born.m[i], born.stream[i] = reals[0, j], reals[2, j], words[0, j]
             born.x[i], born.y[i] = events.x[source] + reals[3, j], events.y[source] + reals[4, j]
-            born.catalog[i] = events.catalog[source]
-            kept[i] = born.t[i] < law.end and _inside(ring, born.x[i], born.y[i])
+            kept[i] = born.t[i] < law.end and is_inside(ring, born.x[i], born.y[i])
+        start += size

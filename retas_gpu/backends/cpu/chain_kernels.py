@@ -3,109 +3,95 @@
 import math
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.cpu.lane_math import exp, log
-from retas_gpu.backends.cpu.lanes import (
-    WIDTH,
-    lane_max,
-    lane_numbers,
-    lane_sum,
-    load,
-    maximum,
-    minimum,
-    store,
-    where,
-    zeros_like,
+from retas_gpu.backends.cpu.block_kernels import (
+    DECAY,
+    FACTOR,
+    LOG_GAP,
+    TERM,
+    States,
+    add_state,
+    complete_blocks,
+    difference,
+    share_out,
+    weigh,
 )
+from retas_gpu.backends.cpu.lane_math import exp, log
+from retas_gpu.backends.cpu.lanes import WIDTH, any_lane, lane_sum, load, store, zeros_like
 from retas_gpu.backends.cpu.runtime import inlined, kernel
+from retas_gpu.backends.fused.state_blocks import SMALLEST_BLOCK
 from retas_gpu.backends.fused.stretched_chain import ChainConstants, ChainWork
 from retas_gpu.model.renewal import LARGEST_EXPONENT
 
 
 @inlined
-def _weigh(
-    work: ChainWork, k: ChainConstants, side: int, i: int, live: int, scratch: Host
-) -> float:
-    """Fill the rows of `scratch` with each live state's term, l and e. Returns the top term."""
-    zero = zeros_like(0.0)
-    top = zero - math.inf
-    inverse_scale = exp(-k.log_scale)
-    now, high, low = work.t[i], work.high[side, i - 1], work.low[side, i - 1]
-    # Short loops, as in `pair_kernels`.
-    for j in range(0, i - live, WIDTH):
-        gap = maximum((now - load(work.t, live + j, zero)) * inverse_scale, 1e-300)
-        store(scratch, (1, j), log(gap))
-        store(scratch, (2, j), gap)
-    if k.power != 1:
-        for j in range(0, i - live, WIDTH):
-            exponent = minimum(load(scratch, (1, j), zero) * k.power, LARGEST_EXPONENT)
-            store(scratch, (2, j), exp(exponent))
-    for j in range(0, i - live, WIDTH):
-        weight = (load(work.high, (side, live + j), zero) - high) + (
-            load(work.low, (side, live + j), zero) - low
-        )
-        log_density = load(scratch, (1, j), zero) * (k.shape - 1) - load(scratch, (2, j), zero)
-        term = where(lane_numbers() < i - live - j, weight + log_density, -math.inf)
-        top = maximum(top, term)
-        store(scratch, (0, j), term)
-    return float(lane_max(top))
+def _side(work: ChainWork, side: int) -> States:
+    return States(work.t, work.high[side], work.low[side], work.blocks[side])
 
 
 @inlined
-def _difference(work: ChainWork, side: int, a: int, b: int) -> float:
-    return float(
-        (work.high[side, a] - work.high[side, b]) + (work.low[side, a] - work.low[side, b])
-    )
+def _lasting_lead(work: ChainWork, states: States, a: int, b: int) -> float:
+    return float(difference(states, a, b) - (work.decay[a] - work.decay[b]))
 
 
 @inlined
-def _lasting_lead(work: ChainWork, side: int, a: int, b: int) -> float:
-    return float(_difference(work, side, a, b) - (work.decay[a] - work.decay[b]))
+def _term(states: States, k: ChainConstants, j: int, i: int) -> float:
+    gap = max((states.t[i] - states.t[j]) * exp(-k.log_scale), 1e-300)
+    decay = gap if k.power == 1 else exp(min(log(gap) * k.power, LARGEST_EXPONENT))
+    return float(difference(states, j, i - 1) + (log(gap) * (k.shape - 1) - decay))
+
+
+@inlined
+def _total(scratch: Host, length: int, top: float) -> float:
+    """The sum of the states, over exp(top). Their exponentials replace the terms."""
+    total = zero = zeros_like(0.0)
+    for j in range(0, length, WIDTH):
+        value = exp(load(scratch, (TERM, j), zero) - top)
+        store(scratch, (TERM, j), value)
+        total += value * load(scratch, (FACTOR, j), zero)
+    return float(lane_sum(total))
 
 
 @kernel
-def forward(stretch: int, work: ChainWork, k: ChainConstants, scratch: Host, report: Host) -> None:
+def forward(
+    stretch: int, work: ChainWork, k: ChainConstants, scratch: Host, origins: Host, report: Host
+) -> None:
     warm, begin, stop = work.plan[0, stretch], work.plan[1, stretch], work.plan[1, stretch + 1]
-    side, zero = stretch % 2, zeros_like(0.0)
+    states = _side(work, stretch % 2)
     live = leader = warm
-    work.high[side, warm] = work.low[side, warm] = 0.0
+    states.high[warm] = states.low[warm] = 0.0
     if begin == 0:
         work.steps[0], work.first[0] = 0.0, 0
     for i in range(warm + 1, stop):
-        oldest = live
-        top = _weigh(work, k, side, i, oldest, scratch)
-        total = zero
-        for j in range(0, i - oldest, WIDTH):
-            total += exp(load(scratch, (0, j), zero) - top)
-        step = top + log(lane_sum(total)) + k.log_norm
+        length, top = weigh(states, k, work.t[i], i, live, scratch, origins)
+        step = top + log(_total(scratch, length, top)) + k.log_norm
         if i >= begin:
-            work.steps[i], work.first[i] = step, oldest
-        # Knuth's two-sum: the rounding error of the addition goes into `low`.
-        before, increment = work.high[side, i - 1], step + work.odds[i]
-        work.high[side, i] = after = before + increment
-        added = after - before
-        work.low[side, i] = work.low[side, i - 1] + (
-            (before - (after - added)) + (increment - added)
-        )
+            work.steps[i], work.first[i] = step, live
+        add_state(states, i, step + work.odds[i])
         if k.shape >= 1:
-            while scratch[0, live - oldest] < top - k.cut:
+            while live < i - 1 and _term(states, k, live, i) < top - k.cut:
                 live += 1
         else:
-            leader = i if _lasting_lead(work, side, i, leader) >= 0 else leader
-            while _lasting_lead(work, side, leader, live) > k.cut:
+            leader = i if _lasting_lead(work, states, i, leader) >= 0 else leader
+            while _lasting_lead(work, states, leader, live) > k.cut:
                 live += 1
+        complete_blocks(states, k, i + 1, live)
     report[stretch, 1] = live
 
 
 @kernel
 def forward_seam(stretch: int, work: ChainWork, report: Host) -> None:
-    begin, side = work.plan[1, stretch], stretch % 2
+    begin, own, other = (
+        work.plan[1, stretch],
+        _side(work, stretch % 2),
+        _side(work, 1 - stretch % 2),
+    )
     live = min(work.first[begin], int(report[stretch - 1, 1]))
     warm = max(work.plan[0, stretch], work.plan[0, stretch - 1])
     if live <= warm and warm > 0:
         report[stretch, 0] = math.inf
         return
     for j in range(live, begin):
-        error = _difference(work, side, j, begin - 1) - _difference(work, 1 - side, j, begin - 1)
+        error = difference(own, j, begin - 1) - difference(other, j, begin - 1)
         report[stretch, 0] = max(report[stretch, 0], abs(error))
 
 
@@ -115,53 +101,106 @@ def backward(
     work: ChainWork,
     k: ChainConstants,
     scratch: Host,
+    origins: Host,
     latest: Host,
     shares: Host,
+    collected: Host,
     p_main: Host,
     report: Host,
 ) -> None:
+    """`shares` and `collected` are this stretch's own, and start as zeros. State j has item
+    j - begin + WIDTH of the one, and block b has row b - begin // SMALLEST_BLOCK of the other;
+    what falls on earlier states is of no use."""
     begin, stop, top = work.plan[1, stretch], work.plan[1, stretch + 1], work.plan[2, stretch + 1]
-    side, count, zero = stretch % 2, len(p_main), zeros_like(0.0)
-    for j in range(begin, top):
-        from_end = j - (count - len(latest))
-        shares[side, j] = latest[from_end] if top == count and from_end >= 0 else 0.0
+    count, zero, shift = len(p_main), zeros_like(0.0), WIDTH - begin
+    first_block = begin // SMALLEST_BLOCK
+    for j in range(max(begin, count - len(latest)), top if top == count else 0):
+        shares[j + shift] = latest[j - (count - len(latest))]
     if top < count:
-        shares[side, top - 1] = 1.0
+        shares[top - 1 + shift] = 1.0
     for i in range(top - 1, begin - 1, -1):
-        probability, live = shares[side, i], work.first[i]
+        states, size = _side(work, (stretch + (i >= stop)) % 2), SMALLEST_BLOCK
+        while (i + 1) & (size - 1) == 0:
+            block = (2 * (i + 1) - size) // SMALLEST_BLOCK - first_block
+            if block >= 0 and any_lane(load(collected, (block, 0), zero) > 0.0):
+                share_out(states, i + 1 - size, i + 1, collected[block], begin, shares)
+            size *= 2
+        probability = max(shares[i + shift], 0.0)
         if i < stop:
             p_main[i] = probability
         if i == 0 or probability == 0:
             continue
-        largest = _weigh(work, k, side if i < stop else 1 - side, i, live, scratch)
-        total = log_gaps = decays = products = zero
-        for j in range(0, i - live, WIDTH):
-            store(scratch, (0, j), exp(load(scratch, (0, j), zero) - largest))
-        for j in range(0, i - live, WIDTH):
-            share = load(scratch, (0, j), zero)
-            log_gap, decay = load(scratch, (1, j), zero), share * load(scratch, (2, j), zero)
-            total, log_gaps = total + share, log_gaps + share * log_gap
-            decays, products = decays + decay, products + decay * log_gap
-        factor = probability / lane_sum(total)
-        j = max(live, begin)
-        while j + WIDTH <= i:
-            passed = load(scratch, (0, j - live), zero) * factor
-            store(shares, (side, j), load(shares, (side, j), zero) + passed)
-            j += WIDTH
-        for rest in range(j, i):
-            shares[side, rest] += scratch[0, rest - live] * factor
+        length, largest = weigh(states, k, work.t[i], i, work.first[i], scratch, origins)
+        factor = probability / _total(scratch, length, largest)
+        log_gaps = decays = products = zero
+        for j in range(0, length, WIDTH):
+            passed, origin = load(scratch, (TERM, j), zero) * factor, origins[j // WIDTH]
+            if origin < 0 and -origin >= first_block:
+                block = -origin - first_block
+                store(collected, (block, 0), load(collected, (block, 0), zero) + passed)
+            elif origin >= 0 and origin + shift >= 0:
+                store(shares, origin + shift, load(shares, origin + shift, zero) + passed)
+            share, log_gap = (
+                passed * load(scratch, (FACTOR, j), zero),
+                load(scratch, (LOG_GAP, j), zero),
+            )
+            decay = share * load(scratch, (DECAY, j), zero)
+            log_gaps, decays = log_gaps + share * log_gap, decays + decay
+            products += decay * log_gap
         if i < stop:
             report[stretch, 1] += probability
-            report[stretch, 2] += factor * lane_sum(log_gaps)
-            report[stretch, 3] += factor * lane_sum(decays)
-            report[stretch, 4] += factor * lane_sum(products)
+            report[stretch, 2] += lane_sum(log_gaps)
+            report[stretch, 3] += lane_sum(decays)
+            report[stretch, 4] += lane_sum(products)
 
 
 @kernel
 def backward_seam(stretch: int, work: ChainWork, shares: Host, p_main: Host, report: Host) -> None:
-    stop, top = work.plan[1, stretch + 1], work.plan[2, stretch + 1]
+    begin, stop, top = work.plan[1, stretch], work.plan[1, stretch + 1], work.plan[2, stretch + 1]
     if top < len(p_main) and work.first[top - 1] < stop:
         report[stretch, 0] = math.inf
     for i in range(stop, top):
         if work.first[i] < stop:
-            report[stretch, 0] += abs(shares[stretch % 2, i] - p_main[i])
+            report[stretch, 0] += abs(shares[i - begin + WIDTH] - p_main[i])
+
+
+@kernel
+def replay(states: States, k: ChainConstants, increments: Host, oldest: Host) -> None:
+    """The weights and blocks of a forward pass that has been run, in one piece."""
+    states.high[0] = states.low[0] = 0.0
+    for i in range(1, len(increments)):
+        add_state(states, i, increments[i])
+        complete_blocks(states, k, i + 1, oldest[i])
+
+
+@kernel
+def clock_sums(
+    first: int,
+    last: int,
+    states: States,
+    k: ChainConstants,
+    table: Host,
+    knots: tuple[float, float],
+    times: Host,
+    newest: Host,
+    oldest: Host,
+    scratch: Host,
+    origins: Host,
+    out: Host,
+) -> None:
+    """As `Chain.clock_sums`. `table` holds the cubics of log(R / h) in l, from `knots[0]` on in
+    steps of `knots[1]`."""
+    for i in range(first, last):
+        stop = newest[i] + 1
+        length, top = weigh(states, k, times[i], stop, oldest[stop - 1], scratch, origins)
+        highest = -math.inf
+        for j in range(length):
+            position = min(max((scratch[LOG_GAP, j] - knots[0]) / knots[1], 0.0), len(table) - 1.0)
+            piece, x = table[int(position)], (position - int(position)) * knots[1]
+            ratio = ((piece[0] * x + piece[1]) * x + piece[2]) * x + piece[3]
+            scratch[DECAY, j] = scratch[TERM, j] + ratio
+            highest = max(highest, scratch[DECAY, j])
+        out[0, i] = top + log(_total(scratch, length, top)) + k.log_norm
+        for j in range(length):
+            scratch[TERM, j] = scratch[DECAY, j]
+        out[1, i] = highest + log(_total(scratch, length, highest)) + k.log_norm

@@ -151,6 +151,13 @@ def _log(x: _Real) -> _Real:
     return k * math.log(2) + s * (s * s).polynomial(_LOG[x.bits])
 
 
+def _rough_log(x: _Real) -> _Real:
+    """Within 0.03 of the log of a positive float64, from its bits alone."""
+    big = 2.0**x.mantissa
+    leading = x.builder.or_(x.builder.lshr(x.to_bits(), x.integer(32)), x.integer(x.pattern(big)))
+    return (x.from_bits(leading) - (big + (x.bias - 0.043) * 2**20)) * (math.log(2) / 2**20)
+
+
 def _log1p(x: _Real) -> _Real:
     rounded = x + 1.0
     return _log(rounded) + (x - (rounded - 1.0)) / rounded
@@ -186,6 +193,7 @@ def _unary(formula: Callable[[_Real], _Real]) -> Any:
 
 
 exp, expm1, log, log1p = map(_unary, (_exp, _expm1, _log, _log1p))
+rough_log = _unary(_rough_log)
 normal_cumulative = _unary(_normal_cumulative)
 cos_turn, sin_turn = _unary(_cos_turn), _unary(_sin_turn)  # of 2π times a number in 0..1
 sqrt, floor = _unary(lambda x: x.call("sqrt")), _unary(lambda x: x.call("floor"))

@@ -155,6 +155,21 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def store_narrowed(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    """Store float64 lanes in the array's own precision."""
+    lanes = Lanes(array.dtype, vector.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = context.get_value_type(lanes)
+        value = values[2] if lanes == vector else builder.fptrunc(values[2], kind)
+        pointer = _pointer(context, builder, signature.args, values, lanes)
+        builder.store(value, pointer, align=array.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, vector), emit) if array.layout == "C" else None
+
+
+@intrinsic
 def narrow(typing: Any, vector: Any, like: Any) -> Any:
     """Round float64 lanes to the precision of `like`."""
 
@@ -196,6 +211,16 @@ def any_lane(typing: Any, mask: Any) -> Any:
         return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
 
     return types.boolean(mask), emit
+
+
+@intrinsic
+def lane_bits(typing: Any, mask: Any) -> Any:
+    """Bit k is set where lane k is true."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.count)), ir.IntType(64))
+
+    return types.int64(mask), emit
 
 
 def _reduction(combine: Callable[[Any, Any, Any], Any]) -> Any:

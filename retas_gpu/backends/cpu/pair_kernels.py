@@ -26,12 +26,14 @@ from retas_gpu.backends.cpu.lanes import (
 )
 from retas_gpu.backends.cpu.runtime import inlined, kernel
 from retas_gpu.backends.cpu.walk import RUN, next_run, target_at
-from retas_gpu.backends.fused.tiled_pairs import UNDERFLOW, Layout, PairConstants
+from retas_gpu.backends.fused.constants import PairConstants
+from retas_gpu.backends.fused.tiled_pairs import UNDERFLOW, Layout
 from retas_gpu.model.profile import POWER_LAW
 
 Vector = Any
-# Rows of a batch. _TERM holds the log of the term until the last step.
-_TERM, _LAG, _LOG_LAG, _S0, _S1, _M = range(6)
+Moments = tuple[Vector, ...]
+# Rows of a batch. TERM holds the log of the term until the last step.
+TERM, LAG, LOG_LAG, S0, S1, M = range(6)
 BATCH_SHAPE = (6, 2 * RUN + 16)
 
 
@@ -67,11 +69,11 @@ def _gather(
             sharpness = narrow(load(columns, (1, j), zero), zero)
             zx, zy = dx * dx * (sharpness * k.ax), dy * dy * (sharpness * k.ay)
             log_amplitude = narrow(load(columns, (0, j), zero), zero)
-            store(batch, (_TERM, size), where(gap > 0.0, log_amplitude, -math.inf))
-            store(batch, (_LAG, size), maximum(gap, 0.0) + k.c)
-            store(batch, (_S0, size), zx)
-            store(batch, (_S1, size), zy)
-            store(batch, (_M, size), narrow(load(sources, (3, j), zero), zero))
+            store(batch, (TERM, size), where(gap > 0.0, log_amplitude, -math.inf))
+            store(batch, (LAG, size), maximum(gap, 0.0) + k.c)
+            store(batch, (S0, size), zx)
+            store(batch, (S1, size), zy)
+            store(batch, (M, size), narrow(load(sources, (3, j), zero), zero))
             starts[size // lanes] = j
             size += lanes * any_lane(zx + zy < limit)
             j += lanes
@@ -82,24 +84,63 @@ def _gather(
 def _profile_terms(k: PairConstants, batch: Host, size: int, zero: Vector) -> None:
     """As `Profile.terms`: takes zx and zy to s0 and s1, and adds to the log term."""
     for j in range(0, size, lane_count(zero)):
-        z = load(batch, (_S0, j), zero) + load(batch, (_S1, j), zero)
+        z = load(batch, (S0, j), zero) + load(batch, (S1, j), zero)
         log_shape = z * -0.5
         if k.kind == POWER_LAW:
             log_base = log(z + 1.0)
             log_shape = log_base * -k.q
-            store(batch, (_S0, j), z / (z + 1.0))
-            store(batch, (_S1, j), log_base)
-        store(batch, (_TERM, j), load(batch, (_TERM, j), zero) + log_shape)
+            store(batch, (S0, j), z / (z + 1.0))
+            store(batch, (S1, j), log_base)
+        store(batch, (TERM, j), load(batch, (TERM, j), zero) + log_shape)
 
 
 @inlined
 def _finish_terms(k: PairConstants, batch: Host, size: int, zero: Vector) -> None:
     _profile_terms(k, batch, size, zero)
     for j in range(0, size, lane_count(zero)):
-        store(batch, (_LOG_LAG, j), log(load(batch, (_LAG, j), zero)) if k.p > 0 else zero)
+        store(batch, (LOG_LAG, j), log(load(batch, (LAG, j), zero)) if k.p > 0 else zero)
     for j in range(0, size, lane_count(zero)):
-        exponent = load(batch, (_TERM, j), zero) - load(batch, (_LOG_LAG, j), zero) * k.p
-        store(batch, (_TERM, j), exp(exponent))
+        exponent = load(batch, (TERM, j), zero) - load(batch, (LOG_LAG, j), zero) * k.p
+        store(batch, (TERM, j), exp(exponent))
+
+
+@inlined
+def no_moments(zero: Vector) -> Moments:
+    wide = widen(zero)
+    return wide, wide, wide, wide, wide, wide, wide
+
+
+@inlined
+def add_moments(
+    k: PairConstants, batch: Host, size: int, zero: Vector, all_moments: bool, so_far: Moments
+) -> Moments:
+    """A batch adds up in its own precision, and the batches in float64."""
+    _finish_terms(k, batch, size, zero)
+    a0 = a1 = a2 = a3 = a4 = a5 = a6 = zero
+    for j in range(0, size, lane_count(zero)):
+        term = load(batch, (TERM, j), zero)
+        a0 += term
+        if all_moments:
+            term_m, s0 = term * load(batch, (M, j), zero), load(batch, (S0, j), zero)
+            a1, a4, a6 = a1 + term_m, a4 + term * s0, a6 + term_m * s0
+            a2 += term / load(batch, (LAG, j), zero)
+            a3 += term * load(batch, (LOG_LAG, j), zero)
+            a5 += term * load(batch, (S1, j), zero)
+    t0, t1, t2, t3, t4, t5, t6 = so_far
+    t0, t1, t2, t3 = t0 + widen(a0), t1 + widen(a1), t2 + widen(a2), t3 + widen(a3)
+    return t0, t1, t2, t3, t4 + widen(a4), t5 + widen(a5), t6 + widen(a6)
+
+
+@inlined
+def write_scores(moments: Moments, scores: Host, out: Host, row: int) -> None:
+    out[0, row] = total = lane_sum(moments[0])
+    _, t1, t2, t3, t4, t5, t6 = moments
+    rest = lane_sum(t1), lane_sum(t2), lane_sum(t3), lane_sum(t4), lane_sum(t5), lane_sum(t6)
+    for score in range(len(scores)):
+        value = scores[score, 0] * total
+        for moment in range(6):
+            value += scores[score, moment + 1] * rest[moment]
+        out[score + 1, row] = value / (total + TINY)
 
 
 @inlined
@@ -128,7 +169,7 @@ def sums(
     zero = zeros_like(batch[0, 0])
     for i in range(first, last):
         target, row = target_at(layout, i), layout.target_order[i]
-        t0 = t1 = t2 = t3 = t4 = t5 = t6 = widen(zero)
+        moments = no_moments(zero)
         total, cursor = 0.0, -1
         while True:
             limit = _limit(log_reach, row, total)
@@ -137,27 +178,9 @@ def sums(
             )
             if size == 0:
                 break
-            _finish_terms(k, batch, size, zero)
-            a0 = a1 = a2 = a3 = a4 = a5 = a6 = zero
-            for j in range(0, size, lane_count(zero)):
-                term = load(batch, (_TERM, j), zero)
-                a0 += term
-                if len(scores):
-                    term_m, s0 = term * load(batch, (_M, j), zero), load(batch, (_S0, j), zero)
-                    a1, a4, a6 = a1 + term_m, a4 + term * s0, a6 + term_m * s0
-                    a2 += term / load(batch, (_LAG, j), zero)
-                    a3 += term * load(batch, (_LOG_LAG, j), zero)
-                    a5 += term * load(batch, (_S1, j), zero)
-            t0, t1, t2, t3 = t0 + widen(a0), t1 + widen(a1), t2 + widen(a2), t3 + widen(a3)
-            t4, t5, t6 = t4 + widen(a4), t5 + widen(a5), t6 + widen(a6)
-            total = lane_sum(t0)
-        out[0, row] = total
-        rest = lane_sum(t1), lane_sum(t2), lane_sum(t3), lane_sum(t4), lane_sum(t5), lane_sum(t6)
-        for score in range(len(scores)):
-            value = scores[score, 0] * total
-            for moment in range(6):
-                value += scores[score, moment + 1] * rest[moment]
-            out[score + 1, row] = value / (total + TINY)
+            moments = add_moments(k, batch, size, zero, len(scores) > 0, moments)
+            total = lane_sum(moments[0])
+        write_scores(moments, scores, out, row)
 
 
 @inlined
@@ -225,7 +248,7 @@ def parents(
             _finish_terms(k, batch, size, zero)
             batch_sum = batch_top = zero
             for j in range(0, size, lanes):
-                term = load(batch, (_TERM, j), zero)
+                term = load(batch, (TERM, j), zero)
                 store(terms, kept + j, term)
                 origins[(kept + j) // lanes] = starts[j // lanes]
                 batch_sum, batch_top = batch_sum + term, maximum(batch_top, term)

@@ -7,7 +7,7 @@ from retas_gpu.arrays import Host
 from retas_gpu.backends.cpu.lane_math import exp, log
 from retas_gpu.backends.cpu.lanes import lane_sum, load, zeros_like
 from retas_gpu.backends.cpu.runtime import inlined, kernel
-from retas_gpu.backends.fused.tiled_pairs import PairConstants
+from retas_gpu.backends.fused.constants import PairConstants
 from retas_gpu.backends.normal import INVERSE_ROOT_TWO_PI
 from retas_gpu.backends.portable.region import PANEL_LENGTH, SMALLEST_RADIUS_SQUARED
 from retas_gpu.model.profile import POWER_LAW

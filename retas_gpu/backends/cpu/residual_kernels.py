@@ -1,34 +1,14 @@
 """Pair sums for residuals, which can skip nothing: every earlier event adds mass somewhere."""
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.cpu.lane_math import exp, expm1, log, normal_cumulative
+from retas_gpu.backends.cpu.lane_math import exp, log, normal_cumulative
 from retas_gpu.backends.cpu.lanes import WIDTH, any_lane, lane_sum, load, maximum, where, zeros_like
 from retas_gpu.backends.cpu.runtime import kernel
 from retas_gpu.backends.cpu.walk import target_at
-from retas_gpu.backends.fused.tiled_pairs import UNDERFLOW, Layout, PairConstants
+from retas_gpu.backends.fused.constants import PairConstants
+from retas_gpu.backends.fused.tiled_pairs import UNDERFLOW, Layout
 from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.backends.normal import INVERSE_ROOT_TWO_PI
-
-
-@kernel
-def elapsed(
-    first: int, last: int, layout: Layout, k: PairConstants, columns: Host, out: Host
-) -> None:
-    zero = zeros_like(0.0)
-    sources = layout.sources
-    for i in range(first, last):
-        now, rate, integral, j = layout.targets[0, i], zero, zero, 0
-        while j < sources.shape[1] and sources[0, j] < now:
-            gap = now - load(sources, (0, j), zero)
-            weight = where(gap > 0.0, load(columns, (0, j), zero), 0.0)
-            ratio = maximum(gap, 0.0) * (1 / k.c) + 1.0
-            growth = expm1(log(ratio) * k.rise)
-            # Steep decays would lose the rate's digits in growth + 1.
-            rate += weight * ((growth + 1.0) / ratio if k.p < 1.25 else exp(log(ratio) * -k.p))
-            integral += weight * growth
-            j += WIDTH
-        out[0, layout.target_order[i]] = lane_sum(rate) * k.c**-k.p
-        out[1, layout.target_order[i]] = lane_sum(integral) * (k.c**k.rise / k.rise)
 
 
 @kernel

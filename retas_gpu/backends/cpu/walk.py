@@ -5,7 +5,8 @@ from typing import Any
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.cpu.runtime import inlined
-from retas_gpu.backends.fused.tiled_pairs import Layout, PairConstants
+from retas_gpu.backends.fused.constants import PairConstants
+from retas_gpu.backends.fused.tiled_pairs import Layout
 from retas_gpu.backends.fused.tiling import TILE
 
 STACK_DEPTH = 64

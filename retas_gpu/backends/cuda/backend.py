@@ -5,13 +5,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from retas_gpu.arrays import Array
-from retas_gpu.backends.contracts import BranchingLaw, Domain, Points
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import Domain, OutlinePoints, Points
 from retas_gpu.backends.cuda.branching import CudaBranching
 from retas_gpu.backends.cuda.card import Card
 from retas_gpu.backends.cuda.chain import CudaChain
-from retas_gpu.backends.cuda.pairs import CudaPairs
-from retas_gpu.backends.fused.tiled_pairs import constants_of
+from retas_gpu.backends.cuda.pairs import CudaOutlines, CudaPairs
+from retas_gpu.backends.fused.constants import constants_of
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.region import Region
@@ -26,7 +26,7 @@ class CudaBackend(Backend):
     space: Card
     number: int = 0
     TILE_VALUES: ClassVar[int] = 2**23
-    MIXED_PAYS: ClassVar[bool] = True
+    FUSED: ClassVar[bool] = True
 
     @contextmanager
     def activated(self) -> Iterator[None]:
@@ -45,11 +45,14 @@ class CudaBackend(Backend):
     def pairs(self, sources: Points, targets: Points) -> CudaPairs:
         return CudaPairs(self.space, sources, targets, self.skipping)
 
+    def outlines(self, points: OutlinePoints, targets: Points) -> CudaOutlines:
+        return CudaOutlines(self.space, points, targets)
+
     def chain(self, t: Array, end: float) -> CudaChain:
         return CudaChain(self.space, t, end, self.skipping)
 
-    def branching(self, law: BranchingLaw, domain: Domain, seed: int) -> CudaBranching:
-        return CudaBranching(self.space, law, domain, seed)
+    def branching(self, laws: Host, first_catalog: int, domain: Domain, seed: int) -> CudaBranching:
+        return CudaBranching(self.space, laws, first_catalog, domain, seed)
 
     def _box_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, box: Region

@@ -10,7 +10,7 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.backends.space import Space
 
-FILES = ("probe", "pairs", "chain", "region", "branching")
+FILES = ("probe", "pairs", "lattice", "time_sums", "outlines", "chain", "region", "branching")
 OPTIONS = ("--std=c++17",)
 WORK_PER_LAUNCH = 2**28
 """In pair terms of about 100 operations: under a second at 50 GFLOPS in float64, where display
@@ -35,7 +35,7 @@ class Card(Space):
         return np.asarray(self.cupy.asnumpy(array))
 
     def launch(self, kernel: str, blocks: int, *arguments: Any) -> None:
-        """`kernel` is "file.name". An int becomes an i64, and a NamedTuple a struct of doubles."""
+        """`kernel` is "file.name". A NamedTuple becomes a struct of doubles."""
         file, name = kernel.split(".")
         if file not in self._modules:
             self._modules[file] = self.cupy.RawModule(code=source_of(file), options=OPTIONS)
@@ -53,6 +53,6 @@ class Card(Space):
         # CuPy checks no argument, and ignores strides.
         if isinstance(value, tuple):
             return self.upload(value)
-        if isinstance(value, int):
-            return np.int64(value)
+        if type(value) in (int, float):
+            return np.int64(value) if isinstance(value, int) else np.float64(value)
         return value if isinstance(value, np.generic) else self.cupy.ascontiguousarray(value)

@@ -4,6 +4,7 @@ from typing import Any
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.cuda.card import Card
+from retas_gpu.backends.fused.state_blocks import NODES
 from retas_gpu.backends.fused.stretched_chain import ChainConstants, ChainWork, StretchedChain
 
 # One block works on one multiprocessor, which may do only 2 float64 operations a cycle.
@@ -18,14 +19,18 @@ class CudaChain(StretchedChain):
 
     def _run_forward(self, work: ChainWork, constants: ChainConstants) -> Host:
         self._norms = self.space.empty((2, self.count))
-        terms = self.space.empty(work.high.shape)
-        return self._run("forward", work, constants, 3, (terms, self._norms), ())
+        return self._run("forward", work, constants, 3, (self._norms,), ())
 
     def _run_backward(
         self, work: ChainWork, constants: ChainConstants, latest: Array, p_main: Array
     ) -> Host:
         outputs = self.space.empty(work.high.shape), p_main
-        inputs = self._norms, latest.shape[0], latest
+        inputs = (
+            self._norms,
+            latest.shape[0],
+            latest,
+            self.space.zeros((*work.blocks.shape[:2], NODES)),
+        )
         return self._run("backward", work, constants, 6, (*inputs, *outputs), outputs)
 
     def _run(
@@ -38,7 +43,7 @@ class CudaChain(StretchedChain):
         seam_arguments: tuple[Any, ...],
     ) -> Host:
         space, stretches = self.space, work.plan.shape[1] - 1
-        chain = self.count, work.high.shape[1], stretches, *work
+        chain = self.count, work.high.shape[1], work.blocks.shape[1], stretches, *work
         cursors, report = (
             space.empty((stretches, 3), "int64"),
             space.empty((stretches, report_width)),

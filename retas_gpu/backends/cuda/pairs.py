@@ -1,13 +1,18 @@
-"""Launches `pairs.cu`, in pieces short enough for a display watchdog."""
+"""Launches the sums over pairs, in pieces short enough for a display watchdog."""
 
 import math
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.cuda import card
+from retas_gpu.backends.fused import time_sums
+from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeJob, LatticeTargets
+from retas_gpu.backends.fused.lattice import Groups
+from retas_gpu.backends.fused.outlines import FusedOutlines
 from retas_gpu.backends.fused.tiled_pairs import Staged, TiledPairs
 from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.model.model import MOMENTS
@@ -17,6 +22,30 @@ FEWEST_BLOCKS = 512
 _SAMPLE = 256
 # Gaussian sums reach to about this z; whole tiles add about this factor and this many pairs.
 _USUAL_REACH, _TILE_FACTOR, _TILE_PAIRS = 100.0, 2.0, 10 * TILE
+_CHUNK, _CHUNKS_PER_LAUNCH = 32, 2**16
+# A generous count of the terms that a target sums through a lattice.
+_TERMS_IN_LATTICE = 16_384
+
+
+class CudaGroupedPairs(GroupedPairs):
+    space: card.Card
+
+    def _launch(self, name: str, job: LatticeJob, *arrays: Array, mixed: bool = False) -> None:
+        rows = arrays[0].shape[0 if name == "sums" else 1]
+        sizes = self.count, job.order.shape[0], job.slots.shape[1]
+        kernel = f"lattice.grouped_{name}{'_mixed' * mixed}"
+        cost = min(job.sources, _TERMS_IN_LATTICE) * (1 if name == "sums" else 3)
+        self.space.for_each(kernel, self.count, cost, *sizes, *job, rows, *arrays)
+
+
+class CudaOutlines(FusedOutlines):
+    space: card.Card
+
+    def _launch(self, *arguments: Any) -> None:
+        count, sizes = len(self.targets), (len(self.targets), self.order.shape[0])
+        # An event of an outline costs about a fifth of a pair term.
+        cost = len(self.points.length) + len(self.points.t) // 5
+        self.space.for_each("outlines.outline_sums", count, cost, *sizes, *arguments)
 
 
 class CudaPairs(TiledPairs):
@@ -39,6 +68,30 @@ class CudaPairs(TiledPairs):
                 space.launch(
                     kernel, blocks, first, count, width, *slab, use_tree, *inputs, *extra, *arrays
                 )
+
+    def _grouped(self, groups: Groups, targets: LatticeTargets) -> GroupedPairs:
+        return CudaGroupedPairs(self.space, groups, targets, len(self.targets))
+
+    def _decayed(self, weights: Array, mixture: Array, c: float, p: float) -> Array:
+        """The states at the start of each chunk of sources, and from those each target's sums."""
+        space, count, rates = self.space, len(self.targets), mixture.shape[1]
+        chunks = -(-len(self.sources) // _CHUNK)
+        states, out = space.empty((3, chunks, rates)), space.empty((time_sums.ROWS, count))
+        inputs = len(self.sources), chunks, rates, self.source_columns[0], mixture, states
+        marks = weights, self.m
+        space.for_each("time_sums.own_states", chunks * rates, _CHUNK, *inputs, *marks)
+        for first in range(0, chunks, _CHUNKS_PER_LAUNCH):
+            span = first, min(first + _CHUNKS_PER_LAUNCH, chunks)
+            space.for_each("time_sums.carry_states", rates, 1, *inputs, *span)
+        targets = count, self.target_columns[0], self._seen, float(c), float(p)
+        space.for_each(
+            "time_sums.read_states", count, rates + _CHUNK, *inputs, *marks, *targets, out
+        )
+        return out
+
+    @cached_property
+    def _seen(self) -> Array:
+        return self.space.upload(self.visible, "int64")
 
     def _pieces(self, staged: Staged, width: int) -> Iterator[tuple[int, int, tuple[int, int]]]:
         """Split by targets while that fills the card, and then by slabs of sources."""

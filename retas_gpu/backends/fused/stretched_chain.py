@@ -17,6 +17,7 @@ import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import ChainPass
+from retas_gpu.backends.fused.state_blocks import BLOCK_FIELDS, block_count
 from retas_gpu.backends.portable.chain import Chain
 from retas_gpu.backends.space import Space
 from retas_gpu.model.renewal import Renewal
@@ -26,6 +27,7 @@ WARM_UPS = (128.0, 1024.0, 8192.0)
 _MOST_EVIDENCE_PER_EVENT = 32.0
 # Vector loads may run this far past the last event.
 PADDING = 16
+_STATES_WORTH_BLOCKS = 200_000
 
 
 class ChainConstants(NamedTuple):
@@ -45,6 +47,7 @@ class ChainWork(NamedTuple):
     decay: Array
     high: Array  # 2 rows
     low: Array  # 2 rows
+    blocks: Array  # 2 tables
     steps: Array
     first: Array
 
@@ -84,6 +87,15 @@ class StretchedChain(Chain):
         assert result is not None  # one stretch has no seam
         return result
 
+    def clock_sums(
+        self, increments: Host, oldest: Host, law: Renewal, times: Host, newest: Host
+    ) -> Host:
+        if (newest - oldest[newest]).sum() < _STATES_WORTH_BLOCKS:
+            return super().clock_sums(increments, oldest, law, times, newest)
+        from retas_gpu.backends.cpu.clock import clock_sums
+
+        return clock_sums(self.times, increments, oldest, law, self.cut, times, newest)
+
     def _plan(self, odds: Array, law: Renewal, warm_up: float) -> Array:
         xp, count = self.space.xp, self._stretches
         gain = xp.maximum(odds + (1 - math.log(law.mean)), 0.0)
@@ -105,6 +117,7 @@ class StretchedChain(Chain):
             self.final_decay(law.form),
             space.empty((2, count + PADDING)),
             space.empty((2, count + PADDING)),
+            space.empty((2, block_count(count), BLOCK_FIELDS)),
             space.empty(count),
             space.empty(count, "int64"),
         )

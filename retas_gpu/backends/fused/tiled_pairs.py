@@ -15,12 +15,15 @@ from typing import NamedTuple
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import TINY, Bounds, PairKernel, Parents, Points
-from retas_gpu.backends.fused import tiling
+from retas_gpu.backends.contracts import TINY, Bounds, PairKernel, Parents, Points, empty_parents
+from retas_gpu.backends.fused import tiling, time_sums
+from retas_gpu.backends.fused.constants import PairConstants, kernel_constants
+from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeTargets
+from retas_gpu.backends.fused.lattice import Groups, Lattice
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.space import Space
 from retas_gpu.model.omori import Omori
-from retas_gpu.model.profile import GAUSSIAN, Profile
+from retas_gpu.model.profile import FLAT, GAUSSIAN
 
 SKIPPED_SHARE = 1e-10
 # Beyond this z a Gaussian is exactly 0 in float64.
@@ -40,16 +43,6 @@ class Layout(NamedTuple):
     target_order: Array
 
 
-class PairConstants(NamedTuple):
-    kind: float
-    ax: float
-    ay: float
-    q: float
-    c: float
-    p: float
-    rise: float
-
-
 class Staged(NamedTuple):
     """One evaluation's input. `columns` are per source in tile order; `log_reach` is per target
     in time order, and holds log(ceiling / SKIPPED_SHARE)."""
@@ -64,47 +57,71 @@ class TiledPairs(Pairs):
     def __init__(self, space: Space, sources: Points, targets: Points, skipping: bool) -> None:
         super().__init__(space, sources, targets)
         self._skipping = skipping
+        self._lattice: Lattice | None = None
 
     def _launch(self, name: str, staged: Staged, *arrays: Array, mixed: bool = False) -> None:
         """Run the kernel of that name over all targets. The outputs come last in `arrays`."""
         raise NotImplementedError
 
+    def _grouped(self, groups: Groups, targets: LatticeTargets) -> GroupedPairs:
+        raise NotImplementedError
+
+    def _decayed(self, weights: Array, mixture: Array, c: float, p: float) -> Array:
+        """The rows of `time_sums.ROWS`, where `mixture` stands for (lag + c) ** -p."""
+        raise NotImplementedError
+
     def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
+        xp = self.space.xp
+        if kernel.profile.kind == FLAT and kernel.p > 0 and self._skipping:
+            rows = self._time_sums(xp.exp(self.log_weights(kernel)), kernel.c, kernel.p)
+            return time_sums.scored(self.space, rows, scores)
         out = self.space.empty((1 + len(scores), len(self.targets)))
         self._launch("sums", self._staged(kernel), self.space.upload(scores), out, mixed=mixed)
         return out
 
-    def parents(self, kernel: PairKernel, uniforms: Array, mixed: bool = False) -> Parents:
-        space, count = self.space, len(self.targets)
-        out = Parents(
-            space.empty(count),
-            space.empty(count),
-            space.empty(count, "int64"),
-            space.empty(uniforms.shape, "int64"),
-        )
-        self._launch("parents", self._staged(kernel), uniforms, *out, mixed=mixed)
+    def parents(self, kernel: PairKernel, uniforms: Array) -> Parents:
+        out = empty_parents(self.space, uniforms.shape)
+        self._launch("parents", self._staged(kernel), uniforms, *out)
         return out
+
+    def grouped(self, kernel: PairKernel, allowed: Array) -> GroupedPairs:
+        if self._lattice is None or not self._lattice.suits(kernel.profile):
+            self._lattice = None  # frees the old one first
+            self._lattice = Lattice(self.space, self.sources, kernel)
+        places, order = self._neighbourly_targets
+        log_allowed = self.space.xp.log(self.space.xp.take(allowed, order) + TINY)
+        return self._grouped(
+            self._lattice.groups(kernel), LatticeTargets(places, order, log_allowed)
+        )
 
     def elapsed(self, weights: Array, omori: Omori) -> Array:
-        constants = PairConstants(0.0, 0.0, 0.0, 0.0, omori.c, omori.p, omori.rise)
-        out = self.space.empty((2, len(self.targets)))
-        self._launch("elapsed", self._stage(self._by_time, constants, [weights]), out)
-        return out
+        rows = self._time_sums(weights, omori.c, omori.p)
+        return self.space.xp.stack([rows[time_sums.RATE, :], rows[time_sums.INTEGRAL, :]])
 
     def box_ranks(self, kernel: PairKernel, bounds: Bounds) -> Array:
-        columns = [kernel.log_weight, *self.box_terms(kernel, bounds)]
+        columns = [self.log_weights(kernel), *self.box_terms(kernel, bounds)]
         out = self.space.empty((4, len(self.targets)))
-        self._launch("box_ranks", self._stage(self._by_place, _constants(kernel), columns), out)
+        self._launch(
+            "box_ranks", self._stage(self._by_place, kernel_constants(kernel), columns), out
+        )
         return out
+
+    def _time_sums(self, weights: Array, c: float, p: float) -> Array:
+        longest = max(float(self.targets.t[-1] - self.sources.t[0]), 0.0)
+        return self._decayed(weights, self.space.upload(time_sums.mixture(c, p, longest)), c, p)
+
+    @cached_property
+    def _neighbourly_targets(self) -> tuple[Array, Array]:
+        return tiling.neighbourly(self.space, self.targets)
 
     def _staged(self, kernel: PairKernel) -> Staged:
         xp, profile = self.space.xp, kernel.profile
         columns = list(self.source_terms(kernel))
         if not (self._skipping and profile.kind == GAUSSIAN and profile.gamma == 0):
-            return self._stage(self._by_time, _constants(kernel), columns)
+            return self._stage(self._by_time, kernel_constants(kernel), columns)
         log_scale = xp.log(xp.sum(xp.exp(columns[0])) / SKIPPED_SHARE + TINY)
         log_reach = log_scale - kernel.p * xp.log(self._shortest_lag + kernel.c)
-        return self._stage(self._by_place, _constants(kernel), columns, log_reach)
+        return self._stage(self._by_place, kernel_constants(kernel), columns, log_reach)
 
     def _stage(
         self,
@@ -147,13 +164,3 @@ class TiledPairs(Pairs):
             upload([a[target_order] for a in (targets.t, targets.x, targets.y)]),
             upload(target_order, "int64"),
         )
-
-
-def constants_of(profile: Profile, c: float = 1.0, p: float = 0.0) -> PairConstants:
-    return PairConstants(
-        *map(float, (profile.kind, profile.ax, profile.ay, profile.q, c, p, 1 - p))
-    )
-
-
-def _constants(kernel: PairKernel) -> PairConstants:
-    return constants_of(kernel.profile, kernel.c, kernel.p)

@@ -4,10 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from retas_gpu.arrays import Host
+from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import Points
+from retas_gpu.backends.space import Space
 
 TILE = 64
+# Targets that follow each other in time, among this many near ones, need much the same sources.
+_NEIGHBOURHOOD = 512
+_PADDED_TO = 8
 NODE_FIELDS = ("west", "east", "south", "north", "earliest", "least_sharpness")
 
 
@@ -27,7 +31,7 @@ def by_time(points: Points) -> Tiling:
     return Tiling(np.arange(len(points)), np.empty((0, len(NODE_FIELDS))), np.empty(0, np.int64))
 
 
-def by_place(points: Points) -> Tiling:
+def by_place(points: Points, tile: int = TILE) -> Tiling:
     sharpness = np.ones(len(points)) if points.stretch is None else points.stretch**-2.0
     order = np.arange(len(points))
     nodes: list[tuple[float, ...]] = []
@@ -39,11 +43,11 @@ def by_place(points: Points) -> Tiling:
         box = x.min(), x.max(), y.min(), y.max()
         node = len(nodes)
         nodes.append((*box, points.t[members.min()], sharpness[members].min()))
-        links.append(-1 - start // TILE)
-        if stop - start <= TILE:
+        links.append(-1 - start // tile)
+        if stop - start <= tile:
             members.sort()
             return
-        half = TILE * (-(-(stop - start) // TILE) // 2)
+        half = tile * (-(-(stop - start) // tile) // 2)
         longer = x if box[1] - box[0] >= box[3] - box[2] else y
         members[:] = members[np.argpartition(longer, half)]
         split(start, start + half)
@@ -52,3 +56,12 @@ def by_place(points: Points) -> Tiling:
 
     split(0, len(points))
     return Tiling(order, np.array(nodes), np.array(links))
+
+
+def neighbourly(space: Space, targets: Points) -> tuple[Array, Array]:
+    """Rows t, x and y with near targets side by side, and their order. The last is repeated to fill
+    a vector."""
+    order = by_place(targets, _NEIGHBOURHOOD).order
+    order = np.pad(order, (0, -len(order) % _PADDED_TO), mode="edge")
+    places = space.upload([a[order] for a in (targets.t, targets.x, targets.y)])
+    return places, space.upload(order, "int64")

@@ -4,11 +4,12 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import ClassVar
 
-from retas_gpu.arrays import Array
-from retas_gpu.backends.contracts import BranchingLaw, Domain, Points
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import Domain, OutlinePoints, Points
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.backends.portable.chain import Chain
+from retas_gpu.backends.portable.outlines import Outlines
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.space import Space
 from retas_gpu.catalog.region import Region
@@ -23,7 +24,8 @@ class Backend:
     skipping: bool = True
     # Array expressions run on pieces of this many values, which stay in the cache.
     TILE_VALUES: ClassVar[int] = 2**15
-    MIXED_PAYS: ClassVar[bool] = False
+    # Whether `grouped` and mixed precision make sums any faster.
+    FUSED: ClassVar[bool] = False
 
     def activated(self) -> AbstractContextManager[None]:
         return nullcontext()
@@ -31,11 +33,14 @@ class Backend:
     def pairs(self, sources: Points, targets: Points) -> Pairs:
         return Pairs(self.space, sources, targets)
 
+    def outlines(self, points: OutlinePoints, targets: Points) -> Outlines:
+        return Outlines(self.space, points, targets)
+
     def chain(self, t: Array, end: float) -> Chain:
         return Chain(self.space, t, end, self.skipping)
 
-    def branching(self, law: BranchingLaw, domain: Domain, seed: int) -> Branching:
-        return Branching(self.space, law, domain, seed)
+    def branching(self, laws: Host, first_catalog: int, domain: Domain, seed: int) -> Branching:
+        return Branching(self.space, laws, first_catalog, domain, seed)
 
     def region_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, outline: Region | None

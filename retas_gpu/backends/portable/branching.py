@@ -5,17 +5,22 @@ from itertools import pairwise
 
 import numpy as np
 
-from retas_gpu.arrays import Array
-from retas_gpu.backends.contracts import Arranged, BranchingLaw, Domain, Events
-from retas_gpu.backends.portable import philox, sampling
+from retas_gpu.arrays import Array, Host, Namespace
+from retas_gpu.backends.contracts import Arranged, BranchingLaw, Domain, Events, RuptureScene
+from retas_gpu.backends.portable import philox, placing, sampling
 from retas_gpu.backends.space import Space
-from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import FLAT, Profile
 
 
 class Branching:
-    def __init__(self, space: Space, law: BranchingLaw, domain: Domain, seed: int) -> None:
-        self.space, self.law, self.seed = space, law, seed
+    """`laws` has a `BranchingLaw` in each row: one for all catalogs, or one for each from
+    `first_catalog` on."""
+
+    def __init__(
+        self, space: Space, laws: Host, first_catalog: int, domain: Domain, seed: int
+    ) -> None:
+        self.space, self.seed, self.first_catalog = space, seed, first_catalog
+        self.laws, self.common = space.upload(laws), BranchingLaw(*laws[0].tolist())
         self.ring = domain.ring
         self.domain = Domain(*map(space.upload, domain))
 
@@ -24,15 +29,18 @@ class Branching:
 
         `clock` holds the time of main-shock rank - 1.
         """
-        xp, law = self.space.xp, self.law
+        xp, law = self.space.xp, self._law(catalog)
         ranks = self.space.arange(width, "uint64") + rank
         roots = xp.astype(catalog, xp.uint64)[:, None] + xp.zeros_like(ranks)
         stream = philox.words(xp, self.seed, roots, ranks, philox.MAIN)[0]
-        log_gap = sampling.log_gamma_variates(xp, self.seed, stream, law.gap_shape / law.gap_power)
-        gaps = xp.exp(xp.minimum(law.gap_log_scale + log_gap / law.gap_power, 600.0))
+        shape, log_scale, power = (
+            a[:, None] for a in (law.gap_shape, law.gap_log_scale, law.gap_power)
+        )
+        log_gap = sampling.log_gamma_variates(xp, self.seed, stream, shape / power)
+        gaps = xp.exp(xp.minimum(log_scale + log_gap / power, 600.0))
         return xp.cumulative_sum(xp.concat([clock[:, None], gaps], axis=1), axis=1)[:, 1:], stream
 
-    def main_marks(self, stream: Array) -> tuple[Array, Array, Array]:
+    def main_marks(self, stream: Array, catalog: Array) -> tuple[Array, Array, Array]:
         """x, y and m of main-shocks."""
         xp, domain = self.space.xp, self.domain
 
@@ -48,38 +56,37 @@ class Branching:
             else:
                 west, east, south, north = (domain.bounds[k] for k in range(4))
                 x, y = west + u * (east - west), south + v * (north - south)
-            return [x, y], self._inside(x, y)
+            return [x, y], is_inside(xp, self.ring, x, y)
 
         x, y = sampling.first_accepted(xp, attempt)
-        return x, y, self._magnitudes(stream)
+        return x, y, self._magnitudes(self._law(catalog), stream)
 
     def count_children(self, events: Events) -> Array:
-        xp, law = self.space.xp, self.law
-        omori = Omori(law.K, law.delta, law.c, 1 - law.rise)
-        exposure = omori.integral(xp, *self._window(events.t))
-        boost = xp.exp(xp.minimum(law.delta * events.m, 600.0))
-        return sampling.poisson(xp, self.seed, events.stream, law.K * boost * exposure)
+        xp = self.space.xp
+        mean = mean_children(xp, self._law(events.catalog), events.t, events.m)
+        return sampling.poisson(xp, self.seed, events.stream, mean)
 
     def children(self, events: Events, offsets: Array, total: int) -> tuple[Events, Array]:
         """The children, and which are in the region. Event i's start at `offsets[i]`."""
-        xp, law = self.space.xp, self.law
+        xp = self.space.xp
         position = self.space.arange(total)
         parent = xp.searchsorted(offsets, position, side="right") - 1
         t, x, y, m, origin, catalog = (xp.take(column, parent) for column in events[:6])
         rank = xp.astype(position - xp.take(offsets, parent), xp.uint64)
         stream, lag_word = philox.words(xp, self.seed, origin, rank, philox.CHILD)
 
-        since, length = self._window(t)
-        growth = xp.expm1(law.rise * xp.log1p(length / (since + law.c)))
+        law = self._law(catalog)
+        since, growth = _window(xp, law, t)
         log_ratio = xp.log1p(philox.to_uniform(xp, lag_word) * growth) / law.rise
         t = t + since + (since + law.c) * xp.expm1(log_ratio)
-        if law.kind != FLAT:
+        if self.common.kind != FLAT:
             tail, angle = philox.uniforms(xp, self.seed, stream, 0, philox.PLACE)
-            z = Profile(int(law.kind), q=law.q).radius_squared(xp, tail) * xp.exp(law.gamma * m)
+            profile = Profile(int(self.common.kind), q=law.q)
+            z = profile.radius_squared(xp, tail) * xp.exp(law.gamma * m)
             x = x + xp.sqrt(z / law.ax) * xp.cos(2 * math.pi * angle)
             y = y + xp.sqrt(z / law.ay) * xp.sin(2 * math.pi * angle)
-        born = Events(t, x, y, self._magnitudes(stream), stream, catalog, parent)
-        return born, self._inside(x, y) & (t < law.end)
+        born = Events(t, x, y, self._magnitudes(law, stream), stream, catalog, parent)
+        return born, is_inside(xp, self.ring, x, y) & (t < law.end)
 
     def arrange(self, generations: list[Events], catalogs: range) -> Arranged:
         """Sort all events. Each `parent` indexes the generation before, or is negative."""
@@ -94,23 +101,42 @@ class Branching:
         parent = np.where(parent < 0, parent, row[np.maximum(parent, 0) + starts[generation]])
         return Arranged(*(a[order] for a in (catalog, t, x, y, m, parent, generation)))
 
-    def _window(self, t: Array) -> tuple[Array, Array]:
-        """The first lag inside the window, and the days from there to its end."""
-        since = self.space.xp.maximum(-t, 0.0)
-        return since, self.law.end - (t + since)
+    def place(self, events: Arranged, catalogs: range, scene: RuptureScene) -> Host:
+        """As `placing.place`."""
+        return placing.place(
+            events, catalogs, scene, self.seed, lambda x, y: is_inside(np, self.ring, x, y)
+        )
 
-    def _magnitudes(self, stream: Array) -> Array:
-        xp, law = self.space.xp, self.law
+    def _law(self, catalog: Array) -> BranchingLaw:
+        """With an array for each field, along `catalog`."""
+        xp = self.space.xp
+        rows = (catalog - self.first_catalog) * int(self.laws.shape[0] > 1)
+        return BranchingLaw(*(xp.take(self.laws[:, k], rows) for k in range(self.laws.shape[1])))
+
+    def _magnitudes(self, law: BranchingLaw, stream: Array) -> Array:
+        xp, step = self.space.xp, self.common.magnitude_step
         u = philox.uniforms(xp, self.seed, stream, 0, philox.SIZE)[0]
         m = -xp.log(1 - u * law.magnitude_mass) / law.magnitude_rate
-        return xp.floor(m / law.magnitude_step) * law.magnitude_step if law.magnitude_step else m
+        return xp.floor(m / step) * step if step else m
 
-    def _inside(self, x: Array, y: Array) -> Array:
-        """Counts crossings of the outline on the way east."""
-        xp = self.space.xp
-        inside = xp.full_like(x, not len(self.ring), dtype=xp.bool)
-        for (x0, y0), (x1, y1) in pairwise(self.ring.tolist()):
-            if y0 != y1:
-                crosses = (y < y0) != (y < y1)
-                inside = inside != (crosses & (x < x0 + (y - y0) * ((x1 - x0) / (y1 - y0))))
-        return inside
+
+def mean_children(xp: Namespace, law: BranchingLaw, t: Array, m: Array) -> Array:
+    since, growth = _window(xp, law, t)
+    log_scale = xp.minimum(law.delta * m, 600.0) + law.rise * xp.log(since + law.c)
+    return law.K / law.rise * growth * xp.exp(log_scale)
+
+
+def _window(xp: Namespace, law: BranchingLaw, t: Array) -> tuple[Array, Array]:
+    """The first lag inside the window, and the relative growth of the rate's integral over it."""
+    since = xp.maximum(-t, 0.0)
+    return since, xp.expm1(law.rise * xp.log1p((law.end - (t + since)) / (since + law.c)))
+
+
+def is_inside(xp: Namespace, ring: Host, x: Array, y: Array) -> Array:
+    """Counts crossings of the outline on the way east. No outline is the whole plane."""
+    inside = xp.full_like(x, not len(ring), dtype=xp.bool)
+    for (x0, y0), (x1, y1) in pairwise(ring.tolist()):
+        if y0 != y1:
+            crosses = (y < y0) != (y < y1)
+            inside = inside != (crosses & (x < x0 + (y - y0) * ((x1 - x0) / (y1 - y0))))
+    return inside

@@ -15,9 +15,11 @@ state changes the likelihood by a factor within e^-CUT of 1.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import logsumexp
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import ChainPass
@@ -26,12 +28,28 @@ from retas_gpu.model.renewal import GapForm, GapMoments, Renewal
 
 CUT = 28.0
 _PRUNE_EVERY = 16
+_BAND_VALUES = 2**16
 
 
 def relative_weights(increments: Host) -> Host:
     """A_j - A_last along the last axis, from the increments that lead from each j to the next."""
     padded = np.concatenate([increments, np.zeros((*increments.shape[:-1], 1))], axis=-1)
     return -np.flip(np.cumsum(np.flip(padded, -1), axis=-1), -1)
+
+
+def live_bands(increments: Host, oldest: Host, newest: Host) -> Iterator[tuple[Host, Host, Host]]:
+    """Groups of rows with their live states and log weights, padded on the left with -inf."""
+    widths = newest - oldest[newest] + 1
+    order = np.argsort(-widths, kind="stable")
+    start = 0
+    while start < len(order):
+        width = int(widths[order[start]])
+        rows = order[start : start + max(1, _BAND_VALUES // width)]
+        states = newest[rows, None] + np.arange(1 - width, 1)
+        live = states >= oldest[newest[rows], None]
+        states = np.where(live, states, newest[rows, None])
+        yield rows, states, np.where(live, relative_weights(increments[states[:, 1:]]), -np.inf)
+        start += len(rows)
 
 
 class Chain:
@@ -54,6 +72,20 @@ class Chain:
             return result
         p_main, moments = self._backward(result, odds, law.form)
         return self._smoothed(result, p_main, moments, law)
+
+    def clock_sums(
+        self, increments: Host, oldest: Host, law: Renewal, times: Host, newest: Host
+    ) -> Host:
+        """Two rows: log Σ_j exp(A_j - A_newest) h(time - t_j), and the same with R, on the host.
+
+        `increments` lead from each A to the next, and j runs from `oldest[newest]` to `newest`.
+        """
+        out = np.empty((2, len(times)))
+        for rows, states, weights in live_bands(increments, oldest, newest):
+            ages = times[rows, None] - self.times[states]
+            for row, log_function in enumerate((law.log_density, law.log_survival)):
+                out[row, rows] = logsumexp(weights + log_function(ages), axis=1)
+        return out
 
     def _closed(
         self, steps: Array, first: Array, odds: Array, live: int, law: Renewal

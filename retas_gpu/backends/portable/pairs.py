@@ -8,7 +8,7 @@ import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends import normal
-from retas_gpu.backends.contracts import TINY, Bounds, PairKernel, Parents, Points
+from retas_gpu.backends.contracts import TINY, Bounds, PairKernel, PairSums, Parents, Points
 from retas_gpu.backends.space import Space
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import Profile
@@ -39,10 +39,24 @@ class Pairs:
             return self._sharpness
         return self._sharpness * self.space.xp.exp(-profile.gamma * self.m)
 
+    def log_weights(self, kernel: PairKernel) -> Array:
+        return kernel.delta * self.m + kernel.log_weight
+
+    def grouped(self, kernel: PairKernel, allowed: Array) -> PairSums:
+        """Sums in which a group of sources may be off by `allowed[i]` at target i.
+
+        The groups suit `kernel` and stay as they are, so the sums are smooth in its parameters and
+        hold near them. The portable back end groups nothing.
+        """
+        return self
+
     def source_terms(self, kernel: PairKernel) -> tuple[Array, Array]:
         """Each source's log amplitude at zero offset, and its sharpness."""
         profile = kernel.profile
-        log_amplitude, sharpness = kernel.log_weight + profile.log_peak, self.sharpness(profile)
+        log_amplitude, sharpness = (
+            self.log_weights(kernel) + profile.log_peak,
+            self.sharpness(profile),
+        )
         if profile.gamma != 0 or self.sources.stretch is not None:
             log_amplitude = log_amplitude + profile.dimensions / 2 * self.space.xp.log(sharpness)
         return log_amplitude, sharpness
@@ -68,13 +82,13 @@ class Pairs:
         total = moments[:1, :]
         return xp.concat([total, self.space.upload(scores) @ (moments / (total + TINY))])
 
-    def parents(self, kernel: PairKernel, uniforms: Array, mixed: bool = False) -> Parents:
+    def parents(self, kernel: PairKernel, uniforms: Array) -> Parents:
         """Draw sources in proportion to their terms; `uniforms` has an ascending row per target."""
         xp = self.space.xp
         terms = self.source_terms(kernel)
         parts = []
         for rows, seen in self._tiles():
-            term = xp.astype(self._terms(kernel, terms, rows, seen, mixed)[0], xp.float64)
+            term = self._terms(kernel, terms, rows, seen, False)[0]
             running = xp.cumulative_sum(term, axis=1)
             total = running[:, -1]
             alive = total > 0
@@ -109,10 +123,11 @@ class Pairs:
         then on the target's meridian: south of it, and in all."""
         xp = self.space.xp
         scale_x, scale_y, west, across, south, along = self.box_terms(kernel, bounds)
+        log_weight = self.log_weights(kernel)
         parts = []
         for rows, seen in self._tiles():
             lag = self._offset(0, rows, seen)
-            log_rate = kernel.log_weight[seen] - kernel.p * xp.log(xp.abs(lag) + kernel.c)
+            log_rate = log_weight[seen] - kernel.p * xp.log(xp.abs(lag) + kernel.c)
             rate = xp.where(lag > 0, xp.exp(log_rate), 0.0)
             zx = self._offset(1, rows, seen) * scale_x[seen]
             zy = self._offset(2, rows, seen) * scale_y[seen]

@@ -27,20 +27,20 @@ def first_accepted(xp: Namespace, attempt: Attempt) -> list[Array]:
     return values
 
 
-def log_gamma_variates(xp: Namespace, seed: int, stream: Array, shape: float) -> Array:
+def log_gamma_variates(xp: Namespace, seed: int, stream: Array, shape: Array) -> Array:
     """Logs of Gamma(shape) variates (Marsaglia and Tsang 2000); they can underflow themselves."""
-    if shape == 1:
-        return xp.log(-xp.log(philox.uniforms(xp, seed, stream, 0, philox.GAP)[0]))
-    d = shape + (shape < 1) - 1 / 3
+    boosted = xp.astype(shape < 1, xp.float64)
+    d = shape + boosted - 1 / 3
 
     def attempt(number: int) -> tuple[list[Array], Array]:
         radial, angle = philox.uniforms(xp, seed, stream, number, philox.GAP)
         test, boost = philox.uniforms(xp, seed, stream, number, philox.ACCEPT)
         z = xp.sqrt(-2 * xp.log(radial)) * xp.cos(2 * math.pi * angle)
-        root = 1 + z / math.sqrt(9 * d)
+        root = 1 + z / xp.sqrt(9 * d)
         log_v = 3 * xp.log(xp.where(root > 0, root, 1.0))
         accepted = (root > 0) & (xp.log(test) < z * z / 2 + d * (1 - root * root * root + log_v))
-        return [math.log(d) + log_v + xp.log(boost) * ((shape < 1) / shape)], accepted
+        value = xp.log(d) + log_v + xp.log(boost) * (boosted / shape)
+        return [xp.where(shape == 1, xp.log(-xp.log(radial)), value)], accepted | (shape == 1)
 
     return first_accepted(xp, attempt)[0]
 

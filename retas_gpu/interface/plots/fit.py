@@ -16,6 +16,10 @@ from retas_gpu.interface.plots.canvas import MAIN, OTHER, REFERENCE
 from retas_gpu.likelihood.clock import Clock
 from retas_gpu.likelihood.density import BackgroundAt
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.summation import (
+    DEFAULT_TOLERANCE,
+    sums_within,
+)
 from retas_gpu.model.renewal import Exponential, Renewal
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.fitting.result import Fit
@@ -30,16 +34,16 @@ def plot_fit(fit: Fit, path: FileName | None, backend: Any) -> Figure:
     rows = [["map", name] if model.spatial else [name] for name in ("rate", "count", "gaps")]
     axes = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
     with prepared(model, catalog, backend, None) as likelihood:
-        phi = likelihood.triggering.sums(model, scores=False).phi
+        phi = sums_within(likelihood, model, DEFAULT_TOLERANCE)[0].phi
         smoothed = likelihood.run_chain(model, phi, smooth=True)[0].p_main
         p_main = likelihood.space.download(smoothed)[likelihood.history_states :]
         clock = Clock(likelihood, model, phi)
         if model.spatial:
             _epicentres(axes["map"], fit, likelihood, p_main)
-    _main_shock_rate(axes["rate"], catalog, clock, p_main)
+    _main_shock_rate(axes["rate"], likelihood, clock, p_main)
     _cumulative_counts(axes["count"], catalog, p_main)
     labelings = clock.draw_main_shocks(np.random.default_rng(0), _LABELINGS)
-    gaps = [np.diff(clock.t[labels & (clock.t >= catalog.start)]) for labels in labelings]
+    gaps = [np.diff(clock.t[labels & (clock.t >= likelihood.start)]) for labels in labelings]
     _gap_law(axes["gaps"], model.renewal, np.concatenate(gaps))
     warning = "" if fit.converged else "NOT CONVERGED: "
     figure.suptitle(
@@ -98,11 +102,16 @@ def _time_axis(axes: Axes, catalog: Catalog) -> Any:
     return dates
 
 
-def _main_shock_rate(axes: Axes, catalog: Catalog, clock: Clock, p_main: Host) -> None:
+def _main_shock_rate(axes: Axes, likelihood: Likelihood, clock: Clock, p_main: Host) -> None:
+    catalog = likelihood.catalog
     when = _time_axis(axes, catalog)
     times = np.linspace(catalog.start, catalog.end, _TIMES + 2)[1:-1]
     axes.plot(
-        when(times), clock.hazard(times), color=MAIN, linewidth=0.6, label="fitted, given the past"
+        when(times),
+        clock.hazard(likelihood.clock_time(times)),
+        color=MAIN,
+        linewidth=0.6,
+        label="fitted, given the past",
     )
     edges = np.linspace(catalog.start, catalog.end, _TIME_BINS + 1)
     counts = np.histogram(catalog.t[catalog.scored], edges, weights=p_main)[0]

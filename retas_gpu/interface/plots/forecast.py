@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from retas_gpu.interface.files import FileName
 from retas_gpu.interface.plots import canvas
-from retas_gpu.tasks.simulation.forecast import Forecast
+from retas_gpu.tasks.simulation.forecast_result import Forecast
 
 _MOST_BARS = 60
 

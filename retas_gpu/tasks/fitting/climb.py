@@ -36,14 +36,13 @@ def climb(
     coordinates: Coordinates,
     start: Point,
     tolerance: float,
-    reach: float = np.inf,
+    within: Callable[[Model], bool] = lambda _: True,
 ) -> Point:
-    """Climb until less than `tolerance` is left to gain, or `reach` from the start is used up."""
+    """Climb until less than `tolerance` is left to gain, or the model is no longer `within`."""
     best = start
     for _ in range(_ROUNDS if start.finite else 0):
         matrix = curvature(best)
-        travelled = np.abs(best.position - start.position).max(initial=0)
-        if coordinates.gain(best, matrix) < tolerance or travelled >= reach:
+        if coordinates.gain(best, matrix) < tolerance or not within(best.model):
             break
         for caution in (1.0, 30.0, 1000.0):
             higher = _round(objective, matrix * caution, coordinates, best, tolerance / caution)

@@ -21,11 +21,11 @@ def main_shock_weights(likelihood: Likelihood, point: Point) -> Host:
     catalog, model, download = likelihood.catalog, point.model, likelihood.space.download
     weights = np.ones(len(catalog.t))
     weights[catalog.on_clock] = download(point.evaluation.p_main)[1:]
-    buffer = ~catalog.inside & (catalog.t > 0)
+    # Buffer events and unrecorded ones get the background's share of their own intensity.
+    buffer = ~catalog.on_clock & (catalog.t > 0)
     if buffer.any():
-        assert point.evaluation.sums is not None
-        phi = point.evaluation.sums.phi
-        rate = Clock(likelihood, model, phi).hazard(catalog.t[buffer])
+        phi = point.evaluation.phi
+        rate = Clock(likelihood, model, phi).hazard(likelihood.clock_time(catalog.t[buffer]))
         background = rate * download(likelihood.density(model))[buffer] + TINY
-        weights[buffer] = background / (background + model.triggering.K * download(phi)[buffer])
+        weights[buffer] = background / (background + download(phi)[buffer])
     return weights

@@ -11,13 +11,14 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, Accuracy
 from retas_gpu.model.model import Model
 from retas_gpu.model.profile import GAUSSIAN
 from retas_gpu.model.renewal import RENEWALS, Exponential, Renewal
-from retas_gpu.tasks.fitting import declustered, starts
+from retas_gpu.tasks.fitting import declustered, ruptures, starts
 from retas_gpu.tasks.fitting.blas import one_blas_thread
 from retas_gpu.tasks.fitting.coordinates import Point
-from retas_gpu.tasks.fitting.request import Request
+from retas_gpu.tasks.fitting.request import Options, Request
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.fitting.search import Maximum, Search
 from retas_gpu.tasks.fitting.verdict import CONVERGED_GAIN, judge
@@ -29,7 +30,7 @@ _SMALL_CATALOG = 5000
 # Below this, compiling float32 kernels costs more than they save.
 _MIXED_FROM_EVENTS = 20_000
 # The ETAS fit under a RETAS one only starts it and enters the likelihood-ratio test.
-_NULL_TOLERANCE = 1e-3
+_NULL_GAIN = 1e-3
 _SAME_MAXIMUM = 0.01
 
 
@@ -44,12 +45,17 @@ class FitInterrupted(KeyboardInterrupt):
 def fit(
     catalog: Catalog,
     renewal: str = "gamma",
-    spatial: str | None = "gaussian",
-    background: Any = "kde",
+    spatial: str | None = Options.spatial,
+    background: Any = Options.background,
     *,
+    preset: str | None = None,
+    ruptures: bool | None = None,
+    incompleteness: bool | None = None,
+    sequence_productivity: bool | None = None,
     fixed: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
     precision: str = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
     backend: Any = "auto",
     device: Any = None,
     progress: bool = True,
@@ -57,10 +63,21 @@ def fit(
     """Fit RETAS by maximum likelihood; no starting values are needed.
 
     `renewal` is "exponential", "weibull" or "gamma". `spatial` is "gaussian", "power-law" or None.
-    `background` is "kde", "uniform", "declustered" or a `KernelDensity`. `precision="mixed"`
-    searches with float32 pair terms and finishes in float64; "auto" does so where it pays.
+    `background` is "kde", "uniform", "declustered" or a `KernelDensity`.
+
+    `preset="forecast"` chooses the power law and the declustered background, and turns on
+    `ruptures`, `incompleteness` and `sequence_productivity`. An option that is given overrides it.
+    `fixed` can also hold b, and those parts' settings G, m_r, margin and k.
+
+    `tolerance` is the error allowed in the log-likelihood per event; 0 sums every pair.
+    `precision="mixed"` searches with float32 pair terms and finishes in float64; "auto" does so
+    where it pays.
     """
-    request = Request.checked(catalog, [renewal], spatial, background, fixed, initial, precision)
+    options = Options(
+        *(spatial, background, preset, ruptures, incompleteness, sequence_productivity),
+        *(fixed, initial, precision, tolerance),
+    )
+    request = Request.checked(catalog, [renewal], options)
     try:
         return fit_each(request, backend, device, progress)[0]
     except FitInterrupted as stop:
@@ -89,43 +106,59 @@ class _Fitter:
         self._small = len(catalog.t) <= _SMALL_CATALOG
         # An alternation feeds each climb's error back into the background, which enlarges it.
         tight = self._small or (self._alternate and len(catalog.t) < _MIXED_FROM_EVENTS)
-        self._tolerance = CONVERGED_GAIN / (5000 if tight else 5)
-        pays = backend.MIXED_PAYS and len(catalog.t) >= _MIXED_FROM_EVENTS
-        mixed = request.precision == "mixed" or (request.precision == "auto" and pays)
-        likelihood = Likelihood(backend, catalog, everywhere=self._alternate)
-        self._search = Search(likelihood, request.fixed, mixed, self._observe)
+        self._gain = CONVERGED_GAIN / (5000 if tight else 5)
+        options, b = request.options, request.template.require_magnitudes().b
+        pays = backend.FUSED and len(catalog.t) >= _MIXED_FROM_EVENTS
+        self._mixed = options.precision == "mixed" or (options.precision == "auto" and pays)
+        likelihood = Likelihood(backend, catalog, self._alternate, b)
+        accuracy = Accuracy(options.tolerance, self._mixed)
+        self._search = Search(likelihood, request.fixed, accuracy, self._observe)
+        self._template, self._generic = request.template, list[str]()
         self._etas: list[Maximum] = []
         self._stage, self._evaluations = "", 0
         self._best: tuple[float, Model] | None = None
 
     def fit(self, law: type[Renewal]) -> Fit:
+        search, request = self._search, self._request
+        if self._template.ruptures and self._template is request.template:
+            self._stage = "ruptures"
+            start = self._guesses(Exponential, request.initial | request.fixed)[0]
+            self._template, self._generic = ruptures.calibrated(
+                search, start, self._template.ruptures, self._alternate
+            )
         maximum, notes = self._highest(law)
         self._stage = f"{law.NAME}, standard errors"
-        verdict = judge(self._search, maximum.point)
-        point = verdict.point
-        assert point.evaluation.sums is not None
-        notes += self._search.likelihood.underflow_warnings(point.model, point.evaluation.sums.phi)
+        verdict = judge(search, maximum.point)
+        model = verdict.point.model
+        sums, sum_error = search.sums.reported(model)
+        notes += search.likelihood.underflow_warnings(model, sums.phi)
         if not maximum.settled:
             notes.append(
                 f"The fit did not converge: the declustered background did not settle in "
                 f'{declustered.MOST_ALTERNATIONS} alternations. Try background="kde".'
             )
+        notes += ruptures.generic_warnings(model, self._catalog, self._generic)
         result = Fit(
-            model=point.model,
+            model=model,
             catalog=self._catalog,
-            loglik=point.loglik,
+            loglik=search.likelihood.evaluate(model, replace(sums, scores=None)).loglik,
             cov=verdict.cov,
             converged=verdict.converged and maximum.settled,
             covariance_ok=verdict.covariance_ok,
-            sampled_hessian=verdict.sampled,
+            sampled_hessian=False,
             on_bound=verdict.on_bound,
-            fixed=self._request.fixed_for(point.model),
-            background=self._request.background_name,
-            null_loglik=self._null_loglik(point) if "shape" in verdict.cov.index else None,
+            fixed={k: v for k, v in search.fixed.items() if k in model.params or k != "shape"},
+            background=request.background_name,
+            null_loglik=self._null_loglik(verdict.point) if "shape" in verdict.cov.index else None,
             warnings=[*notes, *verdict.warnings, *self._catalog.warnings],
-            backend=self._backend.name + (", mixed precision" if self._search.mixed else ""),
+            backend=self._backend.name + (", mixed precision" if self._mixed else ""),
             evaluations=self._evaluations,
             seconds=time.perf_counter() - self._started,
+            preset=request.options.preset,
+            generic=tuple(self._generic),
+            notes=tuple(request.notes),
+            tolerance=request.options.tolerance,
+            sum_error=sum_error,
         )
         self._started, self._evaluations, self._best = time.perf_counter(), 0, None
         return result
@@ -135,11 +168,11 @@ class _Fitter:
             return {}
         return {k: v for k, v in self._best[1].params.items() if k not in self._request.fixed}
 
-    def _observe(self, point: Point, exact: bool) -> None:
+    def _observe(self, point: Point, rough: bool) -> None:
         self._evaluations += 1
         if point.finite and (self._best is None or self._alternate or point.loglik > self._best[0]):
             self._best = point.loglik, point.model
-        about = "" if exact else "about "
+        about = "about " if rough else ""
         self._display.update(
             f"{self._stage}: evaluation {self._evaluations}, loglik {about}{point.loglik:.3f}"
         )
@@ -164,34 +197,37 @@ class _Fitter:
         return point.finite and bool(space.download(space.xp.sum(point.evaluation.aftershock)) >= 1)
 
     def _from_initial(self, law: type[Renewal]) -> list[Maximum]:
-        given = self._request.initial | self._request.fixed
-        model = _with_law(self._request.template, law).updated(given)
+        given = self._request.initial | self._search.fixed
+        model = _with_law(self._template, law).updated(given)
         if not model.params.keys() - {"shape"} <= given.keys():
             model = self._guesses(law, given)[0]
         model = self._search.coordinates(model).within_bounds(model)
-        model = starts.made_plausible(model, self._catalog, self._request.fixed)
+        model = starts.made_plausible(model, self._catalog, self._search.fixed)
         self._stage = law.NAME
-        return [self._search.maximise(model, self._tolerance, self._alternate)]
+        return [self._search.maximise(model, self._gain, self._alternate)]
 
     def _from_nested(self, law: type[Renewal]) -> list[Maximum]:
+        search = self._search
         if not self._etas:
             self._stage = "ETAS"
             wanted = Exponential.NAME in self._request.renewals and not self._alternate
-            tolerance = self._tolerance if wanted or self._small else _NULL_TOLERANCE
-            for guess in self._guesses(Exponential, self._request.fixed):
-                maximum = self._search.maximise(guess, tolerance)
+            gain = self._gain if wanted or self._small else _NULL_GAIN
+            for guess in self._guesses(Exponential, search.fixed):
+                found = search.maximise(guess, gain, rough=self._alternate and not self._small)
                 if all(
-                    abs(maximum.point.loglik - s.point.loglik) > _SAME_MAXIMUM for s in self._etas
+                    abs(found.point.loglik - m.point.loglik) > _SAME_MAXIMUM for m in self._etas
                 ):
-                    self._etas.append(maximum)
+                    self._etas.append(found)
         if law is Exponential and not self._alternate:
             return self._etas
         self._stage = law.NAME
-        models = [_with_law(s.point.model, law).updated(self._request.fixed) for s in self._etas]
-        return [self._search.maximise(model, self._tolerance, self._alternate) for model in models]
+        models = [_with_law(m.point.model, law).updated(search.fixed) for m in self._etas]
+        return [search.maximise(model, self._gain, self._alternate) for model in models]
 
     def _guesses(self, law: type[Renewal], given: dict[str, float]) -> list[Model]:
-        model = _with_law(self._request.template, law)
+        model = _with_law(self._template, law)
+        if self._template is not self._request.template:
+            return [model.updated(given)]  # already fitted once, for its ruptures
         model = model.updated(starts.temporal_start(self._backend, self._catalog) | given)
         model = self._search.coordinates(model).within_bounds(model)
         model = starts.balanced(model, self._catalog).updated(given)
@@ -207,8 +243,8 @@ class _Fitter:
         if self._etas and not self._alternate:
             return max(maximum.point.loglik for maximum in self._etas)
         self._stage = "ETAS, for the likelihood-ratio test"
-        start = _with_law(point.model, Exponential).updated(self._request.fixed)
-        return self._search.maximise(start, _NULL_TOLERANCE).point.loglik
+        start = _with_law(point.model, Exponential).updated(self._search.fixed)
+        return self._search.maximise(start, _NULL_GAIN).point.loglik
 
 
 def _with_law(model: Model, law: type[Renewal]) -> Model:

@@ -6,16 +6,29 @@ from typing import Any
 
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.errors import InputError, require_choice, require_number
+from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, checked_tolerance
 from retas_gpu.model.background import Background, KernelDensity, Uniform, adaptive_kernels
 from retas_gpu.model.magnitudes import GutenbergRichter, estimate_b
 from retas_gpu.model.model import Model, require_compatible
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import RENEWALS, Exponential
+from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import SPATIALS
+from retas_gpu.tasks.fitting.incompleteness import choose_incompleteness
+from retas_gpu.tasks.fitting.ruptures import SETTINGS, generic_law
 
 FEWEST_EVENTS = 10
 PRECISIONS = ("auto", "float64", "mixed")
+PRESETS: dict[str, dict[str, Any]] = {
+    "forecast": {
+        "spatial": "power-law",
+        "background": "declustered",
+        "ruptures": True,
+        "incompleteness": True,
+        "sequence_productivity": True,
+    }
+}
 _BACKGROUNDS: dict[str, Callable[[Catalog], Background]] = {
     "kde": KernelDensity.from_catalog,
     "uniform": lambda _: Uniform(),
@@ -23,9 +36,51 @@ _BACKGROUNDS: dict[str, Callable[[Catalog], Background]] = {
 }
 
 
+class Default(str):
+    """An option that was not given, so that a preset may set it."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `fit` that say what to fit, and how accurately."""
+
+    spatial: str | None = Default("gaussian")
+    background: Any = Default("kde")
+    preset: str | None = None
+    ruptures: bool | None = None
+    incompleteness: bool | None = None
+    sequence_productivity: bool | None = None
+    fixed: Mapping[str, float] | None = None
+    initial: Mapping[str, float] | None = None
+    precision: str = "auto"
+    tolerance: float = DEFAULT_TOLERANCE
+
+    def resolved(self) -> "Options":
+        """With the preset's value, or else the default, for whatever was not given."""
+        require_choice("preset", self.preset, [*PRESETS, None])
+        values = {"spatial": "gaussian", "background": "kde"} | PRESETS.get(self.preset or "", {})
+        chosen: dict[str, Any] = {
+            name: values[name]
+            for name in ("spatial", "background")
+            if isinstance(getattr(self, name), Default)
+        }
+        for name in ("ruptures", "incompleteness", "sequence_productivity"):
+            require_choice(name, getattr(self, name), [True, False, None])
+            if getattr(self, name) is None:
+                chosen[name] = values.get(name, False)
+        options = replace(self, **chosen)
+        if self.sequence_productivity and not options.ruptures:
+            raise InputError(
+                "sequence_productivity scales each rupture's aftershocks: add ruptures=True "
+                "(--ruptures)."
+            )
+        return options
+
+
 @dataclass(frozen=True)
 class Request:
-    """`template` has the parts to be fitted, with placeholder values and an exponential law."""
+    """`template` has the parts to be fitted, with placeholder values and an exponential law.
+    `catalog` scores the events that it does."""
 
     catalog: Catalog
     renewals: Sequence[str]
@@ -33,29 +88,18 @@ class Request:
     background_name: str
     fixed: dict[str, float]
     initial: dict[str, float]
-    precision: str
+    options: Options
+    notes: list[str]
 
     @classmethod
-    def checked(
-        cls,
-        catalog: Catalog,
-        renewals: Sequence[str],
-        spatial: str | None,
-        background: Any,
-        fixed: Mapping[str, float] | None,
-        initial: Mapping[str, float] | None,
-        precision: str,
-    ) -> "Request":
+    def checked(cls, catalog: Catalog, renewals: Sequence[str], options: Options) -> "Request":
+        options = replace(options.resolved(), tolerance=checked_tolerance(options.tolerance))
         for renewal in renewals:
             require_choice("renewal", renewal, RENEWALS)
-        require_choice("spatial", spatial, [*SPATIALS, None])
-        require_choice("precision", precision, PRECISIONS)
-        if len(require_catalog(catalog)) < FEWEST_EVENTS:
-            raise InputError(
-                f"Too few events: {len(catalog)} are scored and a fit needs at least "
-                f"{FEWEST_EVENTS}, so lower mc or widen the region or window."
-            )
-        name, density = _background(catalog, spatial, background)
+        require_choice("spatial", spatial := options.spatial, [*SPATIALS, None])
+        require_choice("precision", options.precision, PRECISIONS)
+        catalog = _with_enough_events(require_catalog(catalog).with_incompleteness(None))
+        name, density = _background(catalog, spatial, options.background)
         template = Model(
             Exponential(1.0),
             Omori(1.0, 1.0, 0.01, 1.1),
@@ -65,24 +109,52 @@ class Request:
             projection=catalog.projection,
         )
         require_compatible(template, catalog)
-        fixed = _values("fixed", fixed, template, renewals, ["b"])
-        for parameter in _parameters(template, renewals):
-            if not parameter.lower <= fixed.get(parameter.name, parameter.lower) <= parameter.upper:
-                raise InputError(
-                    f"A fixed {parameter.name} must be from {parameter.lower:g} to "
-                    f"{parameter.upper:g}, not {fixed[parameter.name]:g}."
-                )
+        if options.ruptures:
+            template = replace(template, ruptures=Ruptures(1.0, 1.0, 1.0, 1.0, 0.0, 0.0))
+        fixed = _fixed(options, template, renewals)
         # A fit's own params, with any law, are a valid start.
-        initial = _values("initial", initial, template, list(RENEWALS), ["b", "A"])
+        initial = _values("initial", options.initial, template, list(RENEWALS), ["b", "A"])
         if "A" in initial and "K" not in initial:
             values = template.params | initial | fixed
             initial["K"] = Omori.normalized(*(values[k] for k in ("A", "delta", "c", "p"))).K
-        b = fixed.get("b") or estimate_b(catalog.m[catalog.scored], catalog.mc, catalog.delta_m)[0]
-        template = replace(template, magnitudes=GutenbergRichter(b, catalog.mc, catalog.delta_m))
-        return cls(catalog, renewals, template, name, fixed, initial, precision)
 
-    def fixed_for(self, model: Model) -> dict[str, float]:
-        return {name: value for name, value in self.fixed.items() if name in (*model.params, "b")}
+        notes, incompleteness = [], None
+        if options.incompleteness:
+            incompleteness, note = choose_incompleteness(catalog, fixed.get("G"))
+            catalog = _with_enough_events(catalog.with_incompleteness(incompleteness.G))
+            notes.append(note)
+        b = fixed.get("b") or estimate_b(catalog)[0]
+        template = replace(
+            template,
+            magnitudes=GutenbergRichter(b, catalog.mc, catalog.delta_m),
+            incompleteness=incompleteness,
+            ruptures=template.ruptures
+            and generic_law(catalog, b, bool(spatial), bool(options.sequence_productivity), fixed),
+        )
+        return cls(catalog, renewals, template, name, fixed, initial, options, notes)
+
+
+def _with_enough_events(catalog: Catalog) -> Catalog:
+    if len(catalog) < FEWEST_EVENTS:
+        unscored = catalog.n_below_completeness
+        besides = f" ({unscored} more are below the short-term completeness)" if unscored else ""
+        raise InputError(
+            f"Too few events: {len(catalog)} are scored{besides} and a fit needs at least "
+            f"{FEWEST_EVENTS}, so lower mc or widen the region or window."
+        )
+    return catalog
+
+
+def _fixed(options: Options, template: Model, renewals: Sequence[str]) -> dict[str, float]:
+    settings = ["b", *["G"] * bool(options.incompleteness), *SETTINGS * bool(options.ruptures)]
+    fixed = _values("fixed", options.fixed, template, renewals, settings)
+    for parameter in _parameters(template, renewals):
+        if not parameter.lower <= fixed.get(parameter.name, parameter.lower) <= parameter.upper:
+            raise InputError(
+                f"A fixed {parameter.name} must be from {parameter.lower:g} to "
+                f"{parameter.upper:g}, not {fixed[parameter.name]:g}."
+            )
+    return fixed
 
 
 def _background(catalog: Catalog, spatial: str | None, background: Any) -> tuple[str, Background]:
@@ -109,7 +181,7 @@ def _values(
     if not isinstance(given, Mapping | None):
         raise InputError(f"{option} must map names to values, like {{'p': 1.0}}.")
     floors = {p.name: p.floor for p in _parameters(template, renewals)}
-    floors |= dict.fromkeys(others, 0.0)
+    floors |= {name: None if name in ("m_r", "margin") else 0.0 for name in others}
     for name in (given or {}).keys() - floors.keys():
         raise InputError(
             f"{option} names '{name}', which this model lacks: use {', '.join(floors)}."

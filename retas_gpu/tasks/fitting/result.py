@@ -26,7 +26,9 @@ class Fit:
 
     `cov` covers the free ground parameters. Rows of those on a bound are NaN, as is all of it
     when it is not usable. `null_loglik` is the maximum with shape = 1 and the same background.
-    `sampled_hessian` says that the Hessian came from sampled parents and passed an exact check.
+    `generic` names those of the `fixed` that the data could not determine. `sum_error` is the error
+    in the log-likelihood per event that a check of the sums found, and 0 if they took every pair.
+    `sampled_hessian` is true only of some fits in format 1, whose Hessian came from sampled parents.
     """
 
     model: Model
@@ -44,6 +46,11 @@ class Fit:
     backend: str
     evaluations: int
     seconds: float
+    preset: str | None = None
+    generic: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    tolerance: float = 0.0
+    sum_error: float = 0.0
 
     @property
     def renewal(self) -> str:
@@ -52,6 +59,11 @@ class Fit:
     @property
     def n_events(self) -> int:
         return len(self.catalog)
+
+    @property
+    def n_below_completeness(self) -> int:
+        """The events that short-term incompleteness left unscored."""
+        return self.catalog.n_below_completeness
 
     @property
     def aic(self) -> float:
@@ -70,8 +82,7 @@ class Fit:
         errors = dict.fromkeys(self.params, 0.0)
         errors |= dict(zip(self.cov.index, np.sqrt(np.diag(self.cov)).tolist(), strict=True))
         if "b" not in self.fixed:
-            catalog = self.catalog
-            errors["b"] = estimate_b(catalog.m[catalog.scored], catalog.mc, catalog.delta_m)[1]
+            errors["b"] = estimate_b(self.catalog)[1]
         if "A" in errors:
             K, c, p = (self.params[name] for name in ("K", "c", "p"))
             slopes = {"K": 1 / K, "c": (1 - p) / c, "p": -math.log(c) - 1 / (p - 1)}
@@ -139,7 +150,8 @@ def compare(fits: Iterable[Fit]) -> pd.DataFrame:
     if not all(_same_data(fit, fits[0]) for fit in fits):
         raise InputError(
             "AIC compares only fits of the same events, window and units, "
-            "all with or all without a spatial kernel."
+            "all with or all without a spatial kernel, and with the same short-term incompleteness, "
+            "which decides the events that are scored."
         )
     table = pd.DataFrame(
         {
@@ -161,7 +173,12 @@ def _same_data(a: Fit, b: Fit) -> bool:
     def data(fit: Fit) -> list[Any]:
         catalog = fit.catalog
         places = [] if fit.model.spatial is None else [c[catalog.scored] for c in catalog.places]
-        return [catalog.end - catalog.start, catalog.t[catalog.scored] - catalog.start, *places]
+        return [
+            catalog.G or 0.0,
+            catalog.end - catalog.start,
+            catalog.t[catalog.scored] - catalog.start,
+            *places,
+        ]
 
     return len(data(a)) == len(data(b)) and all(
         np.shape(u) == np.shape(v) and np.allclose(u, v, rtol=0, atol=1e-6)

@@ -8,12 +8,13 @@ from retas_gpu.arrays import Host
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.summation import Accuracy
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.renewal import Exponential
 from retas_gpu.tasks.fitting.search import Search
 
-# A time-only fit skips no pairs, so it runs on the latest events only.
+# The latest events are enough for a start.
 _TEMPORAL_EVENTS = 1500
 # Without places, a time-only fit may run to extremes that would be poor starts.
 _PLAUSIBLE = {"delta": (0.5, 1.8), "c": (1e-3, 0.1), "p": (0.95, 2.0)}
@@ -24,8 +25,8 @@ def temporal_start(backend: Backend, catalog: Catalog) -> dict[str, float]:
     """delta, c and p of temporal ETAS, which itself starts from the Poisson rate."""
     recent = catalog.latest(_TEMPORAL_EVENTS)
     guess = balanced(Model(Exponential(1.0), Omori(1.0, 1.0, 0.01, 1.1)), recent)
-    search = Search(Likelihood(backend, recent), {}, False, lambda *_: None)
-    return _plausible(search.maximise(guess, tolerance=0.1).point.model.params)
+    search = Search(Likelihood(backend, recent), {}, Accuracy(0.0), lambda *_: None)
+    return _plausible(search.maximise(guess, gain=0.1).point.model.params)
 
 
 def balanced(model: Model, catalog: Catalog) -> Model:

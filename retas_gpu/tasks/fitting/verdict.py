@@ -14,7 +14,7 @@ from retas_gpu.tasks.fitting.search import Search
 CONVERGED_GAIN = 5e-5
 """At most this much log-likelihood is left, so every estimate is within 0.01 standard errors."""
 # A standard error this large on the search's scale says little.
-_VAGUE = 2.0
+VAGUE = 2.0
 _POLISHES = 4
 
 
@@ -24,7 +24,6 @@ class Verdict:
     cov: pd.DataFrame
     converged: bool
     covariance_ok: bool
-    sampled: bool
     on_bound: tuple[str, ...]
     warnings: list[str]
 
@@ -33,10 +32,8 @@ def judge(search: Search, point: Point) -> Verdict:
     """Measure the Hessian, and climb on with it if it shows that the search stopped short."""
     coordinates = search.coordinates(point.model)
     for polishes_left in range(_POLISHES, -1, -1):
-        sampled = search.sampled_curvature(point)
-        hessian = (
-            curvature.measured(search.exact, coordinates, point) if sampled is None else sampled
-        )
+        point = search.accurately(point)
+        hessian = curvature.measured(search.evaluate, coordinates, point)
         usable = curvature.is_usable(hessian)
         matrix = hessian if usable else search.estimated_curvature(point)
         gain = coordinates.gain(point, matrix)
@@ -62,21 +59,19 @@ def judge(search: Search, point: Point) -> Verdict:
     else:
         free = np.ix_(~held, ~held)
         cov[free] = np.linalg.inv(hessian[free])
-        if (vague := names[np.diag(cov) > _VAGUE**2]).size:
+        if (vague := names[np.diag(cov) > VAGUE**2]).size:
             warnings.append(
                 f"The data barely determine {', '.join(vague)}: prefer bootstrap intervals."
             )
     slopes = coordinates.slopes(point.model)
     frame = pd.DataFrame(cov * np.outer(slopes, slopes), coordinates.names, coordinates.names)
     converged = gain < CONVERGED_GAIN
-    return Verdict(
-        point, frame, converged, usable, sampled is not None, tuple(names[held]), warnings
-    )
+    return Verdict(point, frame, converged, usable, tuple(names[held]), warnings)
 
 
 def _polished(search: Search, point: Point, matrix: Host) -> Point:
     coordinates = search.coordinates(point.model)
-    return climb(search.exact, lambda _: matrix, coordinates, point, CONVERGED_GAIN / 10)
+    return climb(search.evaluate, lambda _: matrix, coordinates, point, CONVERGED_GAIN / 10)
 
 
 def _bound_warning(coordinates: Coordinates, point: Point, k: int) -> str:

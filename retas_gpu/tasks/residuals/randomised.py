@@ -1,4 +1,4 @@
-"""V and W as randomised ranks, for the power law and for polygons.
+"""V and W as randomised ranks, for the power law, ruptures and polygons.
 
 For each event, places are drawn from the model's density at that time (for W: on the event's
 meridian), and those outside the region are rejected. Under the model the event is one more such
@@ -14,69 +14,72 @@ from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood import density
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.triggering import event_points
+from retas_gpu.likelihood.summation import (
+    for_parents,
+)
+from retas_gpu.likelihood.terms.term import Emitters, event_points
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
 from retas_gpu.model.profile import Profile
 
 DRAWS = 99
-_EVENTS_PER_BLOCK = 8192
+DRAWS_WHEN_MANY, _MANY_EVENTS = 15, 20_000
+"""Among so many events, coarser ranks lose next to no power."""
 
 
 @dataclass(frozen=True)
 class _Draws:
-    """Places from one part of the intensity, a row per event, and that part's whole mass."""
+    """Places from one part of the intensity, a row per event, and that part's whole mass.
+    A place is NaN where the part rejects its draw."""
 
     mass: Host
     x: Host
     y: Host
 
 
-def randomised_ranks(
-    likelihood: Likelihood, model: Model, main_rate: Host, seed: int
-) -> tuple[Host, Host]:
-    ranker = _Ranker(likelihood, model, np.random.default_rng(seed))
-    events = event_points(likelihood.catalog)[likelihood.catalog.scored]
-    blocks = [slice(k, k + _EVENTS_PER_BLOCK) for k in range(0, len(events), _EVENTS_PER_BLOCK)]
-    V, W = (
-        np.concatenate([ranker.rank(events[rows], main_rate[rows], on_meridian) for rows in blocks])
-        for on_meridian in (False, True)
-    )
-    return V, W
-
-
-class _Ranker:
-    def __init__(self, likelihood: Likelihood, model: Model, rng: np.random.Generator) -> None:
-        self._likelihood, self._model, self._rng = likelihood, model, rng
+class Ranker:
+    def __init__(self, likelihood: Likelihood, model: Model, seed: int, tolerance: float) -> None:
+        self._likelihood, self._model, self._tolerance = likelihood, model, tolerance
         self._backend, self._region = likelihood.backend, likelihood.catalog.plane_region
+        self._events = event_points(likelihood.catalog)[likelihood.catalog.scored]
+        self._rng = np.random.default_rng(seed)
+        self.draws = DRAWS if len(self._events) <= _MANY_EVENTS else DRAWS_WHEN_MANY
 
-    def rank(self, events: Points, main_rate: Host, on_meridian: bool) -> Host:
-        rng = self._rng
-        triggered, main = self._triggered(events, on_meridian), self._main(events, on_meridian)
-        main_mass = main_rate * main.mass
-        total = main_mass + self._model.triggering.K * triggered.mass
-        is_main = rng.random(main.x.shape) * total[:, None] <= main_mass[:, None]
-        x, y = np.where(is_main, main.x, triggered.x), np.where(is_main, main.y, triggered.y)
-        kept = self._region.contains(x, y) if self._region else np.ones(x.shape, dtype=bool)
+    def ranks(self, main_rate: Host) -> tuple[Host, Host]:
+        return self._rank(main_rate, on_meridian=False), self._rank(main_rate, on_meridian=True)
+
+    def _rank(self, main_rate: Host, on_meridian: bool) -> Host:
+        rng, events, model = self._rng, self._events, self._model
+        terms = self._likelihood.triggering.terms(model)
+        parts = [self._triggered(term.emitters(model), on_meridian) for term in terms]
+        main = self._main(events, on_meridian)
+        x, y, below_mass = main.x, main.y, main_rate * main.mass
+        level = rng.random(x.shape) * sum((part.mass for part in parts), below_mass)[:, None]
+        for part in parts:
+            chosen, below_mass = level > below_mass[:, None], below_mass + part.mass
+            x, y = np.where(chosen, part.x, x), np.where(chosen, part.y, y)
+        kept = ~np.isnan(y)
+        if self._region:
+            kept[kept] = self._region.contains(x[kept], y[kept])
         below = y < events.y[:, None] if on_meridian else x < events.x[:, None]
         return np.asarray(
             ((kept & below).sum(axis=1) + rng.random(len(x))) / (kept.sum(axis=1) + 1)
         )
 
-    def _triggered(self, events: Points, on_meridian: bool) -> _Draws:
-        triggering = self._likelihood.triggering
-        sources, kernel = triggering.pairs.sources, triggering.kernel(self._model)
-        assert sources.m is not None
+    def _triggered(self, term: Emitters, on_meridian: bool) -> _Draws:
+        sources, profile, events = term.points, term.kernel.profile, self._events
         pairs = self._backend.pairs(sources, events)
-        profile = kernel.profile
-        weighing = replace(kernel, profile=profile.marginal if on_meridian else Profile())
+        weighing = replace(term.kernel, profile=profile.marginal if on_meridian else Profile())
         mass, chosen = self._choose(pairs, weighing)
-        sharpness = np.exp(-profile.gamma * sources.m[chosen])
+        sharpness = self._backend.space.download(pairs.sharpness(profile))[chosen]
         centres = sources.x[chosen], sources.y[chosen]
-        return _Draws(mass, *self._scatter(profile, centres, sharpness, events, on_meridian))
+        x, y = self._scatter(profile, centres, sharpness, events, on_meridian)
+        if term.accepted:
+            y[self._rng.random(y.shape) >= term.accepted(chosen, events.t[:, None])] = np.nan
+        return _Draws(term.productivity * mass, x, y)
 
     def _main(self, events: Points, on_meridian: bool) -> _Draws:
-        kernels, shape = self._model.background, (len(events), DRAWS)
+        kernels, shape = self._model.background, (len(events), self.draws)
         if not isinstance(kernels, KernelDensity):
             assert self._region is not None
             west, east, south, north = self._region.bounds
@@ -100,8 +103,10 @@ class _Ranker:
 
     def _choose(self, pairs: Pairs, kernel: PairKernel) -> tuple[Host, Host]:
         space = self._backend.space
-        uniforms = np.sort(self._rng.random((len(pairs.targets), DRAWS)), axis=1)
-        parents = pairs.parents(kernel, space.upload(uniforms))
+        uniforms = np.sort(self._rng.random((len(pairs.targets), self.draws)), axis=1)
+        parents = for_parents(self._backend, pairs, kernel, self._tolerance).parents(
+            kernel, space.upload(uniforms)
+        )
         return space.download(parents.total), space.download(parents.drawn)
 
     def _scatter(

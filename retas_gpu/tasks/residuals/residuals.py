@@ -13,11 +13,14 @@ from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_count
 from retas_gpu.likelihood.intensity import intensity_at_events
+from retas_gpu.likelihood.summation import (
+    DEFAULT_TOLERANCE,
+    sums_within,
+)
 from retas_gpu.model.model import Model
-from retas_gpu.model.profile import GAUSSIAN
 from retas_gpu.tasks.evaluate import prepared
-from retas_gpu.tasks.residuals.closed_form import exact_ranks
-from retas_gpu.tasks.residuals.randomised import DRAWS, randomised_ranks
+from retas_gpu.tasks.residuals.closed_form import exact_ranks, has_closed_form
+from retas_gpu.tasks.residuals.randomised import Ranker
 from retas_gpu.tasks.simulation.cascade import checked_seed
 
 _DEFAULT_LAGS = 10
@@ -94,31 +97,36 @@ def residuals(
     *,
     lags: int | None = None,
     seed: int = 0,
+    tolerance: float = DEFAULT_TOLERANCE,
     backend: Any = "auto",
     device: Any = None,
 ) -> Residuals:
     """Under the true model, U, V and W are independent and uniform on 0..1.
 
     `lags` defaults to 10, or a fifth of the events if that is less. `seed` matters only where V
-    and W are randomised ranks: with the power law, or on a polygon.
+    and W are randomised ranks: with the power law or ruptures, or on a polygon.
     """
     seed = checked_seed(seed)
     with prepared(model, catalog, backend, device) as likelihood:
+        observed = likelihood.catalog
         if lags is None:
-            lags = max(1, min(_DEFAULT_LAGS, len(catalog) // 5))
+            lags = max(1, min(_DEFAULT_LAGS, len(observed) // 5))
         else:
-            lags = require_count("lags", lags, most=len(catalog) - 1)
-        intensity = intensity_at_events(likelihood, model)
+            lags = require_count("lags", lags, most=len(observed) - 1)
+        intensity = intensity_at_events(
+            likelihood, model, sums_within(likelihood, model, tolerance)[0].phi
+        )
         ranks: tuple[Host | None, Host | None]
         if model.spatial is None:
             ranks, method = (None, None), "time only"
-        elif model.spatial.profile.kind == GAUSSIAN and (
-            not catalog.region or catalog.region.is_box
-        ):
+        elif has_closed_form(model, catalog):
             ranks, method = exact_ranks(likelihood, model, intensity.main_rate), "exact"
         else:
-            ranks = randomised_ranks(likelihood, model, intensity.main_rate, seed)
-            method = f"V and W are randomised ranks among {DRAWS} draws, seed {seed}"
+            ranker = Ranker(likelihood, model, seed, tolerance)
+            ranks = ranker.ranks(intensity.main_rate)
+            method = f"V and W are randomised ranks among {ranker.draws} draws, seed {seed}"
+        if unscored := observed.n_below_completeness:
+            method += f"; {unscored:,} more are below the short-term completeness"
     for values in ranks:
         if values is not None and np.isnan(values).any():
             raise InputError(

@@ -3,18 +3,27 @@
 import math
 import secrets
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import Arranged, BranchingLaw, Domain, Events
+from retas_gpu.backends.contracts import (
+    MAIN_SHOCK,
+    Arranged,
+    Domain,
+    Events,
+    OutlinePoints,
+)
 from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import EventLimitError, InputError, require_count
 from retas_gpu.likelihood.density import kernel_masses, normalised_weights
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
+from retas_gpu.tasks.simulation.parameters import Parameters
+from retas_gpu.tasks.simulation.rupture_steps import RuptureSteps, without_lost
 
 MAX_EVENTS = 20_000_000
 """About 3 GB at the peak."""
@@ -27,29 +36,40 @@ def checked_seed(seed: Any) -> int:
     return secrets.randbits(32) if seed is None else require_count("seed", seed, 0, 2**64 - 1)
 
 
+class Setting(NamedTuple):
+    """What all catalogs share. `outlines` are of the ruptures before day 0."""
+
+    domain: Domain
+    days: float
+    seed: int
+    outlines: OutlinePoints | None = None
+
+
 class Cascade:
     """Catalogs on the window 0..days, of which at most `max_events` events are drawn in all.
 
-    With `each_at_most`, a catalog that reaches that many stops growing and is marked in `capped`.
+    A catalog that reaches its item of `each_at_most` stops growing and is marked in `capped`.
     """
 
     def __init__(
         self,
         backend: Backend,
-        model: Model,
-        region: Region | None,
-        days: float,
+        parameters: Parameters,
+        setting: Setting,
         catalogs: range,
-        seed: int,
         max_events: int,
-        each_at_most: int | None = None,
+        each_at_most: Host | None = None,
     ) -> None:
-        self.space, self._model, self._days, self._catalogs = backend.space, model, days, catalogs
-        self._steps = backend.branching(_law(model, days), _domain(backend, model, region), seed)
-        self._max_events, self._each_at_most = max_events, each_at_most
-        self._drawn = 0
+        self.space, self._model, self._catalogs = backend.space, parameters.model, catalogs
+        self._days, self._max_events, self._drawn = setting.days, max_events, 0
+        laws = parameters.ordinary_laws(setting.days)
+        self._steps = backend.branching(laws, catalogs.start, setting.domain, setting.seed)
+        self._ruptures = self._model.ruptures and RuptureSteps(
+            backend, parameters, catalogs, *setting
+        )
+        self._limits = each_at_most
+        self._room = None if each_at_most is None else self.space.upload(each_at_most, "int64")
         self._ids = self.space.arange(len(catalogs) + 1) + catalogs.start
-        self._sizes = self.space.zeros(len(catalogs), "int64")
         self._capped = self.space.zeros(len(catalogs), "bool")
 
     @property
@@ -82,7 +102,11 @@ class Cascade:
             catalog, clock, rank = catalog[early[:, -1]], t[:, -1][early[:, -1]], rank + width
         t, stream, catalog = self.merged(parts, by=2)
         return Events(
-            t, *self._steps.main_marks(stream), stream, catalog, xp.full_like(catalog, -1)
+            t,
+            *self._steps.main_marks(stream, catalog),
+            stream,
+            catalog,
+            xp.full_like(catalog, MAIN_SHOCK),
         )
 
     def merged(self, parts: Sequence[Sequence[Array]], by: int) -> Sequence[Array]:
@@ -97,31 +121,59 @@ class Cascade:
 
     def founder_counts(self, counts: Host) -> Host:
         """Hold a count per catalog to the limits, before those events take any memory."""
-        if self._each_at_most is not None:
-            self._capped = self._capped | self.space.upload(counts > self._each_at_most, "bool")
-            counts = np.minimum(counts, self._each_at_most)
+        if self._limits is not None:
+            self._capped = self._capped | self.space.upload(counts > self._limits, "bool")
+            counts = np.minimum(counts, self._limits)
         self._require_room(int(counts.sum()))
         return counts
 
-    def children(self, events: Events, counts: Array) -> Events:
+    def children(self, events: Events, counts: Array, steps: Branching | None = None) -> Events:
         xp = self.space.xp
         offsets = xp.cumulative_sum(counts, include_initial=True)
         total = int(self.space.download(offsets[-1:])[0])
         self._reserve(total)
-        born, kept = self._steps.children(events, offsets, total)
+        born, kept = (steps or self._steps).children(events, offsets, total)
         survivors = xp.nonzero(kept)[0]
         if survivors.shape[0] == total:
             return born
         return Events(*(xp.take(column, survivors) for column in born))
 
+    def rupture_children(
+        self, events: Events, counts: Array, labels: Array, founding: bool
+    ) -> Events:
+        """Their places are NaN until `grow` ends, and their parents are the events' `labels`."""
+        assert self._ruptures is not None
+        xp, room = self.space.xp, self._room
+        counts = self._within_limit(events, counts)
+        if founding:
+            self._room = room  # `grow` counts the founders
+        unknown = xp.full_like(events.x, math.nan)
+        born = self.children(events._replace(x=unknown, y=unknown), counts, self._ruptures.lags)
+        return born._replace(parent=xp.take(labels, born.parent))
+
     def grow(self, founders: Events) -> Arranged:
         generations = [founders]
         self._within_limit(founders, self.space.xp.ones_like(founders.catalog))  # counts them
         while generations[-1].t.shape[0]:
-            parents = generations[-1]
-            counts = self._within_limit(parents, self._steps.count_children(parents))
-            generations.append(self.children(parents, counts))
-        return self._steps.arrange(generations, self._catalogs)
+            generations.append(self._next_generation(generations[-1]))
+        events = self._steps.arrange(generations, self._catalogs)
+        if not (self._ruptures and self._model.spatial):
+            return events
+        del generations
+        return without_lost(events, self._steps.place(events, self._catalogs, self._ruptures.scene))
+
+    def _next_generation(self, parents: Events) -> Events:
+        counts = self._within_limit(parents, self._steps.count_children(parents))
+        if not self._ruptures:
+            return self.children(parents, counts)
+        origin = self.space.xp.zeros_like(parents.x)
+        parts = [
+            self.children(parents._replace(x=origin, y=origin), counts, self._ruptures.offsets)
+        ]
+        large, counts, rows = self._ruptures.broods(parents)
+        if large.t.shape[0]:
+            parts.append(self.rupture_children(large, counts, rows, founding=False))
+        return Events(*self.merged(parts, by=5))
 
     def _reserve(self, count: int) -> None:
         self._require_room(count)
@@ -137,24 +189,29 @@ class Cascade:
 
     def _within_limit(self, events: Events, counts: Array) -> Array:
         """Cut the counts where a catalog reaches its own limit."""
-        if self._each_at_most is None:
+        if self._room is None:
             return counts
         xp = self.space.xp
         running = xp.cumulative_sum(counts, include_initial=True)
         edges = xp.take(running, xp.searchsorted(events.catalog, self._ids))
-        wanted, room = edges[1:] - edges[:-1], self._each_at_most - self._sizes
+        wanted, room = edges[1:] - edges[:-1], self._room
         self._capped = self._capped | (wanted > room)
-        self._sizes = self._sizes + xp.minimum(wanted, room)
+        self._room = room - xp.minimum(wanted, room)
         left = xp.take(edges[:-1] + room, events.catalog - self._catalogs.start) - running[:-1]
         return xp.minimum(counts, xp.maximum(left, xp.zeros_like(left)))
 
 
 def runaway_reason(model: Model, days: float) -> str:
-    magnitudes, delta = model.require_magnitudes(), model.triggering.delta
+    magnitudes = model.require_magnitudes()
+    name, delta = (
+        ("the ruptures' beta", model.ruptures.beta)
+        if model.ruptures
+        else ("delta", model.triggering.delta)
+    )
     ratio = model.branching_ratio(days)
     if math.isinf(ratio):
         return (
-            f"delta ({delta:.3g}) is at least the magnitude rate b ln 10 "
+            f"{name} ({delta:.3g}) is at least the magnitude rate b ln 10 "
             f"({magnitudes.rate:.3g}), so "
             "the mean number of aftershocks is infinite: set m_max (--m-max)"
         )
@@ -170,24 +227,8 @@ def runaway_reason(model: Model, days: float) -> str:
     )
 
 
-def _law(model: Model, days: float) -> BranchingLaw:
-    gaps, omori, profile = model.renewal.form, model.triggering, model.kernel.profile
-    magnitudes = model.require_magnitudes()
-    values = (
-        *(days, gaps.shape, gaps.log_scale, gaps.power),
-        *(omori.K, omori.delta, omori.c, omori.rise),
-        *(profile.kind, profile.ax, profile.ay, profile.q, profile.gamma),
-        *(
-            magnitudes.rate,
-            -math.expm1(-magnitudes.rate * magnitudes.span),
-            magnitudes.delta_m or 0,
-        ),
-    )
-    return BranchingLaw(*map(float, values))
-
-
-def _domain(backend: Backend, model: Model, region: Region | None) -> Domain:
-    nowhere = Domain(np.empty((0, 2)), np.zeros(4), np.empty((4, 0)), np.empty(0))
+def domain_of(backend: Backend, model: Model, region: Region | None) -> Domain:
+    nowhere = Domain.plane()
     if model.spatial is None:
         return nowhere
     domain = (

@@ -1,80 +1,102 @@
-"""What the past hands to a forecast: a renewal clock of uncertain age, and aftershocks to come."""
+"""A forecast's continuations, a batch at a time. The same seed gives them again, so none is kept
+that would not fit in memory."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.contracts import Arranged, Events
-from retas_gpu.backends.portable import philox, sampling
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.contracts import MAIN_SHOCK
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.errors import EventLimitError
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.triggering import event_points
-from retas_gpu.model.model import Model
-from retas_gpu.model.renewal import Exponential, Renewal
-from retas_gpu.tasks.simulation.cascade import Cascade
+from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, Setting, domain_of
+from retas_gpu.tasks.simulation.history import History
+from retas_gpu.tasks.simulation.parameters import Parameters
+from retas_gpu.tasks.simulation.simulate import magnitudes_of
 
-_BISECTIONS = 52
+EXPLOSIVE_EVENTS = 100_000
+EVENTS_PER_BATCH = 1_000_000
+_MOST_CATALOGS_PER_BATCH = 16_384
+# A batch that grows to this many times its aim is drawn again in halves.
+_OVERFULL = 3
 
 
-class Past:
-    """The history is walked once, however many continuations follow. Time 0 is its end."""
+class Batch(NamedTuple):
+    """Events in order of catalog and time, which runs from the forecast's start."""
 
-    def __init__(self, likelihood: Likelihood, model: Model, days: float) -> None:
-        catalog, omori = likelihood.catalog, model.triggering
-        self._law, self._days, self._events = model.renewal, days, event_points(catalog)
-        self._ages = catalog.end - catalog.t
-        if isinstance(model.renewal, Exponential):
-            self._clock_ages, latest = np.zeros(1), np.ones(1)
-        else:
-            phi = likelihood.triggering.sums(model, scores=False).phi
-            latest = likelihood.run_chain(model, phi, smooth=False)[0].latest
-            self._clock_ages = catalog.end - likelihood.state_times[-len(latest) :]
-        self._clock_cumulative = np.cumsum(latest)
-        boost = omori.K * np.exp(omori.delta * (catalog.m - catalog.mc))
-        self._parent_cumulative = np.cumsum(boost * omori.integral(np, self._ages, days))
+    catalogs: range
+    capped: Host
+    catalog: Host
+    t: Host
+    x: Host
+    y: Host
+    m: Host
+    main: Host
 
-    def continued(self, cascade: Cascade, n: int, seed: int) -> Arranged:
-        roots = np.arange(n, dtype=np.uint64)
-        pick, survival = philox.uniforms(np, seed, roots, 0, philox.CLOCK)
-        ages = self._clock_ages[_climb(self._clock_cumulative, pick)]
-        wait = _remaining_gap(self._law, ages, survival, self._days)
-        main_shocks = cascade.main_shocks((wait, philox.words(np, seed, roots, 1, philox.CLOCK)[0]))
-        founders = cascade.merged([main_shocks, self._aftershocks(cascade, roots, seed)], by=5)
-        return cascade.grow(Events(*founders))
+    def subset(self, chosen: Host) -> "Batch":
+        return Batch(self.catalogs, self.capped, *(column[chosen] for column in self[2:]))
 
-    def _aftershocks(self, cascade: Cascade, roots: Host, seed: int) -> Events:
-        """One Poisson count for all past events together; each child then picks its parent."""
-        space = cascade.space
-        mean = np.full(len(roots), self._parent_cumulative[-1])
-        counts = cascade.founder_counts(sampling.poisson(np, seed, roots, mean))
-        catalog = np.repeat(np.arange(len(roots)), counts)
-        rank = np.arange(len(catalog)) - np.repeat(np.cumsum(counts) - counts, counts)
-        stream, pick = philox.words(
-            np, seed, roots[catalog], rank.astype(np.uint64), philox.HISTORY
+
+class Continuations:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        parameters: Parameters,
+        days: float,
+        n: int,
+        seed: int,
+        max_events: int | None,
+        tolerance: float,
+        backend: tuple[Any, Any],
+    ) -> None:
+        self.n, self._parameters, self._backend = n, parameters, backend
+        self.history = History(likelihood, parameters, days, n, seed, tolerance)
+        domain = domain_of(likelihood.backend, parameters.model, likelihood.catalog.plane_region)
+        self._setting = Setting(domain, days, seed, self.history.outlines)
+        self.explosive = np.broadcast_to(parameters.explosive(days), n)
+        self._founders = self.history.direct_aftershocks + days / parameters.model.renewal.mean
+        self.max_events = max_events or self._default_limit()
+        self._limits = np.where(self.explosive, self.max_events, max_events or MAX_EVENTS)
+
+    def _default_limit(self) -> int:
+        """What fits in memory; for explosive parameters, what keeps the work in bounds."""
+        if not self.explosive.any():
+            return MAX_EVENTS
+        limit = EXPLOSIVE_EVENTS
+        while limit * self.explosive.sum() > MAX_EVENTS and limit >= 1000:
+            limit //= 10
+        while limit < min(10 * self._founders, MAX_EVENTS / 10):
+            limit *= 10
+        return limit
+
+    def __iter__(self) -> Iterator[Batch]:
+        start, events, each = 0, 0, 4 * self._founders + 1
+        while start < self.n:
+            size = min(int(EVENTS_PER_BATCH / each) + 1, _MOST_CATALOGS_PER_BATCH)
+            pending = [range(start, min(start + size, self.n))]
+            while pending:
+                catalogs = pending.pop()
+                try:
+                    with use_backend(*self._backend) as engine:
+                        batch = self._batch(engine, catalogs)
+                except EventLimitError:
+                    if len(catalogs) == 1:
+                        raise
+                    pending += [catalogs[len(catalogs) // 2 :], catalogs[: len(catalogs) // 2]]
+                    continue
+                start, events = catalogs.stop, events + len(batch.t)
+                yield batch
+            each = events / start + 1
+
+    def _batch(self, backend: Backend, catalogs: range) -> Batch:
+        limits = self._limits[catalogs.start : catalogs.stop]
+        room = _OVERFULL * EVENTS_PER_BATCH if len(catalogs) > 1 else int(limits[0]) + MAX_EVENTS
+        cascade = Cascade(
+            backend, self._parameters[catalogs], self._setting, catalogs, room, limits
         )
-        chosen = _climb(self._parent_cumulative, philox.to_uniform(np, pick))
-        past = self._events[chosen]
-        t, x, y, m = map(space.upload, (-self._ages[chosen], past.x, past.y, past.m))
-        labels = space.upload(catalog, "int64"), space.upload(chosen, "int64")
-        parents = Events(t, x, y, m, space.upload(stream, "uint64"), *labels)
-        born = cascade.children(parents, space.xp.ones_like(parents.catalog))
-        return born._replace(parent=space.xp.full_like(born.parent, -1))
-
-
-def _climb(cumulative: Host, uniforms: Host) -> Host:
-    return np.searchsorted(cumulative[:-1], uniforms * cumulative[-1], side="right")
-
-
-def _remaining_gap(law: Renewal, ages: Host, survival: Host, days: float) -> Host:
-    """The wait w with R(age + w) / R(age) = survival, or infinity past the window.
-
-    Bisection in logs serves every law, also where R itself underflows.
-    """
-    target = law.log_survival(ages) + np.log(survival)
-    inside = law.log_survival(ages + days) < target
-    ages, target = ages[inside], target[inside]
-    low, step = np.zeros(len(ages)), days
-    for _ in range(_BISECTIONS):
-        step /= 2
-        low += step * (law.log_survival(ages + low + step) > target)
-    wait = np.full(len(inside), np.inf)
-    wait[inside] = low + step / 2
-    return wait
+        events = cascade.grow(self.history.founders(cascade, catalogs))
+        m = magnitudes_of(events, self._parameters.model)
+        return Batch(catalogs, cascade.capped, *events[:4], m, events.parent == MAIN_SHOCK)

@@ -11,11 +11,13 @@ from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.contracts import Arranged
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.clock import times_from_days
+from retas_gpu.catalog.completeness import NoiseLevel, is_recorded
 from retas_gpu.catalog.projection import Projection, wrap_longitude
 from retas_gpu.catalog.region import Region, require_region
 from retas_gpu.errors import require_count, require_number
 from retas_gpu.model.model import Model, require_model
-from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, checked_seed
+from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, Setting, checked_seed, domain_of
+from retas_gpu.tasks.simulation.parameters import Parameters
 
 MOST_CATALOGS = 10**7
 
@@ -37,7 +39,8 @@ def simulate(
     `parent` is a row label of this frame, or -1 for a main-shock. An empty catalog has no rows,
     so `attrs` holds `n_catalogs`, with the `seed` and `backend`. Without a region, a fitted model
     uses its own and any other the whole plane. Past `max_events` in all, `EventLimitError` is
-    raised; nothing is truncated.
+    raised; nothing is truncated. With short-term incompleteness, `recorded` marks the events that
+    a network would have seen.
     """
     model = with_m_max(require_model(model), m_max)
     days, n = require_number("days", days, 0), require_count("n", n, most=MOST_CATALOGS)
@@ -65,7 +68,8 @@ def draw_catalogs(
     max_events: int,
 ) -> Arranged:
     """Catalog k is the same whichever other catalogs are drawn with it."""
-    cascade = Cascade(backend, model, region, days, catalogs, seed, max_events)
+    setting = Setting(domain_of(backend, model, region), days, seed)
+    cascade = Cascade(backend, Parameters.of(model), setting, catalogs, max_events)
     return cascade.grow(cascade.main_shocks())
 
 
@@ -81,9 +85,15 @@ def plausible_m_max(model: Model, observed: Host) -> float:
     return model.require_magnitudes().m_max or default
 
 
-def events_frame(events: Arranged, model: Model) -> pd.DataFrame:
+def magnitudes_of(events: Arranged, model: Model) -> Host:
+    """This overwrites the events' own magnitudes, which are above mc."""
     magnitudes = model.require_magnitudes()
     m = np.add(events.m, magnitudes.mc, out=events.m)
+    return np.round(m, 9, out=m) if magnitudes.delta_m else m
+
+
+def events_frame(events: Arranged, model: Model) -> pd.DataFrame:
+    m = magnitudes_of(events, model)
     if model.spatial is None:
         events.x[:] = events.y[:] = np.nan
     columns = {
@@ -91,10 +101,16 @@ def events_frame(events: Arranged, model: Model) -> pd.DataFrame:
         "t": events.t,
         "x": events.x,
         "y": events.y,
-        "m": np.round(m, 9) if magnitudes.delta_m else m,
+        "m": m,
         "parent": events.parent,
         "generation": events.generation,
     }
+    if model.incompleteness:
+        columns["recorded"] = recorded = np.empty(len(m), dtype=bool)
+        edges = np.flatnonzero(np.diff(events.catalog, prepend=-1, append=-1))
+        for own in map(slice, edges[:-1], edges[1:]):
+            level = NoiseLevel(events.t[own], m[own]).at(events.t[own]) - model.incompleteness.G
+            recorded[own] = is_recorded(m[own], level, model.require_magnitudes().delta_m)
     return pd.DataFrame(columns, copy=False)
 
 

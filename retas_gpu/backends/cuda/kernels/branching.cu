@@ -11,6 +11,11 @@ struct BranchingLaw {
         magnitude_rate, magnitude_mass, magnitude_step;
 };
 
+// `laws` has one row for all catalogs, or one for each.
+#define BRANCHING_PARAMETERS \
+    i64 first, i64 last, u64 seed, i64 law_count, const double* laws, i64 first_catalog
+#define LAW_OF(catalog) ((const BranchingLaw*)laws + (law_count > 1 ? (catalog) - first_catalog : 0))
+
 struct Words {
     u64 first, second;
 };
@@ -116,11 +121,12 @@ __device__ double radius_squared(const BranchingLaw& law, double tail, double m)
     return -2 * log(tail);
 }
 
-extern "C" __global__ void draw_gaps(i64 first, i64 last, u64 seed, const BranchingLaw* law,
+extern "C" __global__ void draw_gaps(BRANCHING_PARAMETERS,
                                      const i64* catalog, i64 rank, i64 width, double* gaps,
                                      u64* stream) {
     const i64 i = item_index(first);
     if (i >= last) return;
+    const BranchingLaw* law = LAW_OF(catalog[i / width]);
     stream[i] = random_words(seed, catalog[i / width], rank + i % width, MAIN).first;
     const double log_variate = log_gamma_variate(seed, stream[i], law->gap_shape / law->gap_power);
     gaps[i] = exp(fmin(law->gap_log_scale + log_variate / law->gap_power, LARGEST_EXPONENT));
@@ -135,11 +141,11 @@ extern "C" __global__ void add_up_gaps(i64 first, i64 last, const double* clock,
     for (i64 i = row * width; i < (row + 1) * width; ++i) t[i] = now += t[i];
 }
 
-extern "C" __global__ void main_marks(i64 first, i64 last, u64 seed, const BranchingLaw* law,
+extern "C" __global__ void main_marks(BRANCHING_PARAMETERS,
                                       i64 corners, i64 kernel_count, const double* ring,
                                       const double* bounds, const double* kernels,
-                                      const double* cumulative_weight, const u64* stream, double* x,
-                                      double* y, double* m) {
+                                      const double* cumulative_weight, const u64* stream,
+                                      const i64* catalog, double* x, double* y, double* m) {
     const i64 i = item_index(first);
     if (i >= last) return;
     u64 attempt = 0;
@@ -157,20 +163,21 @@ extern "C" __global__ void main_marks(i64 first, i64 last, u64 seed, const Branc
         }
         ++attempt;
     } while (!is_inside(corners, ring, x[i], y[i]));
-    m[i] = magnitude(seed, *law, stream[i]);
+    m[i] = magnitude(seed, *LAW_OF(catalog[i]), stream[i]);
 }
 
-extern "C" __global__ void count_children(i64 first, i64 last, u64 seed, const BranchingLaw* law,
+extern "C" __global__ void count_children(BRANCHING_PARAMETERS,
                                           const double* t, const double* m, const u64* stream,
-                                          i64* counts) {
+                                          const i64* catalog, i64* counts) {
     const i64 i = item_index(first);
     if (i >= last) return;
+    const BranchingLaw* law = LAW_OF(catalog[i]);
     const double since = fmax(-t[i], 0.0), log_boost = fmin(law->delta * m[i], LARGEST_EXPONENT);
     const double scale = exp(log_boost + law->rise * log(since + law->c));
     counts[i] = poisson(seed, stream[i], law->K / law->rise * window_growth(*law, t[i], since) * scale);
 }
 
-extern "C" __global__ void children(i64 first, i64 last, u64 seed, const BranchingLaw* law,
+extern "C" __global__ void children(BRANCHING_PARAMETERS,
                                     i64 corners, const double* ring, i64 parent_count,
                                     const i64* offsets, const double* t, const double* x,
                                     const double* y, const double* m, const u64* stream,
@@ -180,6 +187,7 @@ extern "C" __global__ void children(i64 first, i64 last, u64 seed, const Branchi
     const i64 i = item_index(first);
     if (i >= last) return;
     const i64 parent = count_up_to(offsets, parent_count, i) - 1;
+    const BranchingLaw* law = LAW_OF(catalog[parent]);
     const Words words = random_words(seed, stream[parent], i - offsets[parent], CHILD);
     const double since = fmax(-t[parent], 0.0);
     const double growth = to_uniform(words.second) * window_growth(*law, t[parent], since);

@@ -14,7 +14,7 @@ constexpr double LARGEST_EXPONENT = 600.0;
 constexpr double INVERSE_ROOT_TWO_PI = 0.3989422804014327;
 
 struct PairConstants {
-    double kind, ax, ay, q, c, p, rise;
+    double kind, ax, ay, q, c, p;
 };
 
 __device__ inline i64 item_index(i64 first) {
@@ -27,4 +27,47 @@ __device__ inline double normal_cumulative(double z) {
 
 __device__ inline double normal_density(double z) {
     return INVERSE_ROOT_TWO_PI * exp(-0.5 * z * z);
+}
+
+constexpr int MOMENTS = 7;
+
+template <class Real>
+struct Term {
+    Real value, lag, log_lag, s0, s1;
+};
+
+// As Profile.terms: returns log(density / peak).
+template <class Real>
+__device__ Real profile_terms(int kind, Real q, Real zx, Real zy, Term<Real>& term) {
+    const Real z = zx + zy;
+    if (kind == POWER_LAW) {
+        term.s0 = z / (1 + z), term.s1 = log1p(z);
+        return -q * term.s1;
+    }
+    term.s0 = zx, term.s1 = zy;
+    return Real(-0.5) * z;
+}
+
+// Adds a term, from a source of magnitude m, to the sums of model.MOMENTS.
+template <class Real>
+__device__ void add_moments(const Term<Real>& term, Real m, Real* sums) {
+    const Real times_m = term.value * m;
+    sums[0] += term.value;
+    sums[1] += times_m;
+    sums[2] += term.value / term.lag;
+    sums[3] += term.value * term.log_lag;
+    sums[4] += term.value * term.s0;
+    sums[5] += term.value * term.s1;
+    sums[6] += times_m * term.s0;
+}
+
+// Writes one target's column of Pairs.sums, whose rows are `pitch` apart.
+__device__ inline void write_scores(const double* sums, i64 score_count, const double* scores,
+                                    double* column, i64 pitch) {
+    column[0] = sums[0];
+    for (int score = 0; score < score_count; ++score) {
+        double value = 0;
+        for (int n = 0; n < MOMENTS; ++n) value += scores[score * MOMENTS + n] * sums[n];
+        column[(score + 1) * pitch] = value / (sums[0] + TINY);
+    }
 }

@@ -4,7 +4,6 @@
 // A launch covers the targets from `first` on and the sources in one slab. Partial results wait in
 // the outputs for the next slab. tiled_pairs.py explains the layout and the rule for skipping.
 
-constexpr int MOMENTS = 7;
 constexpr int NODE_FIELDS = 6;
 constexpr int STACK_DEPTH = 40;
 constexpr double UNDERFLOW_Z = 1500.0;
@@ -119,23 +118,6 @@ struct Source {
     Real m, log_amplitude, sharpness;
 };
 
-template <class Real>
-struct Term {
-    Real value, lag, log_lag, s0, s1;
-};
-
-// As Profile.terms: returns log(density / peak).
-template <class Real>
-__device__ Real profile_terms(int kind, Real q, Real zx, Real zy, Term<Real>& term) {
-    const Real z = zx + zy;
-    if (kind == POWER_LAW) {
-        term.s0 = z / (1 + z), term.s1 = log1p(z);
-        return -q * term.s1;
-    }
-    term.s0 = zx, term.s1 = zy;
-    return Real(-0.5) * z;
-}
-
 // The triggering terms of one target; with p = 0, the terms of a background density.
 template <class Real>
 struct Terms {
@@ -186,15 +168,8 @@ struct MomentSums : Terms<Real> {
         Real part[MOMENTS] = {};
         Term<Real> term;
         for (int slot = 0; this->at(slot, term); ++slot) {
-            part[0] += term.value;
-            if (!with_scores) continue;
-            const Real times_m = term.value * this->tile[slot].m;
-            part[1] += times_m;
-            part[2] += term.value / term.lag;
-            part[3] += term.value * term.log_lag;
-            part[4] += term.value * term.s0;
-            part[5] += term.value * term.s1;
-            part[6] += times_m * term.s0;
+            if (with_scores) add_moments(term, this->tile[slot].m, part);
+            else part[0] += term.value;
         }
         for (int n = 0; n < MOMENTS; ++n) sums[n] += part[n];
     }
@@ -210,12 +185,7 @@ __device__ void sum_terms(const Job& job, i64 score_count, double* carried, cons
     visit_near(job, visitor);
     if (!job.active) return;
     for (int n = 0; n < MOMENTS; ++n) carried[job.cell(n)] = visitor.sums[n];
-    out[job.cell(0)] = visitor.total();
-    for (int score = 0; score < score_count; ++score) {
-        double value = 0;
-        for (int n = 0; n < MOMENTS; ++n) value += scores[score * MOMENTS + n] * visitor.sums[n];
-        out[job.cell(score + 1)] = value / (visitor.total() + TINY);
-    }
+    write_scores(visitor.sums, score_count, scores, out + job.row, job.target_count);
 }
 
 extern "C" __global__ void sums(PAIR_PARAMETERS, i64 score_count, double* carried,
@@ -230,19 +200,18 @@ extern "C" __global__ void sums_mixed(PAIR_PARAMETERS, i64 score_count, double* 
 
 // Run twice. The first pass finds the sum and its largest term. The second repeats the same
 // additions, and names a source each time the running sum passes one of the drawn levels.
-template <class Real>
-struct ParentDraws : Terms<Real> {
+struct ParentDraws : Terms<double> {
     double running, whole, top;
     i64 best, next, draw_count;
     const double* uniforms;
     i64* drawn;
 
-    using Terms<Real>::Terms;
+    using Terms<double>::Terms;
     __device__ double total() const { return running; }
 
     __device__ void add(const Job& job, i64 start) {
-        Term<Real> term;
-        for (int slot = 0; this->at(slot, term); ++slot) {
+        Term<double> term;
+        for (int slot = 0; at(slot, term); ++slot) {
             if (!(term.value > 0)) continue;
             running += term.value;
             if (term.value > top) top = term.value, best = job.source_order[start + slot];
@@ -252,16 +221,13 @@ struct ParentDraws : Terms<Real> {
     }
 };
 
-#define PARENT_PARAMETERS                                                                 \
-    i64 draw_count, double* running, i64* next_draw, const double* uniforms, double* totals, \
-        double* best_term, i64* best, i64* drawn
-#define PARENT_ARGUMENTS draw_count, running, next_draw, uniforms, totals, best_term, best, drawn
-
 // draw_count is 0 in the first pass.
-template <class Real>
-__device__ void draw_parents(const Job& job, PARENT_PARAMETERS) {
-    __shared__ Source<Real> tile[TILE];
-    ParentDraws<Real> visitor(job, tile);
+extern "C" __global__ void parents(PAIR_PARAMETERS, i64 draw_count, double* running,
+                                   i64* next_draw, const double* uniforms, double* totals,
+                                   double* best_term, i64* best, i64* drawn) {
+    __shared__ Source<double> tile[TILE];
+    const Job job = PAIR_JOB;
+    ParentDraws visitor(job, tile);
     const i64 row = job.row;
     visitor.running = job.resumes() ? running[row] : 0.0;
     visitor.top = job.resumes() ? best_term[row] : 0.0;
@@ -279,56 +245,16 @@ __device__ void draw_parents(const Job& job, PARENT_PARAMETERS) {
     if (draw_count == 0) totals[row] = visitor.running;
 }
 
-extern "C" __global__ void parents(PAIR_PARAMETERS, PARENT_PARAMETERS) {
-    draw_parents<double>(PAIR_JOB, PARENT_ARGUMENTS);
-}
-
-extern "C" __global__ void parents_mixed(PAIR_PARAMETERS, PARENT_PARAMETERS) {
-    draw_parents<float>(PAIR_JOB, PARENT_ARGUMENTS);
-}
-
-// Residuals use float64 tiles: t, x and y, then the first COLUMNS columns.
-template <int COLUMNS, int SUMS>
-struct ResidualSums {
+// The masses behind V and W. The tile holds t, x and y, then the columns of Pairs.box_terms.
+struct BoxRanks {
+    enum { T, X, Y, LOG_WEIGHT, SCALE_X, SCALE_Y, WEST, ACROSS, SOUTH, ALONG, ROWS };
     double (*tile)[TILE];
-    double sums[SUMS];
+    double sums[4];
 
     __device__ void stage(const Job& job, i64 j) {
-        for (int n = 0; n < 3; ++n) tile[n][threadIdx.x] = job.source(n, j);
-        for (int n = 0; n < COLUMNS; ++n) tile[3 + n][threadIdx.x] = job.column(n, j);
+        for (int n = 0; n < ROWS; ++n)
+            tile[n][threadIdx.x] = n < LOG_WEIGHT ? job.source(n, j) : job.column(n - LOG_WEIGHT, j);
     }
-};
-
-template <int COLUMNS, int SUMS, class Visitor>
-__device__ void sum_residuals(const Job& job, double* out) {
-    __shared__ double tile[3 + COLUMNS][TILE];
-    Visitor visitor;
-    visitor.tile = tile;
-    for (int n = 0; n < SUMS; ++n) visitor.sums[n] = job.resumes() ? out[job.cell(n)] : 0.0;
-    visit_all(job, visitor);
-    if (job.active)
-        for (int n = 0; n < SUMS; ++n) out[job.cell(n)] = visitor.sums[n];
-}
-
-struct Elapsed : ResidualSums<1, 2> {
-    __device__ void add(const Job& job, i64) {
-        double rate = 0, growth = 0;
-        for (int slot = 0; slot < TILE && tile[0][slot] < job.t; ++slot) {
-            const double span = log1p((job.t - tile[0][slot]) / job.k.c);
-            rate += tile[3][slot] * exp(-job.k.p * span);
-            growth += tile[3][slot] * expm1(job.k.rise * span);
-        }
-        const double scale = exp(job.k.rise * log(job.k.c));
-        sums[0] += rate * (scale / job.k.c), sums[1] += growth * (scale / job.k.rise);
-    }
-};
-
-extern "C" __global__ void elapsed(PAIR_PARAMETERS, double* out) {
-    sum_residuals<1, 2, Elapsed>(PAIR_JOB, out);
-}
-
-struct BoxRanks : ResidualSums<7, 4> {
-    enum { T, X, Y, LOG_WEIGHT, SCALE_X, SCALE_Y, WEST, ACROSS, SOUTH, ALONG };
 
     __device__ void add(const Job& job, i64) {
         for (int slot = 0; slot < TILE && tile[T][slot] < job.t; ++slot) {
@@ -350,5 +276,12 @@ struct BoxRanks : ResidualSums<7, 4> {
 };
 
 extern "C" __global__ void box_ranks(PAIR_PARAMETERS, double* out) {
-    sum_residuals<7, 4, BoxRanks>(PAIR_JOB, out);
+    __shared__ double tile[BoxRanks::ROWS][TILE];
+    const Job job = PAIR_JOB;
+    BoxRanks visitor;
+    visitor.tile = tile;
+    for (int n = 0; n < 4; ++n) visitor.sums[n] = job.resumes() ? out[job.cell(n)] : 0.0;
+    visit_all(job, visitor);
+    if (job.active)
+        for (int n = 0; n < 4; ++n) out[job.cell(n)] = visitor.sums[n];
 }

@@ -1,0 +1,235 @@
+// Pair sums through a lattice, a thread per target. Near targets share a block, and so read much
+// the same cells. fused/cells.py has the layout, and fused/grouped_pairs.py the rule.
+
+constexpr int PROXIES = 8, LONGEST_RUN = 40, RUN_BITS = 6, BRANCHES = 4;
+constexpr int STACK_DEPTH_IN_LATTICE = 112;
+constexpr i64 NOTHING = -1;
+constexpr double ORDER = 3.0, DROPPED = -9.0;
+// The proxies' sum is only close to the cell's, which its largest term cannot exceed.
+constexpr double SLACK = 2.0;
+enum SlotRow { T, X, Y, M, LOG_WEIGHT };
+enum LinkField { START, COUNT, EARLY, LATE, IN_SPACE, LINK_FIELDS = IN_SPACE + BRANCHES };
+enum CellField {
+    EARLIEST, LATEST, WEST, EAST, SOUTH, NORTH,
+    LOG_MASS, NARROWEST, TIME_SPREAD, PLACE_SPREAD, WIDTH_SPREAD, CELL_FIELDS
+};
+
+#define LATTICE_PARAMETERS                                                                       \
+    i64 first, i64 last, i64 count, i64 target_pitch, i64 pitch, i64 root, i64 sources,          \
+        i64 first_proxy, const PairConstants* rule, const double* slots, const int* members,     \
+        const i64* links, const double* cells, const double* places, const i64* order,           \
+        const double* log_allowed, const PairConstants* constants, double slope, double log_peak, \
+        const double* sharpness
+#define TARGET(i)                                                                          \
+    Target{root, pitch, first_proxy, rule, slots, cells, sharpness, members, links,        \
+           places[i], places[target_pitch + i], places[2 * target_pitch + i], log_allowed[i]}
+
+struct Run {
+    i64 start;
+    int count;
+};
+
+// The rule needs few digits.
+__device__ inline float rough_log(double value) { return logf((float)fmin(value, 1e38)); }
+
+struct Target {
+    i64 root, pitch, first_proxy;
+    const PairConstants* rule;
+    const double *slots, *cells, *sharpness;
+    const int* members;
+    const i64* links;
+    double t, x, y, allowed;
+
+    __device__ i64 link(i64 cell, int field) const { return links[cell * LINK_FIELDS + field]; }
+
+    // The slots that stand for a link.
+    __device__ Run run(i64 link) const {
+        if (link >= 0) return {first_proxy + PROXIES * link, PROXIES};
+        return {(-1 - link) >> RUN_BITS, (int)((-1 - link) & ((1 << RUN_BITS) - 1))};
+    }
+
+    // Calls visitor.add(link) for each run, and for each cell whose proxies will do.
+    template <class Visitor>
+    __device__ void walk(Visitor& visitor) const {
+        i64 stack[STACK_DEPTH_IN_LATTICE];
+        int height = 1;
+        stack[0] = root;
+        while (height > 0) {
+            i64 next = stack[--height];
+            if (next >= 0) {
+                const double* cell = cells + next * CELL_FIELDS;
+                if (!(t > cell[EARLIEST])) continue;
+                const double dx = fmax(fmax(cell[WEST] - x, x - cell[EAST]), 0.0);
+                const double dy = fmax(fmax(cell[SOUTH] - y, y - cell[NORTH]), 0.0);
+                const double z = rule->ax * dx * dx + rule->ay * dy * dy;
+                const double log_lag = rough_log(fmax(t - cell[LATEST], 0.0) + rule->c);
+                const double log_z = rough_log(z + cell[NARROWEST]);
+                const bool gaussian = rule->kind == GAUSSIAN, whole = t > cell[LATEST];
+                const double most =
+                    cell[LOG_MASS] - rule->p * log_lag - (gaussian ? z / 2 : rule->q * log_z);
+                if (gaussian && most < allowed + DROPPED) continue;
+                const double in_time = ORDER * (cell[TIME_SPREAD] - log_lag);
+                const double in_space = gaussian ? ORDER / 2 * (cell[PLACE_SPREAD] + log_z)
+                                                 : fmax(ORDER / 2 * (cell[PLACE_SPREAD] - log_z),
+                                                        cell[WIDTH_SPREAD] - 2 * log_z);
+                if (!(whole && most + fmin(fmax(in_time, in_space), 0.0) < allowed)) {
+                    if (link(next, COUNT) > LONGEST_RUN) {
+                        const int below = height;
+                        for (int n = 0; n < BRANCHES && whole && in_space > in_time; ++n)
+                            if (link(next, IN_SPACE + n) != NOTHING)
+                                stack[height++] = link(next, IN_SPACE + n);
+                        if (height == below)
+                            stack[height++] = link(next, EARLY), stack[height++] = link(next, LATE);
+                        continue;
+                    }
+                    next = -1 - ((link(next, START) << RUN_BITS) + link(next, COUNT));
+                }
+            }
+            visitor.add(next);
+        }
+    }
+};
+
+// Offsets are taken in float64, and only then rounded.
+template <class Real>
+struct SlotTerms {
+    const Target& target;
+    Real ax, ay, q, c, p, slope, log_peak;
+    int kind;
+
+    __device__ SlotTerms(const Target& target, const PairConstants& k, double slope, double log_peak)
+        : target(target), ax(k.ax), ay(k.ay), q(k.q), c(k.c), p(k.p), slope(slope),
+          log_peak(log_peak), kind((int)k.kind) {}
+
+    __device__ double slot(int row, i64 j) const { return target.slots[row * target.pitch + j]; }
+
+    __device__ Term<Real> at(i64 j, Real m) const {
+        const Real gap = target.t - slot(T, j), sharpness = target.sharpness[j];
+        const Real dx = target.x - slot(X, j), dy = target.y - slot(Y, j);
+        Term<Real> term;
+        const Real log_shape =
+            profile_terms(kind, q, dx * dx * (ax * sharpness), dy * dy * (ay * sharpness), term);
+        term.lag = (gap > 0 ? gap : 0) + c, term.log_lag = log(term.lag);
+        const Real log_amplitude = (Real)slot(LOG_WEIGHT, j) + slope * m + log_peak;
+        term.value = gap > 0 ? exp(log_amplitude + log_shape - p * term.log_lag) : 0;
+        return term;
+    }
+};
+
+template <class Real>
+struct GroupedSums : SlotTerms<Real> {
+    double sums[MOMENTS] = {};
+
+    using SlotTerms<Real>::SlotTerms;
+
+    // A run's terms add up in their own precision; the runs add up in float64.
+    __device__ void add(i64 link) {
+        const Run run = this->target.run(link);
+        Real part[MOMENTS] = {};
+        for (i64 j = run.start; j < run.start + run.count; ++j) {
+            const Real m = this->slot(M, j);
+            add_moments(this->at(j, m), m, part);
+        }
+        for (int n = 0; n < MOMENTS; ++n) sums[n] += part[n];
+    }
+};
+
+#define GROUPED_SUMS(Real)                                           \
+    const i64 i = item_index(first);                                 \
+    if (i >= last) return;                                           \
+    const Target target = TARGET(i);                                 \
+    GroupedSums<Real> visitor(target, *constants, slope, log_peak);  \
+    target.walk(visitor);                                            \
+    write_scores(visitor.sums, score_count, scores, out + order[i], count)
+
+extern "C" __global__ void grouped_sums(LATTICE_PARAMETERS, i64 score_count, const double* scores,
+                                        double* out) {
+    GROUPED_SUMS(double);
+}
+
+extern "C" __global__ void grouped_sums_mixed(LATTICE_PARAMETERS, i64 score_count,
+                                              const double* scores, double* out) {
+    GROUPED_SUMS(float);
+}
+
+// Walks twice. The first walk finds the sum, and the largest term among the runs. The second
+// repeats the same additions, looks into the cells that could hold a larger one, and draws.
+struct GroupedDraws : SlotTerms<double> {
+    double running = 0, whole = 0, top = 0;
+    i64 best = -1, next = 0, draw_count = 0;
+    bool second = false;
+    const double* uniforms;
+    i64* drawn;
+
+    using SlotTerms<double>::SlotTerms;
+    __device__ double term(i64 j) const { return at(j, slot(M, j)).value; }
+
+    __device__ double mass(i64 link) {
+        const Run run = target.run(link);
+        double total = 0;
+        for (i64 j = run.start; j < run.start + run.count; ++j) {
+            const double value = term(j);
+            total += value;
+            if (link < 0 && value > top) top = value, best = target.members[j];
+        }
+        return total;
+    }
+
+    __device__ void search(i64 cell) {
+        i64 stack[40];
+        int height = 1;
+        stack[0] = cell;
+        while (height > 0) {
+            const i64 link = stack[--height];
+            if (mass(link) * SLACK > top && link >= 0)
+                stack[height++] = target.link(link, EARLY), stack[height++] = target.link(link, LATE);
+        }
+    }
+
+    // The source at which the share `level` of a link's sum is reached.
+    __device__ i64 descend(i64 link, double level) {
+        while (link >= 0) {
+            const double early = mass(target.link(link, EARLY)), late = mass(target.link(link, LATE));
+            level *= early + late;
+            const bool first_half = level < early || late == 0;
+            level = first_half ? level / (early + TINY) : (level - early) / late;
+            link = target.link(link, first_half ? EARLY : LATE);
+        }
+        const Run run = target.run(link);
+        level *= mass(link);
+        i64 chosen = run.start;
+        for (i64 j = run.start; j < run.start + run.count && level >= 0; ++j) {
+            const double value = term(j);
+            if (value > 0) chosen = j;
+            level -= value;
+        }
+        return target.members[chosen];
+    }
+
+    __device__ void add(i64 link) {
+        const double own = mass(link), before = running;
+        running += own;
+        if (!second || !(own > 0)) return;
+        if (link >= 0 && own * SLACK > top) search(link);
+        for (; next < draw_count && (uniforms[next] * whole < running || running >= whole); ++next)
+            drawn[next] = descend(link, (uniforms[next] * whole - before) / own);
+    }
+};
+
+extern "C" __global__ void grouped_parents(LATTICE_PARAMETERS, i64 draw_count,
+                                           const double* uniforms, double* totals,
+                                           double* best_term, i64* best, i64* drawn) {
+    const i64 i = item_index(first);
+    if (i >= last) return;
+    const i64 row = order[i];
+    const Target target = TARGET(i);
+    GroupedDraws visitor(target, *constants, slope, log_peak);
+    visitor.draw_count = draw_count;
+    visitor.uniforms = uniforms + row * draw_count, visitor.drawn = drawn + row * draw_count;
+    for (i64 n = 0; n < draw_count; ++n) visitor.drawn[n] = -1;
+    for (int pass = 0; pass < 2; ++pass) {
+        visitor.second = pass, visitor.whole = visitor.running, visitor.running = 0;
+        target.walk(visitor);
+    }
+    totals[row] = visitor.whole, best_term[row] = visitor.top, best[row] = visitor.best;
+}

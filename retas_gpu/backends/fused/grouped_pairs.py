@@ -1,0 +1,75 @@
+"""Pair sums through a lattice.
+
+A target walks down from the cell of all sources. A cell that lies wholly before it is summed
+through its proxies if
+
+    (the most that it can add) * (its spread / its distance) ** ORDER <= allowed,
+
+taking the worst of time, place and kernel width. Otherwise the cell is split along the worst. The
+rule uses the kernel that the lattice was made for, so the sums are smooth in the one they are of.
+"""
+
+from typing import NamedTuple
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import PairKernel, Parents, empty_parents
+from retas_gpu.backends.fused import cells
+from retas_gpu.backends.fused.constants import PairConstants, kernel_constants
+from retas_gpu.backends.fused.lattice import Groups, magnitude_slope
+from retas_gpu.backends.space import Space
+
+
+class LatticeTargets(NamedTuple):
+    places: Array
+    order: Array
+    log_allowed: Array
+
+
+class LatticeJob(NamedTuple):
+    """`Groups`, `LatticeTargets`, and the kernel to sum: a slot's log amplitude is its
+    LOG_WEIGHT + slope m + log_peak."""
+
+    root: int
+    sources: int
+    first_proxy: int
+    rule: PairConstants
+    slots: Array
+    members: Array
+    links: Array
+    cells: Array
+    places: Array
+    order: Array
+    log_allowed: Array
+    k: PairConstants
+    slope: float
+    log_peak: float
+    sharpness: Array
+
+
+class GroupedPairs:
+    """`PairSums`, with the log weights of the kernel that the groups were made for."""
+
+    def __init__(self, space: Space, groups: Groups, targets: LatticeTargets, count: int) -> None:
+        self.space, self._groups, self._targets, self.count = space, groups, targets, count
+
+    def _launch(self, name: str, job: LatticeJob, *arrays: Array, mixed: bool = False) -> None:
+        raise NotImplementedError
+
+    def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
+        out = self.space.empty((1 + len(scores), self.count))
+        self._launch("sums", self._job(kernel), self.space.upload(scores), out, mixed=mixed)
+        return out
+
+    def parents(self, kernel: PairKernel, uniforms: Array) -> Parents:
+        """A draw that falls on a cell goes on down through its halves in time, to a source."""
+        out = empty_parents(self.space, uniforms.shape)
+        self._launch("parents", self._job(kernel), uniforms, *out)
+        return out
+
+    def _job(self, kernel: PairKernel) -> LatticeJob:
+        slots, profile = self._groups.slots, kernel.profile
+        sharpness = slots[cells.SHARPNESS, :]
+        if profile.gamma:
+            sharpness = self.space.xp.exp(slots[cells.M, :] * -profile.gamma) * sharpness
+        law = kernel_constants(kernel), magnitude_slope(kernel), float(profile.log_peak), sharpness
+        return LatticeJob(*self._groups, *self._targets, *law)

@@ -1,0 +1,81 @@
+"""The layout of the fused rupture sums. From afar, four proxies stand in for a finished outline."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import OutlineKernel, OutlinePoints, Points
+from retas_gpu.backends.fused import tiling
+from retas_gpu.backends.portable.outlines import OUTLINE_ROWS, Outlines
+from retas_gpu.backends.space import Space
+
+PROXIES = 4
+CENTRE_X, CENTRE_Y, NEAR, ERROR, FIRST_PROXY = range(5)
+"""An outline's row: its centre; the squared distance within which it needs all its events; the
+error of its proxies times (lag + c) r⁷; then x, y and the weight of each proxy."""
+_NEAR_IN_RADII = 2.0
+
+
+class FusedOutlines(Outlines):
+    def __init__(self, space: Space, points: OutlinePoints, targets: Points) -> None:
+        super().__init__(space, points, targets)
+        self._places, self.order = tiling.neighbourly(space, targets)
+        self._points = space.upload(points.first, "int64"), *map(space.upload, points[1:])
+        self._far = space.zeros((len(points.length), FIRST_PROXY + 3 * PROXIES))
+        self._allowed = space.zeros(self.order.shape)
+        self._summaries: list[Host] = []
+
+    def _launch(self, *arguments: Any) -> None:
+        raise NotImplementedError
+
+    def grouped(self, kernel: OutlineKernel, weights: Host, allowed: Array) -> "FusedOutlines":
+        if not self._summaries:
+            self._summaries += [_summary(self.points, j) for j in range(len(weights))]
+        far = np.array(self._summaries)
+        typical_lag = (self.targets.t[-1] - self.targets.t[0]) / 10 + kernel.c
+        decay = max(
+            kernel.c ** (1 - kernel.p) if kernel.p < 1.3 else 0, typical_lag ** (1 - kernel.p)
+        )
+        far[:, ERROR] *= weights * decay * kernel.h**2 / math.pi
+        view = copy.copy(self)
+        view._far, view._allowed = self.space.upload(far), self.space.xp.take(allowed, self.order)
+        return view
+
+    def sums(self, kernel: OutlineKernel, weights: Host, ruptures: range) -> Array:
+        out = self.space.empty((OUTLINE_ROWS, len(self.targets)))
+        sources = (
+            ruptures.start,
+            ruptures.stop,
+            *self._points,
+            self.space.upload(weights),
+            self._far,
+        )
+        self._launch(kernel, *sources, self._places, self.order, self._allowed, out)
+        return out
+
+
+def _summary(points: OutlinePoints, j: int) -> Host:
+    """Two Gauss nodes along each principal axis match the mean, the covariance and both skews."""
+    own = slice(points.first[j] + 1, points.first[j + 1])
+    places = np.array([points.x[own], points.y[own]])
+    row = np.zeros(FIRST_PROXY + 3 * PROXIES)
+    if places.shape[1] <= PROXIES:
+        row[NEAR] = math.inf
+        return row
+    centre = places.mean(axis=1, keepdims=True)
+    variances, axes = np.linalg.eigh(np.cov(places, bias=True))
+    along = axes.T @ (places - centre)
+    variances = np.maximum(variances, 1e-30 + 1e-14 * variances.max())
+    middle = (along**3).mean(axis=1) / (2 * variances)
+    half = np.sqrt(variances + middle**2)
+    nodes, shares = middle + np.outer([-1, 1], half), 0.5 + np.outer([1, -1], middle / half) / 2
+    for k, (u, v) in enumerate(np.ndindex(2, 2)):
+        x, y = centre[:, 0] + axes @ [nodes[u, 0], nodes[v, 1]]
+        proxy = FIRST_PROXY + 3 * k
+        row[proxy : proxy + 3] = x, y, shares[u, 0] * shares[v, 1] * places.shape[1]
+    radii = np.hypot(*along)
+    row[:FIRST_PROXY] = *centre[:, 0], (_NEAR_IN_RADII * radii.max()) ** 2, 8 * (radii**3).mean()
+    return row

@@ -1,0 +1,52 @@
+"""Sums over time alone, in linear time.
+
+    (lag + c) ** -p = ∫ s^p exp(-s c) exp(-s lag) d(log s) / Γ(p)
+
+The trapezoid rule in log s turns this into about a hundred exponentials, good to 1e-11 of every
+term. The sum of each exponential over earlier sources is a recursion.
+"""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import TINY
+from retas_gpu.backends.space import Space
+
+RATE, TIMES_M, INVERSE_LAG, LOG_LAG, INTEGRAL = range(5)
+ROWS = 5
+"""The sums of the weighted terms: as they are, times m, over lag + c, times log(lag + c), and
+integrated from lag 0. The first four are the first `MOMENTS`."""
+_ERROR = 1e-12
+_STILL = 1e-100
+_PADDED_TO = 8
+
+
+def mixture(c: float, p: float, longest: float) -> Host:
+    """The decay rates, then their coefficients for RATE, INVERSE_LAG, LOG_LAG and INTEGRAL."""
+    step = math.pi**2 / (27 + 2.2 * p)
+    lowest = math.log(_ERROR) / (1 + p) - math.log(longest + c)
+    count = math.ceil((math.log((34 + 3 * p) / c) - lowest) / step) + 1
+    log_rates = lowest + step * np.arange(count + -count % _PADDED_TO)
+    rates = np.exp(log_rates)
+    weights = step * np.exp(p * log_rates - rates * c - math.lgamma(p))
+    digamma = float(special.digamma(p))
+    table = np.array([rates, weights, weights * rates / p, weights * (digamma - log_rates)])
+    # The first stands for itself and all slower ones, which hardly decay within the catalog.
+    table[1:, 0] /= -np.expm1(-step * np.array([p, p + 1, p]))
+    table[3, 0] += table[1, 0] * step / math.expm1(p * step)
+    table[0, 0] = _STILL
+    return np.vstack([table, table[1] / table[0]])
+
+
+def scored(space: Space, rows: Array, scores: Host) -> Array:
+    """As `Pairs.sums`. Row by row: a matrix product would wake BLAS threads."""
+    total = rows[RATE, :]
+    means = rows[:INTEGRAL, :] / (total + TINY)
+    combined = [
+        sum((weight * means[k, :] for k, weight in enumerate(row) if weight), 0 * total)
+        for row in scores[:, :INTEGRAL].tolist()
+    ]
+    return space.xp.stack([total, *combined])

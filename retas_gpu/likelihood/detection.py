@@ -1,0 +1,140 @@
+"""The share w(t) of events that a network records, and integrals that carry it.
+
+While event j sets the completeness, w = ((t - t_j) / T_j) ** (0.75 b), until its recovery time T_j.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+from scipy import linalg
+
+from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.completeness import SLOPE, recovery_days
+
+# Nodes of a Gauss rule, and up to which length it is good to 1e-10, as a share of the distance
+# to the integrand's nearest singularity.
+_RULES = ((2, 0.006), (4, 0.14), (8, 1.0))
+Rule = tuple[Host, Host]
+
+
+class Detection:
+    """The incomplete stretches of a catalog, in pieces that no event interrupts."""
+
+    def __init__(self, catalog: Catalog, b: float) -> None:
+        assert catalog.G is not None
+        self._power, self._t = SLOPE * b, catalog.t
+        noise = catalog.noise_level
+        # One more cut, so that a piece is wholly scored or wholly history.
+        cut = int(np.searchsorted(noise.starts, catalog.start))
+        starts, sources = noise.starts, noise.sources
+        if cut:
+            starts = np.insert(starts, cut, catalog.start)
+            sources = np.insert(sources, cut, sources[cut - 1])
+        origins = catalog.t[sources]
+        recovery = recovery_days(catalog.m[sources] - catalog.G - catalog.mc)
+        ends = np.minimum(np.append(starts[1:], math.inf), catalog.end)
+        lengths = np.minimum(ends - starts, recovery - (starts - origins))
+        kept = lengths > 0
+        self._starts, self._lengths = starts[kept], lengths[kept]
+        self._offsets, self._recovery = (starts - origins)[kept], recovery[kept]
+        everything = np.arange(len(self._starts))
+        self._lost_before = np.append(0.0, np.cumsum(self._lost(everything, self._lengths)))
+
+    def share(self, times: Host) -> Host:
+        """w just before each time."""
+        piece, elapsed = self._locate(times)
+        inside = (elapsed > 0) & (elapsed <= self._lengths[piece])
+        return np.where(inside, self._share(piece, np.maximum(elapsed, 0.0)), 1.0)
+
+    def clock(self, times: Host) -> Host:
+        """The integral of w from the origin: the time in which the renewal clock runs."""
+        piece, elapsed = self._locate(times)
+        lost = self._lost(piece, np.clip(elapsed, 0.0, self._lengths[piece]))
+        return np.asarray(times - (self._lost_before[piece] + lost))
+
+    def missed(self, c: float) -> Rule:
+        """Times and positive weights that integrate 1 - w times any Omori rate with at least
+        this c."""
+        since_event = self._starts - self._t[np.searchsorted(self._t, self._starts, "right") - 1]
+        own = self._offsets == 0
+        # A piece that starts on its own event begins with a singular panel.
+        head = np.where(own, np.minimum(self._lengths, c), 0.0)
+        parts = self._singular_panels(np.flatnonzero(own), head[own], c)
+        # Each further panel is at most as long as the way back to the nearest singularity.
+        back = np.minimum(self._offsets, since_event + c)
+        piece = np.flatnonzero(head < self._lengths)
+        low = head[piece]
+        while piece.size:
+            distance = low + back[piece]
+            high = np.minimum(low + distance, self._lengths[piece])
+            for chosen, nodes in _by_order((high - low) / distance):
+                places, weights = _legendre(nodes)
+                width = (high - low)[chosen, None]
+                elapsed = low[chosen, None] + width * places
+                unseen = 1 - self._share(piece[chosen, None], elapsed)
+                parts.append(
+                    (self._starts[piece[chosen], None] + elapsed, width * weights * unseen)
+                )
+            more = high < self._lengths[piece]
+            piece, low = piece[more], high[more]
+        times, weights = (
+            np.concatenate([a.ravel() for a in column]) for column in zip(*parts, strict=True)
+        )
+        order = np.argsort(times, kind="stable")
+        order = order[weights[order] > 0]
+        return times[order], weights[order]
+
+    def _singular_panels(self, piece: Host, length: Host, c: float) -> list[Rule]:
+        """With x from 0 to 1 along the panel, 1 - w = (1 - top) + top (1 - x ** power)."""
+        top, parts = self._share(piece, length), []
+        for chosen, nodes in _by_order(length / c):
+            start, width = self._starts[piece[chosen], None], length[chosen, None]
+            for (places, weights), factor in (
+                (_legendre(nodes), 1 - top),
+                (_fading_rule(nodes, self._power), top),
+            ):
+                parts.append((start + width * places, width * weights * factor[chosen, None]))
+        return parts
+
+    def _locate(self, times: Host) -> tuple[Host, Host]:
+        piece = np.maximum(np.searchsorted(self._starts, times) - 1, 0)
+        return piece, times - self._starts[piece]
+
+    def _share(self, piece: Host, elapsed: Host) -> Host:
+        return np.asarray(((self._offsets[piece] + elapsed) / self._recovery[piece]) ** self._power)
+
+    def _lost(self, piece: Host, elapsed: Host) -> Host:
+        offset = self._offsets[piece]
+        seen = (offset + elapsed) * self._share(piece, elapsed)
+        seen -= offset * self._share(piece, 0 * elapsed)
+        return np.asarray(elapsed - seen / (1 + self._power))
+
+
+def _by_order(ratio: Host) -> list[tuple[Host, int]]:
+    rule = np.searchsorted([longest for _, longest in _RULES[:-1]], ratio)
+    return [(rule == k, nodes) for k, (nodes, _) in enumerate(_RULES)]
+
+
+@cache
+def _legendre(nodes: int) -> Rule:
+    places, weights = np.polynomial.legendre.leggauss(nodes)
+    return (places + 1) / 2, weights / 2
+
+
+@cache
+def _fading_rule(nodes: int, power: float) -> Rule:
+    """Gauss's rule for the weight 1 - x ** power on 0..1, by Stieltjes's procedure."""
+    # The substitution x = y⁸ smooths the weight's corner at 0.
+    y, weights = _legendre(128)
+    x, weights = y**8, weights * 8 * y**7 * (1 - y ** (8 * power))
+    older, newer = np.zeros(len(x)), np.full(len(x), weights.sum() ** -0.5)
+    diagonal, beside = [], [0.0]
+    for _ in range(nodes):
+        diagonal.append(weights @ (x * newer**2))
+        following = (x - diagonal[-1]) * newer - beside[-1] * older
+        beside.append(math.sqrt(weights @ following**2))
+        older, newer = newer, following / beside[-1]
+    places, vectors = linalg.eigh_tridiagonal(diagonal, beside[1:-1])
+    return places, vectors[0] ** 2 * weights.sum()

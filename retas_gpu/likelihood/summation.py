@@ -1,0 +1,258 @@
+"""The triggering sums at a stated accuracy. This module alone picks the method."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import TINY, PairKernel, PairSums
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.pairs import Pairs
+from retas_gpu.errors import InputError, require_number
+from retas_gpu.likelihood.density import NO_SCORES
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.terms.ruptures import layout_of
+from retas_gpu.likelihood.triggering import Triggering, TriggerSums
+from retas_gpu.model.model import Model
+from retas_gpu.model.profile import FLAT, GAUSSIAN, POWER_LAW
+
+DEFAULT_TOLERANCE = 1e-6
+EXACT_UP_TO_EVENTS = 20_000
+"""Results on catalogs of this size come from every pair, whatever the tolerance."""
+GROUPED_FROM_EVENTS = {POWER_LAW: 2500, GAUSSIAN: EXACT_UP_TO_EVENTS, FLAT: math.inf}
+"""A search goes faster through groups from this size on."""
+
+# What one group may be off by, as a share of the intensity: for a rough search, for the changes
+# near an anchor, and per unit of tolerance.
+_ROUGH_SHARE, _NEAR_SHARE, _SHARE_PER_TOLERANCE = 0.3, 1e-2, 0.3
+# How far, on the search's scale, the parameters may move before the groups are made again.
+_ROUGH_REACH, _NEAR_REACH = 1.0, 0.03
+_SAMPLE = 1024
+_TIGHTENINGS, _TIGHTER = 3, 30.0
+_PARENT_SHARE = 1e-3
+
+
+def checked_tolerance(tolerance: Any) -> float:
+    value = require_number("tolerance", tolerance)
+    if not 0 <= value <= 0.01:
+        raise InputError(
+            f"tolerance is the error in the log-likelihood per event, and must be from 0 to 0.01, "
+            f"not {value:g}: the default is {DEFAULT_TOLERANCE:g}."
+        )
+    return value
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The error in the log-likelihood per event, or None for sums that only guide a search.
+    Those may use float32 if `mixed`."""
+
+    tolerance: float | None = DEFAULT_TOLERANCE
+    mixed: bool = False
+
+
+class Summation:
+    """Sums that are smooth in the parameters. These are over every pair, and hold everywhere."""
+
+    def __init__(self, triggering: Triggering, mixed: bool = False) -> None:
+        self._triggering, self._mixed = triggering, mixed
+        self.exact = not mixed
+
+    def __call__(self, model: Model) -> TriggerSums:
+        return self._triggering.sums(model, mixed=self._mixed)
+
+    def reaches(self, model: Model) -> bool:
+        """Whether these sums can still guide a search at the model."""
+        return True
+
+    def holds_at(self, model: Model) -> bool:
+        """Whether they have their accuracy there."""
+        return self.reaches(model)
+
+    def reported(self, model: Model) -> tuple[TriggerSums, float]:
+        """The sums behind a result, and their error in the log-likelihood per event."""
+        return self(model), 0.0
+
+
+class _Rough(Summation):
+    def __init__(self, triggering: Triggering, anchor: Model, mixed: bool) -> None:
+        super().__init__(triggering, mixed)
+        self.exact, self._anchor = False, anchor
+
+    def reaches(self, model: Model) -> bool:
+        return _drift(self._anchor, model) < _ROUGH_REACH
+
+
+class _Anchored(_Rough):
+    """Accurate sums at one model, carried to its neighbours by looser and quicker ones. Per target,
+    a factor and a slope make the two agree in value and gradient at the anchor."""
+
+    def __init__(
+        self, likelihood: Likelihood, anchor: Model, tolerance: float, hint: Array
+    ) -> None:
+        intensity = _intensity(likelihood, anchor, hint)
+        accurate = _checked_sums(likelihood, anchor, tolerance, True, intensity)[0]
+        super().__init__(
+            likelihood.triggering.grouped(anchor, _NEAR_SHARE * intensity), anchor, False
+        )
+        loose = super().__call__(anchor)
+        self._likelihood, self._tolerance = likelihood, tolerance
+        self._factor = (accurate.phi + TINY) / (loose.phi + TINY)
+        # Where φ is nothing beside the background, neither sum need know it.
+        known = likelihood.space.xp.abs(self._factor - 1) < 0.5
+        self._tilt = likelihood.space.xp.where(known, accurate.scores - loose.scores, 0.0)
+        self._factor = likelihood.space.xp.where(known, self._factor, 1.0)
+        self._found: tuple[Model, float] | None = None
+
+    def __call__(self, model: Model) -> TriggerSums:
+        space, loose = self._likelihood.space, super().__call__(model)
+        moved = _position(model) - _position(self._anchor)
+        bend = space.xp.sum(
+            self._tilt * space.upload(moved * _slopes(self._anchor))[:, None], axis=0
+        )
+        tilt = self._tilt * space.upload(_slopes(self._anchor) / _slopes(model))[:, None]
+        return TriggerSums(loose.phi * self._factor * space.xp.exp(bend), loose.scores + tilt)
+
+    def holds_at(self, model: Model) -> bool:
+        drift = _drift(self._anchor, model)
+        return drift == 0 or (drift < _NEAR_REACH and self._error(model) <= self._tolerance)
+
+    def reported(self, model: Model) -> tuple[TriggerSums, float]:
+        large = _groups_pay(self._likelihood.backend, len(self._likelihood.catalog.t))
+        if large and self._error(model) <= self._tolerance:
+            return self(model), self._error(model)
+        return sums_within(self._likelihood, model, self._tolerance, scores=True)
+
+    def _error(self, model: Model) -> float:
+        if self._found is None or self._found[0] is not model:
+            self._found = model, sampled_error(self._likelihood, model, self(model).phi)
+        return self._found[1]
+
+
+def summation(
+    likelihood: Likelihood, model: Model, accuracy: Accuracy, hint: Array = None
+) -> Summation:
+    """Sums for a search from `model`. `hint` is φ under a similar model, if that is at hand."""
+    triggering, fewest = likelihood.triggering, GROUPED_FROM_EVENTS[model.kernel.profile.kind]
+    if (
+        accuracy.tolerance == 0
+        or not likelihood.backend.FUSED
+        or len(likelihood.catalog.t) < fewest
+    ):
+        return Summation(triggering, accuracy.mixed)
+    if accuracy.tolerance is not None:
+        return _Anchored(likelihood, model, accuracy.tolerance, hint)
+    allowed = _ROUGH_SHARE * _intensity(likelihood, model, hint)
+    return _Rough(triggering.grouped(model, allowed), model, accuracy.mixed)
+
+
+def sums_within(
+    likelihood: Likelihood, model: Model, tolerance: float, scores: bool = False
+) -> tuple[TriggerSums, float]:
+    """The sums under one model, and the error per event that a check of them found."""
+    return _checked_sums(likelihood, model, checked_tolerance(tolerance), scores, None)
+
+
+def _checked_sums(
+    likelihood: Likelihood, model: Model, tolerance: float, scores: bool, intensity: Array
+) -> tuple[TriggerSums, float]:
+    triggering, share = likelihood.triggering, _SHARE_PER_TOLERANCE * tolerance
+    if tolerance and model.spatial and _groups_pay(likelihood.backend, len(likelihood.catalog.t)):
+        if intensity is None:
+            intensity = _intensity(likelihood, model, None)
+        for _ in range(_TIGHTENINGS):
+            sums = triggering.grouped(model, share * intensity).sums(model, scores)
+            floor = _main_shock_rate(likelihood, model)
+            # Half of the tolerance is left for the steps that a search takes from here.
+            error = sampled_error(likelihood, model, sums.phi)
+            if error > tolerance / 2:
+                share /= max(_TIGHTER, (4 * error / tolerance) ** 1.5)
+            elif not _overrated(likelihood.backend, intensity, sums.phi + floor):
+                return sums, error
+            intensity = likelihood.space.xp.minimum(intensity, sums.phi + floor)
+    return triggering.sums(model, scores), 0.0
+
+
+def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
+    """The error in the log-likelihood per event, from exact sums at evenly spaced targets: the
+    size of its estimate, plus two standard errors."""
+    download = likelihood.space.download
+    rows, triggering = likelihood.sample(_SAMPLE)
+    exact = download(triggering.sums(model, scores=False).phi)
+    aftershock, found = (download(a)[rows] for a in (likelihood.aftershock(model, phi), phi))
+    floor = download(_main_shock_rate(likelihood, model))[rows] + TINY
+    # The second form holds where a sum is off by much, as one that was left out is.
+    slope = np.maximum(
+        np.abs(aftershock) / (found + TINY), 1 / (exact + floor) * (found < exact / 2)
+    )
+    errors = (found - exact) * slope * (phi.shape[0] / len(likelihood.catalog))
+    spread = errors.std() * math.sqrt(max(1 / len(rows) - 1 / phi.shape[0], 0.0))
+    return float(abs(errors.mean()) + 2 * spread)
+
+
+def for_parents(backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: float) -> PairSums:
+    """What to draw parents from. Groups change a parent's chance by parts in ten thousand."""
+    large = _groups_pay(backend, math.isqrt(len(pairs.sources) * len(pairs.targets)))
+    if not (tolerance and large) or (kernel.profile.kind, kernel.profile.dimensions) == (
+        GAUSSIAN,
+        2,
+    ):
+        return pairs
+
+    def rough(allowed: Array) -> Array:
+        return pairs.grouped(kernel, allowed).sums(kernel, NO_SCORES)[0, :]
+
+    totals = _refined(backend, rough, backend.space.zeros(len(pairs.targets)) + math.inf)
+    return pairs.grouped(kernel, _PARENT_SHARE * totals)
+
+
+def _groups_pay(backend: Backend, events: int) -> bool:
+    return backend.FUSED and events > EXACT_UP_TO_EVENTS
+
+
+def _main_shock_rate(likelihood: Likelihood, model: Model) -> Array:
+    return likelihood.density(model) / model.renewal.mean
+
+
+def _intensity(likelihood: Likelihood, model: Model, hint: Array) -> Array:
+    """Roughly, the intensity at each target: the scale for the error of its sum."""
+    floor = _main_shock_rate(likelihood, model)
+
+    def rough(allowed: Array) -> Array:
+        return likelihood.triggering.grouped(model, allowed).sums(model, scores=False).phi + floor
+
+    return _refined(likelihood.backend, rough, floor + math.inf) if hint is None else hint + floor
+
+
+def _refined(backend: Backend, rough: Callable[[Array], Array], estimate: Array) -> Array:
+    """Each estimate sets the error allowed in the next, until none was far too high."""
+    for _ in range(20):
+        earlier, estimate = estimate, rough(_ROUGH_SHARE * estimate)
+        if not _overrated(backend, earlier, estimate, 100.0):
+            break
+    return estimate
+
+
+def _overrated(backend: Backend, assumed: Array, found: Array, factor: float = 10.0) -> bool:
+    return bool(backend.space.download(backend.space.xp.any(assumed > factor * found + TINY)))
+
+
+def _position(model: Model) -> Host:
+    values = model.params
+    return np.array([p.to_search(values[p.name]) for p in model.trigger_parameters])
+
+
+def _slopes(model: Model) -> Host:
+    values = model.params
+    return np.array([p.slope(values[p.name]) for p in model.trigger_parameters])
+
+
+def _drift(anchor: Model, model: Model) -> float:
+    """How far the ordinary term's shape has moved; infinite if the terms are others."""
+    if model.ruptures and anchor.ruptures and layout_of(model) != layout_of(anchor):
+        return math.inf
+    shaping = np.isin(model.trigger_names, model.trigger_scores()[0])
+    return float(np.abs(_position(model) - _position(anchor))[shaping].max())

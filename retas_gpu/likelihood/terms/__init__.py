@@ -1,0 +1,1 @@
+"""The triggering terms. Their sum is φ."""

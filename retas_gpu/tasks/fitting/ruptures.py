@@ -1,0 +1,91 @@
+"""Which events are ruptures, and what a catalog cannot say about them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.projection import KM_PER_DEGREE
+from retas_gpu.model.model import Model
+from retas_gpu.model.ruptures import DEFAULT_DISPERSION, GENERIC_K_R, MARGIN_IN_WIDTHS, Ruptures
+from retas_gpu.tasks.fitting.coordinates import Point
+from retas_gpu.tasks.fitting.search import Search
+from retas_gpu.tasks.fitting.starts import aftershock_distance
+
+SETTINGS = ("m_r", "margin", "k")
+"""What `fixed` may hold beside the parameters."""
+FEWEST, _MOST, _LARGEST_SHARE = 8, 300, 0.003
+_LEAST_ABOVE_MC = 1.0
+_GENERIC = {"K_r": GENERIC_K_R, "a": 2.0, "s": 0.5}
+_WIDTH_PER_DISTANCE = 1.0
+# A parameter with a larger standard error in its log is not determined.
+_VAGUE = 0.7
+_REVIEW_GAIN = 0.01
+
+
+def generic_law(
+    catalog: Catalog, b: float, located: bool, own_productivity: bool, fixed: Mapping[str, float]
+) -> Ruptures:
+    """Ruptures are the largest 0.3% of events, but 8 to 300 of them, and a unit above mc."""
+    m = np.sort(catalog.m[catalog.inside])[::-1]
+    count = min(max(FEWEST, round(_LARGEST_SHARE * len(m))), _MOST, len(m))
+    in_degrees = catalog.projection is not None and catalog.projection.units == "degrees"
+    law = Ruptures(
+        h=_WIDTH_PER_DISTANCE * aftershock_distance(catalog) if located else 1.0,
+        m_r=max(float(m[count - 1]), catalog.mc + _LEAST_ABOVE_MC),
+        beta=b * math.log(10),
+        k=DEFAULT_DISPERSION if own_productivity else None,
+        km=1 / KM_PER_DEGREE if in_degrees else 1.0,
+        **_GENERIC,
+    )
+    return replace(law, **{name: fixed[name] for name in SETTINGS if name in fixed})
+
+
+def calibrated(
+    search: Search, model: Model, generic: Ruptures, alternate: bool
+) -> tuple[Model, list[str]]:
+    """Fit once, hold what the data leave open at its generic value, and set the margin from h.
+
+    Returns the names that are held, which are added to `search.fixed`.
+    """
+    catalog, held = search.likelihood.catalog, []
+    free = [p.name for p in model.rupture_parameters if p.name not in search.fixed]
+    vague = free if generic.includes(catalog.m).sum() < FEWEST else []
+    while True:
+        held += vague
+        search.fixed |= {name: generic.params[name] for name in vague}
+        start = model.updated(search.fixed)
+        point = search.maximise(start, _REVIEW_GAIN, alternate, rough=True).point
+        errors = _log_errors(search, point) if point.finite else {}
+        vague = [name for name in free if errors.get(name, 0.0) > _VAGUE]
+        if not vague:
+            break
+        # With no productivity there is no shape to fit, so that is settled first.
+        vague = ["K_r"] if "K_r" in vague else vague
+    law = point.model.ruptures
+    assert law is not None
+    margin = search.fixed.get("margin", MARGIN_IN_WIDTHS * law.h)
+    return replace(point.model, ruptures=replace(law, margin=margin)), held
+
+
+def _log_errors(search: Search, point: Point) -> dict[str, float]:
+    """Standard errors on the search's scale; infinite on a bound."""
+    coordinates = search.coordinates(point.model)
+    free = ~coordinates.on_bound(point)
+    errors = np.full(len(free), math.inf)
+    matrix = search.estimated_curvature(point)[np.ix_(free, free)]
+    errors[free] = np.sqrt(np.diag(np.linalg.inv(matrix)))
+    return dict(zip(coordinates.names, errors.tolist(), strict=True))
+
+
+def generic_warnings(model: Model, catalog: Catalog, held: list[str]) -> list[str]:
+    if not (model.ruptures and held):
+        return []
+    values = ", ".join(f"{name} = {model.params[name]:.3g}" for name in held)
+    return [
+        f"The catalog has too few large events, or too few aftershocks of them, to fit all of the "
+        f"rupture term ({model.ruptures.includes(catalog.m).sum()} of M >= {model.ruptures.m_r:g}). "
+        f"Generic values are used: {values}."
+    ]

@@ -1,0 +1,51 @@
+"""Reasons not to take a forecast at its word."""
+
+import numpy as np
+
+from retas_gpu.model.ruptures import GENERIC_K_R
+from retas_gpu.tasks.simulation.cascade import runaway_reason
+from retas_gpu.tasks.simulation.forecast_result import RECENT_DAYS, Forecast
+
+_LARGE_ABOVE_MC = 1.5
+# A warning needs the event's productivity to be this many times below what delta = b ln 10 gives.
+_SHORTFALL = 2.0
+
+
+def of_forecast(forecast: Forecast) -> list[str]:
+    return [*_cut_short(forecast), *_after_large_event(forecast)]
+
+
+def _cut_short(forecast: Forecast) -> list[str]:
+    capped, explosive, n = int(forecast.capped.sum()), int(forecast.explosive.sum()), forecast.n
+    if not capped:
+        return []
+    if forecast.parameters is not None and explosive:
+        reason = f"{explosive:,} draws of the parameters explode: lower m_max or the number of days"
+    else:
+        reason = runaway_reason(forecast.model, forecast.days)
+    return [
+        f"{capped:,} of {n:,} continuations hit the limit of {forecast.max_events:,} events, so "
+        f"their counts are lower bounds; {reason}, or raise max_events."
+    ]
+
+
+def _after_large_event(forecast: Forecast) -> list[str]:
+    """A usual rupture of a recent event would be a large part of the forecast, and the model
+    gives that event far fewer aftershocks than its size calls for."""
+    model, catalog = forecast.model, forecast.catalog
+    omori, rate = model.triggering, model.require_magnitudes().rate
+    ages, excess = catalog.end - catalog.t, catalog.m - catalog.mc
+    recent = np.flatnonzero((ages <= RECENT_DAYS) & (excess >= _LARGE_ABOVE_MC))
+    if model.ruptures or not recent.size:
+        return []
+    ages, excess = ages[recent], excess[recent]
+    usual = GENERIC_K_R * np.exp(rate * excess) * np.log1p(forecast.days / (ages + 0.01))
+    own = omori.K * np.exp(omori.delta * excess) * omori.integral(np, ages, forecast.days)
+    k = int(np.argmax(usual))
+    if omori.delta >= rate or usual[k] < max(_SHORTFALL * own[k], np.median(forecast.counts) / 4):
+        return []
+    return [
+        f"The forecast starts {ages[k]:.3g} days after an M {catalog.m[recent[k]]:.1f}, and this "
+        f"model's delta ({omori.delta:.2f}, against b ln 10 = {rate:.2f}) is too low for that: it "
+        'gives large events too few aftershocks. Fit with preset="forecast" (--preset forecast).'
+    ]

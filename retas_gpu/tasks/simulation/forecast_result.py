@@ -1,0 +1,204 @@
+"""A forecast, and the tables and maps that follow from it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.clock import format_time
+from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
+from retas_gpu.errors import InputError, require_number
+from retas_gpu.model.model import Model
+from retas_gpu.tasks.simulation.continuations import Batch
+from retas_gpu.tasks.simulation.rate_map import Grid
+from retas_gpu.tasks.simulation.simulate import on_the_globe
+from retas_gpu.tasks.simulation.tally import MAGNITUDES, Tally
+
+RECENT_DAYS = 30.0
+
+
+@dataclass(frozen=True)
+class Simulated:
+    """Batches that can be gone through any number of times, and their standard tally."""
+
+    batches: Iterable[Batch]
+    tally: Tally
+
+
+class _Events:
+    """A field that takes a frame or `Simulated`, and makes the frame when it is first read."""
+
+    def __get__(self, forecast: "Forecast | None", owner: Any = None) -> pd.DataFrame:
+        if forecast is None:
+            raise AttributeError("events")  # tells dataclass that there is no default
+        if "_frame" not in forecast.__dict__:
+            forecast.__dict__["_frame"] = pd.concat(forecast.frames(), ignore_index=True)
+        return forecast.__dict__["_frame"]
+
+    def __set__(self, forecast: "Forecast", events: pd.DataFrame | Simulated) -> None:
+        forecast.__dict__["_simulated" if isinstance(events, Simulated) else "_frame"] = events
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """`events` has catalog_id, t (on the catalog's clock), x, y and m, and for a dated catalog
+    time, longitude and latitude. A large forecast draws them again when they are asked for.
+
+    `capped` marks the continuations that reached `max_events`: their counts are lower bounds.
+    `parameters` has each continuation's draw, if they differ, and `explosive` marks those whose
+    cascades run away. `sequences` has each past rupture, with the mean of its productivity.
+    """
+
+    events: _Events = _Events()
+    capped: Host  # type: ignore[misc]
+    max_events: int  # type: ignore[misc]
+    m_max: float  # type: ignore[misc]
+    days: float  # type: ignore[misc]
+    model: Model  # type: ignore[misc]
+    catalog: Catalog  # type: ignore[misc]
+    seed: int  # type: ignore[misc]
+    backend: str  # type: ignore[misc]
+    parameters: pd.DataFrame | None = None
+    explosive: Host = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    sequences: pd.DataFrame | None = None
+
+    @property
+    def n(self) -> int:
+        return len(self.capped)
+
+    @property
+    def start(self) -> str:
+        """When the forecast begins, in words."""
+        catalog = self.catalog
+        if catalog.origin is None:
+            return f"day {catalog.end:g}"
+        return format_time(catalog.dates(np.array([catalog.end]))[0])
+
+    @cached_property
+    def _simulated(self) -> Simulated:
+        """Of a forecast that was given its events as a frame."""
+        catalog, t, x, y, m = (self.events[name].to_numpy() for name in ("catalog_id", *"txym"))
+        columns = catalog, t - self.catalog.end, x, y, m, np.zeros(len(t), dtype=bool)
+        batch = Batch(range(self.n), self.capped, *columns)
+        tally = Tally.standard(self.n, self.days, self.catalog.mc)
+        tally.add(batch)
+        return Simulated([batch], tally)
+
+    def batches(self) -> Iterator[Batch]:
+        return iter(self._simulated.batches)
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        """`events` in pieces of whole continuations; `attrs["catalogs"]` is their range."""
+        projection = self.catalog.projection if self.model.spatial else None
+        for batch in self.batches():
+            x, y = (
+                (batch.x, batch.y) if self.model.spatial else (np.full(len(batch.t), np.nan),) * 2
+            )
+            columns = {"t": batch.t + self.catalog.end, "x": x, "y": y, "m": batch.m}
+            frame = pd.DataFrame({"catalog_id": batch.catalog} | columns)
+            frame = frame.assign(**on_the_globe(frame, self.catalog.origin, projection))
+            frame.attrs["catalogs"] = batch.catalogs
+            yield frame
+
+    @property
+    def counts(self) -> Host:
+        """The number of events in each continuation, empty ones included."""
+        return self._simulated.tally.counts[:, -1, 0]
+
+    @property
+    def largest(self) -> Host:
+        """The largest magnitude in each continuation; minus infinity if it is empty."""
+        return self._simulated.tally.largest[:, -1]
+
+    def probability(self, m: Any) -> Any:
+        """The chance of at least one event of magnitude m or more; m may be an array."""
+        magnitudes = self._known(np.asarray(m, dtype=float))
+        share = (self.n - np.searchsorted(np.sort(self.largest), magnitudes - 1e-9)) / self.n
+        return float(share) if magnitudes.ndim == 0 else share
+
+    def table(
+        self, magnitudes: Sequence[float] | None = None, days: Sequence[float] | None = None
+    ) -> pd.DataFrame:
+        """A row per horizon and magnitude: the `probability` of at least one event that large, and
+        the `median`, `low` and `high` (2.5% and 97.5%) of their number.
+
+        By default the horizons are a day, a week and a month as far as the forecast goes, and the
+        magnitudes 3 to 7 as far as mc allows. `p_larger` is the chance of an event larger than any
+        in the catalog, and `p_larger_than_recent` than any in its last 30 days; `attrs` has both
+        magnitudes.
+        """
+        tally, catalog = self._simulated.tally, self.catalog
+        shown = [m for m in tally.magnitudes if round(m, 5) in MAGNITUDES] or [catalog.mc]
+        if magnitudes is not None or days is not None:
+            if magnitudes is not None:
+                shown = sorted(set(self._known(np.array(magnitudes, float, ndmin=1)).tolist()))
+            horizons = tally.horizons if days is None else np.atleast_1d(days).tolist()
+            if not all(require_number("days", h, 0) <= self.days for h in horizons):
+                raise InputError(f"The forecast covers {self.days:g} days: make a longer one.")
+            tally = Tally(self.n, horizons, shown)
+            for batch in self.batches():
+                tally.add(batch)
+        recent = catalog.m[catalog.inside & (catalog.t >= catalog.end - RECENT_DAYS)]
+        records = {
+            "largest": float(np.max(catalog.m[catalog.inside], initial=catalog.mc)),
+            "largest_recent": float(recent.max()) if recent.size else np.nan,
+        }
+        rows = []
+        for i, horizon in enumerate(tally.horizons):
+            larger = [
+                np.mean(tally.largest[:, i] > m + 1e-9) if m == m else np.nan
+                for m in records.values()
+            ]
+            for magnitude in shown:
+                counts = tally.counts[:, i, tally.magnitudes.index(magnitude)]
+                spread = np.quantile(counts, [0.5, 0.025, 0.975], method="inverted_cdf").tolist()
+                rows.append([horizon, magnitude, np.mean(counts > 0), *spread, *larger])
+        names = ["days", "magnitude", "probability", "median", "low", "high"]
+        table = pd.DataFrame(rows, columns=[*names, "p_larger", "p_larger_than_recent"])
+        table.attrs = records
+        return table
+
+    def rate_map(self, cell: float | None = None) -> pd.DataFrame:
+        """The expected number of events in each square cell, listed by its centre.
+
+        Cells are in degrees or plane units. By default about 50 span the region.
+        """
+        if self.model.spatial is None:
+            raise InputError(
+                "A time-only model forecasts no places: fit one with a spatial kernel."
+            )
+        grid = Grid(self.catalog, cell, self.batches())
+        return grid.frame(grid.rates(self.batches(), self.model, self.days))
+
+    def to_csep(self, path: str | PathLike[str]) -> None:
+        """Write pyCSEP's catalog-forecast CSV."""
+        from retas_gpu.interface.tables import write_csep
+
+        write_csep(self, path)
+
+    def plot(self, path: str | PathLike[str] | None = None, observed: Catalog | None = None) -> Any:
+        """The rate map, the counts and the chance by magnitude, as a Matplotlib figure.
+
+        `observed` is a later catalog, whose events in the forecast's days are drawn beside it.
+        """
+        from retas_gpu.interface.plots.forecast import plot_forecast
+
+        return plot_forecast(self, path, observed)
+
+    def _known(self, magnitudes: Host) -> Host:
+        if not (magnitudes >= self.catalog.mc - MAGNITUDE_TOLERANCE).all():
+            raise InputError(
+                f"The forecast knows no event below mc = {self.catalog.mc:g}: raise m."
+            )
+        return magnitudes
+
+    def __repr__(self) -> str:
+        from retas_gpu.interface.forecast_report import describe_forecast
+
+        return describe_forecast(self)
