@@ -1,7 +1,7 @@
 """What every back end takes and returns. The primitives' mathematics is in `portable/`."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -108,24 +108,26 @@ class ChainPass:
 
 
 class BranchingLaw(NamedTuple):
-    """A model as floats, for the window from 0 to `end`. Magnitudes are above mc."""
+    """A model for the window from 0 to `end`, as floats or arrays. Magnitudes are above mc."""
 
-    end: float
-    gap_shape: float
-    gap_log_scale: float
-    gap_power: float
-    K: float
-    delta: float
-    c: float
-    rise: float
-    kind: float
-    ax: float
-    ay: float
-    q: float
-    gamma: float
-    magnitude_rate: float
-    magnitude_mass: float
-    magnitude_step: float
+    end: Any
+    gap_shape: Any
+    gap_log_scale: Any
+    gap_power: Any
+    K: Any
+    delta: Any
+    c: Any
+    rise: Any
+    kind: Any
+    ax: Any
+    ay: Any
+    q: Any
+    gamma: Any
+    magnitude_rate: Any
+    magnitude_mass: Any
+    magnitude_step: Any
+    magnitude_knee: Any
+    magnitude_stretch: Any  # of the excess over the knee
 
 
 class Domain(NamedTuple):

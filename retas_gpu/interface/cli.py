@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from retas_gpu.errors import RetasError, RetasWarning
-from retas_gpu.interface.commands import fitting, options, saved_fit
+from retas_gpu.interface.commands import fitting, forecasting, options, saved_fit
 from retas_gpu.interface.doctor import run_doctor
 from retas_gpu.version import __version__
 
@@ -44,7 +44,7 @@ def doctor(device: options.Device = None) -> None:
 
 for command in (
     *(fitting.demo, fitting.fit, saved_fit.check, saved_fit.decluster),
-    *(saved_fit.simulate, saved_fit.forecast, doctor),
+    *(saved_fit.simulate, forecasting.forecast, forecasting.backtest, doctor),
 ):
     app.command()(command)
 

@@ -3,7 +3,11 @@
 import math
 import re
 import textwrap
+from dataclasses import asdict
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from retas_gpu.tasks.fitting.result import Fit
 
@@ -35,6 +39,7 @@ def describe_fit(fit: Fit, context: bool = True) -> str:
         *_parameter_table(fit),
         "",
         *_derived_lines(fit),
+        *_ingredient_lines(fit),
     ]
     if context:
         lines += [textwrap.fill(f"warning: {w}", 100, subsequent_indent="  ") for w in fit.warnings]
@@ -53,7 +58,7 @@ def _parameter_table(fit: Fit) -> list[str]:
             uncertainty = f"{error:>12.3g}   {low:.4g} to {high:.4g}"
         else:
             reason = "fixed" if error == 0 else "on a bound" if name in fit.on_bound else "none"
-            uncertainty = f"{reason:>12}"
+            uncertainty = f"{'generic' if name in fit.generic else reason:>12}"
         line = f"  {name:8}{fit.params[name]:>12.5g}{uncertainty:40}{units.get(name, '')}"
         lines.append(line.rstrip())
     return lines
@@ -63,7 +68,8 @@ def _derived_lines(fit: Fit) -> list[str]:
     derived = fit.derived
     ratio, days = derived["branching_ratio"], derived["branching_days"]
     if math.isinf(ratio):
-        branching = "infinite without an m_max, as delta is at least b ln 10"
+        steep = "the ruptures' exponent" if fit.model.ruptures else "delta"
+        branching = f"infinite without an m_max, as {steep} is at least b ln 10"
     else:
         span = "" if math.isinf(days) else f" over the catalog's {days:,.0f} days, as p <= 1"
         branching = f"{ratio:.3g}{span}{' (supercritical)' if ratio >= 1 else ''}"
@@ -87,18 +93,50 @@ def _derived_lines(fit: Fit) -> list[str]:
     return lines
 
 
+def _ingredient_lines(fit: Fit) -> list[str]:
+    model, lines = fit.model, []
+    if ruptures := model.ruptures:
+        own = f"each has its own productivity, of shape k = {ruptures.k:g}" if ruptures.k else ""
+        count = f"{ruptures.includes(fit.catalog.m).sum():,} of M >= {ruptures.m_r:g}"
+        margin = f"margin {ruptures.margin:.3g}" if model.spatial else ""
+        lines.append("  ruptures: " + "; ".join(filter(None, [count, margin, own])))
+    if (large := model.require_magnitudes().m_large) is not None:
+        lines.append(f"  b_large holds from M {large:g} on, where the b-value differs")
+    if model.incompleteness:
+        lines.append(
+            f"  short-term incompleteness: G = {model.incompleteness.G:g}; "
+            f"{fit.n_below_completeness:,} events below mc(t) were not scored"
+        )
+    if fit.sum_error:
+        lines.append(
+            f"  fast sums: a check against exact ones found an error of {fit.sum_error:.1g} per "
+            f"event in loglik (tolerance {fit.tolerance:g})"
+        )
+    return lines + [f"  {note}" for note in fit.notes]
+
+
+def plain_values(value: Any) -> Any:
+    """What `json` can write. It has no NaN or infinity, so those become null."""
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if isinstance(value, dict):
+        return {name: plain_values(item) for name, item in value.items()}
+    if isinstance(value, tuple | list):
+        return [plain_values(item) for item in value]
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat()
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def json_summary(fit: Fit) -> dict[str, Any]:
-    """JSON has no NaN or infinity, so those become null."""
-
-    def finite(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {name: finite(item) for name, item in value.items()}
-        if isinstance(value, tuple | list):
-            return [finite(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
     names = (
         *("renewal", "n_events", "params", "stderr", "loglik", "aic", "converged", "warnings"),
         *("intervals", "derived", "on_bound", "covariance_ok", "background", "backend"),
+        *("preset", "generic", "notes", "n_below_completeness", "tolerance", "sum_error"),
     )
-    return {name: finite(getattr(fit, name)) for name in names}
+    parts = {name: getattr(fit.model, name) for name in ("ruptures", "incompleteness")}
+    summary = {name: getattr(fit, name) for name in names}
+    return dict(
+        plain_values(summary | {name: part and asdict(part) for name, part in parts.items()})
+    )

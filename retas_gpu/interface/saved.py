@@ -1,6 +1,6 @@
 """Saved fits: a zip archive of one JSON document and plain .npy arrays. No pickle.
 
-docs/formats.md describes the layout. Every later release must open version 1.
+docs/formats.md describes the layout. Every release must open all earlier versions.
 """
 
 import io
@@ -23,15 +23,17 @@ from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
 from retas_gpu.interface.files import FileName, atomic_write
 from retas_gpu.model.background import Background, KernelDensity, Uniform
+from retas_gpu.model.incompleteness import ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.model import Model, require_compatible
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.renewal import RENEWALS
+from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import SPATIALS
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.version import __version__
 
-FORMAT, VERSION = "retas-fit", 1
+FORMAT, VERSION = "retas-fit", 2
 _DOCUMENT = "fit.json"
 _FIT_FIELDS = (
     *(
@@ -43,8 +45,9 @@ _FIT_FIELDS = (
         "background",
         "null_loglik",
     ),
-    *("warnings", "backend", "evaluations", "seconds"),
+    *("warnings", "backend", "evaluations", "seconds", "preset", "tolerance", "sum_error"),
 )
+_FIT_TUPLES = ("on_bound", "generic", "notes")
 _CATALOG_FIELDS = ("start", "end", "mc", "delta_m", "filters", "removed", "ties")
 _CATALOG_TUPLES = ("resolution", "notes", "warnings")
 _KERNEL_ARRAYS = ("x", "y", "weights", "stretch")
@@ -70,7 +73,7 @@ def save(fit: Fit, path: FileName) -> None:
         "format": FORMAT,
         "version": VERSION,
         "written_by": __version__,
-        "fit": {name: getattr(fit, name) for name in (*_FIT_FIELDS, "on_bound")},
+        "fit": {name: getattr(fit, name) for name in _FIT_FIELDS + _FIT_TUPLES},
         "free": list(fit.cov.index),
         "model": {
             "renewal": {"name": model.renewal.NAME, **model.renewal.params},
@@ -78,6 +81,8 @@ def save(fit: Fit, path: FileName) -> None:
             "spatial": model.spatial and {"name": model.spatial.NAME, **model.spatial.params},
             "background": background,
             "magnitudes": _as_dict(model.magnitudes),
+            "ruptures": _as_dict(model.ruptures),
+            "incompleteness": _as_dict(model.incompleteness),
         },
         "region": _as_dict(catalog.region),
         "projection": _as_dict(catalog.projection),
@@ -113,13 +118,22 @@ def load(path: FileName) -> Fit:
             if document["format"] != FORMAT:
                 raise damaged
             if document["version"] <= VERSION:
-                return _restored(document, archive)
+                return _restored(_migrated(document), archive)
     except _DAMAGE:
         raise damaged from None
     raise InputError(
         f"{file} has format version {document['version']}, newer than the {VERSION} that this "
         "release reads: upgrade retas_gpu."
     )
+
+
+def _migrated(document: dict[str, Any]) -> dict[str, Any]:
+    """A document of any earlier version, as today's."""
+    if document["version"] == 1:
+        document["model"] |= {"ruptures": None, "incompleteness": None}
+        document["fit"] |= {"preset": None, "generic": [], "notes": []}
+        document["fit"] |= {"tolerance": 0.0, "sum_error": 0.0}
+    return document
 
 
 def _as_dict(value: Any) -> dict[str, Any] | None:
@@ -160,14 +174,17 @@ def _restored(document: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
         GutenbergRichter(**stored["magnitudes"]),
         catalog.region,
         catalog.projection,
+        stored["ruptures"] and Ruptures(**stored["ruptures"]),
+        stored["incompleteness"] and ShortTermIncompleteness(**stored["incompleteness"]),
     )
     require_compatible(model, catalog)
+    fields = {name: document["fit"][name] for name in _FIT_FIELDS}
+    fields |= {name: tuple(document["fit"][name]) for name in _FIT_TUPLES}
     return Fit(
         model=model,
-        catalog=catalog,
+        catalog=model.observed(catalog),
         cov=pd.DataFrame(_array(archive, "cov"), document["free"], document["free"]),
-        on_bound=tuple(document["fit"]["on_bound"]),
-        **{name: document["fit"][name] for name in _FIT_FIELDS},
+        **fields,
     )
 
 

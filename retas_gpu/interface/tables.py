@@ -1,5 +1,6 @@
 """CSV output."""
 
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,19 +17,25 @@ _ROWS_PER_WRITE = 200_000
 
 
 def write_csv(
-    frame: pd.DataFrame, path: FileName, inputs: tuple[str, ...] = (), zone: str = "Z"
+    frames: pd.DataFrame | Iterable[pd.DataFrame],
+    path: FileName,
+    inputs: tuple[str, ...] = (),
+    zone: str = "Z",
 ) -> None:
-    """Times are ISO in UTC. Text that a spreadsheet would run gets a leading apostrophe."""
+    """One frame, or one in pieces. Times are ISO in UTC. Text that a spreadsheet would run gets a
+    leading apostrophe."""
     with atomic_write(path, inputs) as stream:
-        for start in range(0, max(len(frame), 1), _ROWS_PER_WRITE):
-            piece = frame.iloc[start : start + _ROWS_PER_WRITE]
-            text = pd.DataFrame({_inert(name): _cells(piece[name], zone) for name in piece})
-            stream.write(text.to_csv(index=False, header=not start, lineterminator="\n").encode())
+        for frame in [frames] if isinstance(frames, pd.DataFrame) else frames:
+            for start in range(0, max(len(frame), 1), _ROWS_PER_WRITE):
+                piece, header = frame.iloc[start : start + _ROWS_PER_WRITE], not stream.tell()
+                text = pd.DataFrame({_inert(name): _cells(piece[name], zone) for name in piece})
+                stream.write(text.to_csv(index=False, header=header, lineterminator="\n").encode())
 
 
-def with_empty_catalogs(events: pd.DataFrame, count: int) -> pd.DataFrame:
+def with_empty_catalogs(events: pd.DataFrame, catalogs: range) -> pd.DataFrame:
     """Add a row that holds only its catalog_id for each catalog without events."""
-    empty = np.flatnonzero(np.bincount(events["catalog_id"], minlength=count) == 0)
+    sizes = np.bincount(events["catalog_id"] - catalogs.start, minlength=len(catalogs))
+    empty = np.flatnonzero(sizes == 0) + catalogs.start
     if not empty.size:
         return events
     whole_numbers = dict.fromkeys(events.select_dtypes("integer"), "Int64")
@@ -40,26 +47,31 @@ def with_empty_catalogs(events: pd.DataFrame, count: int) -> pd.DataFrame:
 
 
 def write_csep(forecast: "Forecast", path: FileName) -> None:
-    events, rows = forecast.events, forecast.catalog.rows
-    if "longitude" not in events or "time" not in events:
+    catalog = forecast.catalog
+    if not (forecast.model.spatial and catalog.projection):
         raise InputError(
             "A CSEP file needs dates and places: forecast a model with a spatial kernel "
             "from a catalog built with Catalog.from_frame."
         )
     # The model has no depths, but the format needs one.
-    depths = rows["depth"].dropna() if "depth" in rows else []
-    table = pd.DataFrame(
-        {
-            "lon": events["longitude"],
-            "lat": events["latitude"],
-            "mag": events["m"],
-            "time_string": events["time"],
-            "depth": float(np.median(depths)) if len(depths) else 0.0,
-            "catalog_id": events["catalog_id"],
-            "event_id": np.arange(len(events)),
-        }
-    )
-    write_csv(with_empty_catalogs(table, forecast.n), path, forecast.catalog.sources, zone="")
+    depths = catalog.rows["depth"].dropna() if "depth" in catalog.rows else []
+
+    def tables() -> Iterator[pd.DataFrame]:
+        written = 0
+        for events in forecast.frames():
+            columns = {
+                "lon": events["longitude"],
+                "lat": events["latitude"],
+                "mag": events["m"],
+                "time_string": events["time"],
+                "depth": float(np.median(depths)) if len(depths) else 0.0,
+                "catalog_id": events["catalog_id"],
+                "event_id": written + np.arange(len(events)),
+            }
+            written += len(events)
+            yield with_empty_catalogs(pd.DataFrame(columns), events.attrs["catalogs"])
+
+    write_csv(tables(), path, catalog.sources, zone="")
 
 
 def _cells(column: pd.Series, zone: str) -> Any:

@@ -1,27 +1,32 @@
 """The law of magnitudes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_number
 
 _LN10 = math.log(10)
+_FEWEST_LARGE, _Z_99 = 30, 2.576
 
 
 @dataclass(frozen=True)
 class GutenbergRichter:
     """Exponential magnitudes above mc, with rate b ln 10.
 
-    With `delta_m` they fall on mc, mc + delta_m, ...; none exceeds `m_max`.
+    With `delta_m` they fall on mc, mc + delta_m, ...; none exceeds `m_max`. With `b_large`, that is
+    the b-value from magnitude `m_large` on.
     """
 
     b: float
     mc: float
     delta_m: float | None = None
     m_max: float | None = None
+    b_large: float | None = None
+    m_large: float | None = None
 
     def __post_init__(self) -> None:
         mc = require_number("mc", self.mc)
@@ -32,6 +37,22 @@ class GutenbergRichter:
             m_max=None
             if self.m_max in (None, math.inf)
             else require_number("m_max", self.m_max, mc),
+        )
+        if self.b_large is not None or self.m_large is not None:
+            self.__dict__.update(
+                b_large=require_number("b_large", self.b_large, 0),
+                m_large=require_number("m_large", self.m_large, mc),
+            )
+
+    @property
+    def large_rate(self) -> float:
+        return (self.b_large or self.b) * _LN10
+
+    @property
+    def knee(self) -> float:
+        """How far above mc `b_large` takes over; 0 if there is none."""
+        return (
+            0.0 if self.m_large is None else min(self._on_grid(self.m_large - self.mc), self.span)
         )
 
     @property
@@ -50,31 +71,62 @@ class GutenbergRichter:
     def mean_boost(self, delta: float, least: float = -math.inf) -> float:
         """The mean of exp(delta (m - mc)), counted as 0 below magnitude `least`; infinite if delta
         reaches the rate with no m_max."""
-        low = max(least - self.mc, 0.0)
-        if self.delta_m:
-            low = self.delta_m * math.ceil(low / self.delta_m - 1e-6)
-        if low >= self.span:
+        low, knee = self._on_grid(max(least - self.mc, 0.0)), self.knee
+
+        def mass(delta: float, low: float) -> float:
+            """The sum or integral of exp(delta (m - mc)) times the density, from mc + low."""
+            small = self._mass(self.rate, delta, low, knee)
+            large = self._mass(self.large_rate, delta, max(low, knee), self.span)
+            return small + math.exp((self.large_rate - self.rate) * knee) * large
+
+        return mass(delta, low) / mass(0.0, 0.0)
+
+    def _on_grid(self, excess: float) -> float:
+        return self.delta_m * math.ceil(excess / self.delta_m - 1e-6) if self.delta_m else excess
+
+    def _mass(self, rate: float, delta: float, low: float, high: float) -> float:
+        """Of exp(delta x) between two bounds, where x is exponential with this rate."""
+        if high <= low:
             return 0.0
-        return self._mass(self.rate - delta, low) / self._mass(self.rate, 0.0)
-
-    def _mass(self, rate: float, low: float) -> float:
-        """The sum or integral of exp(-rate (m - mc)) over the magnitudes from mc + low."""
-        span = self.span - low
-        if rate * self.span < -700 or rate == 0:
-            return span / (self.delta_m or 1) if rate == 0 else math.inf
-        step = -math.expm1(-rate * self.delta_m) if self.delta_m else rate
-        return math.exp(-rate * low) * -math.expm1(-rate * span) / step
+        step, slope = self.delta_m, rate - delta
+        first = -math.expm1(-rate * step) if step else rate
+        if slope * high < -700 or slope == 0:
+            return first * (high - low) / (step or 1) if slope == 0 else math.inf
+        ratio = -math.expm1(-slope * step) if step else slope
+        return first * math.exp(-slope * low) * -math.expm1(-slope * (high - low)) / ratio
 
 
-def estimate_b(catalog: Catalog) -> tuple[float, float]:
-    """The maximum-likelihood b-value of the scored events, and its standard error."""
-    excess, delta_m = float(np.mean(catalog.above_completeness)), catalog.delta_m
+def estimate_b(catalog: Catalog, least: float | None = None) -> tuple[float, float]:
+    """The maximum-likelihood b-value of the scored events, or of those from magnitude `least` on,
+    and its standard error."""
+    above, delta_m = _excesses(catalog, least), catalog.delta_m
+    excess = float(np.mean(above)) if len(above) else 0.0
     if excess <= 1e-9:
         raise InputError(
             f"Every magnitude equals mc = {catalog.mc:g}, so there is no b-value: lower mc."
         )
     if delta_m is None:
         b = 1 / (excess * _LN10)
-        return b, b / math.sqrt(len(catalog))
+        return b, b / math.sqrt(len(above))
     b = math.log1p(delta_m / excess) / (delta_m * _LN10)
-    return b, 1 / (_LN10 * math.sqrt(len(catalog) * excess * (excess + delta_m)))
+    return b, 1 / (_LN10 * math.sqrt(len(above) * excess * (excess + delta_m)))
+
+
+def with_large_b(law: GutenbergRichter, catalog: Catalog) -> GutenbergRichter:
+    """With a b-value of their own for the events a unit above mc, if it differs at the 1% level."""
+    least = round(law.mc + law._on_grid(1.0), 9)
+    above = _excesses(catalog, least)
+    if len(above) < _FEWEST_LARGE or above.max() <= 1e-9:
+        return law
+    b, error = estimate_b(catalog, least)
+    differs = abs(math.log(b / law.b)) > _Z_99 * error / b * math.sqrt(
+        1 - len(above) / len(catalog)
+    )
+    return replace(law, b_large=b, m_large=least) if differs else law
+
+
+def _excesses(catalog: Catalog, least: float | None) -> Host:
+    if least is None:
+        return catalog.above_completeness
+    excess = catalog.m[catalog.scored] - least
+    return np.asarray(np.minimum(excess, catalog.above_completeness)[excess >= -1e-9])

@@ -32,8 +32,8 @@ _COUNTED_G = 4.5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """`forecasts` has a row for each forecast: its main-shock and `delay`, the `observed` count, the
-    forecast's `median`, `low` and `high`, and its scores."""
+    """`forecasts` has a row for each forecast: its main-shock and `delay`, the `observed` count,
+    the forecast's `median`, `low` and `high`, and its scores."""
 
     forecasts: pd.DataFrame
     days: float
@@ -43,14 +43,18 @@ class Backtest:
     @cached_property
     def summary(self) -> pd.Series:
         """The share of counts `in_range`; the `bias`, which is above 1 if the forecasts were too
-        low; the mean `crps` of log(1 + count), lower being better; and the mean `spatial_score`."""
+        low; the mean `crps` of log(1 + count), lower being better; and the `spatial_score`: over
+        all observed events, the mean log of their cell's share of the forecast."""
         rows = self.forecasts
+        located = rows["observed"].where(rows["spatial_score"].notna(), 0)
         values = {
             "n_forecasts": len(rows),
             "in_range": rows["in_range"].mean(),
             "bias": np.exp(np.log((rows["observed"] + 0.5) / (rows["median"] + 0.5)).mean()),
             "crps": rows["crps"].mean(),
-            "spatial_score": rows["spatial_score"].mean(),
+            "spatial_score": (rows["spatial_score"] * located).sum() / located.sum()
+            if located.any()
+            else np.nan,
         }
         return pd.Series(values, dtype=float)
 
@@ -193,7 +197,8 @@ def backtest(
     table = pd.concat([table.assign(delay=[delay for _, delay in issues]), scores], axis=1)
     if cut := int((table["capped"] > 0.025 * n).sum()):
         warn(
-            f"In {cut} forecast(s), over 2.5% of the continuations hit the event limit, so `high` is too low: lower m_max."
+            f"In {cut} forecast(s), over 2.5% of the continuations hit the event limit, "
+            "so the top of their range is too low: lower m_max."
         )
     return Backtest(table, days, n, seed)
 
@@ -222,8 +227,8 @@ def _main_shocks(catalog: Catalog, magnitude: float, first: float, last: float) 
     if last <= first:
         raise InputError(
             f"The events end on {_date(catalog, catalog.end)}, and a backtest cannot start before "
-            f"{_date(catalog, first)}, as it scores no years that the fit has seen: give later events, "
-            "or fit earlier years only (end=, --end)."
+            f"{_date(catalog, first)}, as it scores no years that the fit has seen: give later "
+            "events, or fit earlier years only (end=, --end)."
         )
     if not found:
         raise InputError(

@@ -10,6 +10,8 @@ from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog import selection
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import EventLimitError, InputError, require_count, warn
+from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
+from retas_gpu.model.magnitudes import estimate_b
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.fitting.fit import fit as fit_catalog
 from retas_gpu.tasks.fitting.result import Fit
@@ -29,6 +31,7 @@ class _Replicate:
     resolution: tuple[float, float]
     background: Any
     fixed: dict[str, float]
+    tolerance: float
     seed: int
     max_events: int
     backend: Any
@@ -43,7 +46,10 @@ class _Replicate:
                 model.renewal.NAME,
                 model.spatial.NAME if model.spatial else None,
                 self.background,
+                ruptures=model.ruptures is not None,
+                incompleteness=model.incompleteness is not None,
                 fixed=self.fixed,
+                tolerance=self.tolerance,
                 initial=model.params,
                 backend=self.backend,
                 device=self.device,
@@ -53,7 +59,9 @@ class _Replicate:
             return {"converged": False, "error": str(error)}
         if not refit.converged:
             return {"n_events": len(catalog), "converged": False, "error": refit.warnings[0]}
-        return refit.params | {"n_events": len(catalog), "converged": True, "error": ""}
+        large = model.require_magnitudes().m_large
+        b_large = {} if large is None else {"b_large": estimate_b(refit.catalog, large)[0]}
+        return refit.params | b_large | {"n_events": len(catalog), "converged": True, "error": ""}
 
     def _catalog(self, number: int) -> Catalog:
         model, region, magnitudes = (
@@ -83,6 +91,14 @@ class _Replicate:
             "resolution": self.resolution,
         }
         return Catalog(**fields | frame)
+
+
+def _settings(model: Model) -> dict[str, float]:
+    """Replicates keep the fit's choices, so that their parameters mean the same."""
+    settings = {"G": model.incompleteness.G} if model.incompleteness else {}
+    if model.ruptures:
+        settings |= {name: getattr(model.ruptures, name) for name in ("m_r", "margin", "beta")}
+    return settings
 
 
 def bootstrap(
@@ -120,7 +136,8 @@ def bootstrap(
         (catalog.start, catalog.end),
         catalog.resolution,
         fit.background if estimated else fit.model.background,
-        fit.fixed,
+        _settings(fit.model) | fit.fixed,
+        fit.tolerance or DEFAULT_TOLERANCE,
         checked_seed(seed),
         require_count("max_events", limit),
         backend,

@@ -94,7 +94,7 @@ def _parents(
     drawn = rng.permuted(drawn, axis=1)
     if ruptures := likelihood.triggering.ruptures(model):
         level = rng.random(drawn.shape) * total[:, None]
-        for event, term in zip(ruptures.events, ruptures.each(model), strict=True):
+        for event, term in zip(ruptures.events.tolist(), ruptures.each(model), strict=True):
             drawn[(level >= 0) & (level < term[:, None])] = event
             level -= term[:, None]
             term = term + ordinary.of_event(model, event)

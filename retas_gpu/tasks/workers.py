@@ -1,7 +1,10 @@
 """Independent tasks, here or on an executor."""
 
+import os
+import signal
 from collections.abc import Callable, Iterable
-from concurrent.futures import Executor
+from concurrent.futures import Executor, ProcessPoolExecutor
+from multiprocessing import get_context
 from typing import TypeVar
 
 from retas_gpu.tasks.progress import Progress
@@ -29,3 +32,17 @@ def map_in_order(
         for future in futures[len(results) :]:
             future.cancel()
     return results
+
+
+def process_pool(workers: int) -> ProcessPoolExecutor:
+    """Fresh processes, which share out the cores. A forked one could not use a GPU."""
+    threads = max(1, (os.cpu_count() or 1) // workers)
+    return ProcessPoolExecutor(workers, get_context("spawn"), _start_worker, (threads,))
+
+
+def _start_worker(threads: int) -> None:
+    import numba
+
+    numba.set_num_threads(min(threads, numba.get_num_threads()))
+    # Ctrl-C is the parent's to handle.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)

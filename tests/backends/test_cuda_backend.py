@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import retas_gpu as rg
 from retas_gpu.backends.cuda import card, chain, device
+from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.tasks.fitting import search
 from tests.conftest import require_tool
 from tests.support import samples
 from tests.support.samples import MODEL, POWER_LAW, scaled_gradient, simulated, variant
@@ -23,7 +23,7 @@ from tests.support.stand_in import CUDARuntimeError
     [("gamma", "gaussian", "kde", "float64"), ("exponential", "power-law", "declustered", "mixed")],
 )
 def test_a_whole_fit_matches_numba(gpu, monkeypatch, renewal, spatial, background, precision):
-    monkeypatch.setattr(search, "SAMPLED_FROM_EVENTS", 50)
+    monkeypatch.setitem(summation.GROUPED_FROM_EVENTS, POWER_LAW.profile.kind, 50)
     catalog = simulated(variant(spatial=POWER_LAW) if spatial == "power-law" else MODEL, days=90)
     on_gpu = rg.fit(catalog, renewal, spatial, background, precision=precision, backend="cupy")
     on_cpu = rg.fit(catalog, renewal, spatial, background, precision="float64", backend="numba")

@@ -6,6 +6,7 @@ tours one .cu file, or all, with that file's numbered barrier removed.
 
 import re
 import sys
+from dataclasses import replace
 
 import numpy as np
 from numpy.testing import assert_allclose
@@ -56,11 +57,48 @@ def tour_chain(size):
     for law in (rg.Gamma(0.6, 1.6), rg.Weibull(1.7, 1.0)):
         model = variant(renewal=law, spatial=rg.Gaussian(0.01, 0.01))
         same(lambda on, model=model: scaled_gradient(model, catalog, backend=on))
+    # Few main-shocks keep every state alive, so the old ones go in blocks.
+    burst = variant(renewal=rg.Gamma(0.6, 300.0), spatial=None, triggering=rg.Omori(1, 1, 1, 1.1))
+    same(lambda on: scaled_gradient(burst, catalog, backend=on))
+
+
+def tour_time_sums(size):
+    catalog = samples.scattered(size)
+    model = variant(renewal=rg.Exponential(1.0), spatial=None)
+    same(lambda on: scaled_gradient(model, catalog, backend=on))
+    same(lambda on: rg.residuals(model, catalog, backend=on).U)
+
+
+def tour_outlines(size):
+    ruptures = replace(samples.RUPTURES, m_r=6.0 if size < 3 else 6.5, margin=0.3)
+    model = variant(renewal=rg.Exponential(1.0), ruptures=ruptures)
+    same(lambda on: scaled_gradient(model, samples.scattered(size), backend=on))
+
+
+def tour_lattice(size):
+    catalog = samples.scattered(size)
+    uniforms = np.tile([0.1, 0.6, 0.9], (size, 1))
+    for kernel in (rg.Gaussian(0.3, 0.4), POWER_LAW):
+        model, engine = variant(spatial=kernel), device.open_backend(None)
+        plain, term = (Likelihood(on, catalog).triggering.ordinary for on in (PLAIN, engine))
+        kernel, scores, space = term.kernel(model), model.trigger_scores()[1], engine.space
+        expected = plain.pairs.sums(kernel, scores)
+        grouped = term.pairs.grouped(kernel, space.upload(1e-3 * expected[0]))
+        for mixed in (False, True):
+            found = space.download(grouped.sums(kernel, scores, mixed))
+            assert_allclose(found[0], expected[0], rtol=5e-3, atol=1e-20)
+            assert_allclose(found[1:], expected[1:], rtol=0.02, atol=0.02 * np.abs(scores).max())
+        total, *best, drawn = map(space.download, grouped.parents(kernel, space.upload(uniforms)))
+        assert_allclose(total, expected[0], rtol=5e-3, atol=1e-20)
+        assert_allclose(best, plain.pairs.parents(kernel, uniforms)[1:3], rtol=1e-9)
+        assert (drawn < np.arange(size)[:, None]).all()
+        assert ((drawn >= 0) == (total > 0)[:, None]).all()
 
 
 def tour_branching(size):
     for model, region in (
         (MODEL, samples.BOX),
+        (replace(samples.FORECASTING, incompleteness=None), CONCAVE),
         (variant(renewal=rg.Weibull(2, 1), spatial=POWER_LAW, background=rg.Uniform()), CONCAVE),
         (
             variant(
@@ -73,7 +111,14 @@ def tour_branching(size):
         same(lambda on, m=model, r=region: rg.simulate(m, 2.0, size, r, 3, backend=on).to_numpy())
 
 
-TOURS = {"pairs": tour_pairs, "chain": tour_chain, "branching": tour_branching}
+TOURS = {
+    "pairs": tour_pairs,
+    "lattice": tour_lattice,
+    "time_sums": tour_time_sums,
+    "outlines": tour_outlines,
+    "chain": tour_chain,
+    "branching": tour_branching,
+}
 
 
 def main(mode, file, barrier=None):

@@ -79,38 +79,140 @@ def background_density(model, x, y, region):
     return total / mass
 
 
+class PlainRuptures:
+    """The rupture term, straight from its formula."""
+
+    def __init__(self, model, catalog, x, y):
+        self.model, self.catalog, self.x, self.y = model, catalog, x, y
+        law, t, m = model.ruptures, catalog.t, catalog.m
+        self.parents = np.flatnonzero(m >= law.m_r) if law else []
+        self.boost, self.outline, self.disc, self.disc_mass = {}, {}, {}, {}
+        for j in self.parents:
+            length = law.km * 10 ** (-2.44 + 0.59 * m[j])
+            near = np.hypot(x - x[j], y - y[j]) <= 1.5 * length + law.margin
+            self.boost[j] = law.K_r * np.exp(law.beta * (m[j] - catalog.mc))
+            self.outline[j] = np.flatnonzero(near & (t > t[j]) & (t <= t[j] + 7))[:256]
+            self.disc[j] = self.kernel(law.s * length)
+            self.disc_mass[j] = mass_in_region(
+                self.disc[j], x[[j]], y[[j]], np.zeros(1), catalog.plane_region
+            )[0]
+        if law:
+            self.masses = mass_in_region(self.kernel(law.h), x, y, 0 * m, catalog.plane_region)
+
+    def kernel(self, width):
+        return self.model.spatial and rg.PowerLaw(width**2, 2.0, 0.0)
+
+    def mixture(self, j, now, disc, of_events):
+        omori, a, t = self.model.triggering, self.model.ruptures.a, self.catalog.t
+        joined = self.outline[j][t[self.outline[j]] < now]
+        rate = self.boost[j] * (now - t[j] + omori.c) ** -omori.p if now > t[j] else 0.0
+        return rate * (a * disc + np.sum(of_events[joined])) / (a + len(joined))
+
+    def terms(self):
+        t, x, y = self.catalog.t, self.x, self.y
+        terms = np.zeros((len(t), len(t)))
+        for i, j in itertools.product(range(len(t)), self.parents):
+            disc = offset_density(self.disc[j], x[i] - x[j], y[i] - y[j], 0)
+            near = offset_density(self.kernel(self.model.ruptures.h), x[i] - x, y[i] - y, 0)
+            terms[i, j] = self.mixture(j, t[i], disc, near + 0 * t)
+        return terms
+
+    def in_region(self, now):
+        """Each event's weight on (lag + c) ** -p."""
+        omori, t, weights = self.model.triggering, self.catalog.t, np.zeros(len(self.x))
+        for j in (j for j in self.parents if t[j] < now):
+            weights[j] = (
+                self.mixture(j, now, self.disc_mass[j], self.masses)
+                * (now - t[j] + omori.c) ** omori.p
+            )
+        return weights
+
+
 class Plain:
+    """`t`, `phi` and `nu` are of the events that could be main-shocks."""
+
     def __init__(self, model, catalog):
         self.model, self.catalog, self.law = model, catalog, gap_law(model)
         t, m, omori = catalog.t, catalog.m - catalog.mc, model.triggering
         x, y = (t * 0, t * 0) if catalog.x is None else (catalog.x, catalog.y)
         lag = t[:, None] - t
         self.boost = omori.K * np.exp(omori.delta * m)
+        self.ruptures = PlainRuptures(model, catalog, x, y)
         self.rates = np.where(lag > 0, self.boost * (np.abs(lag) + omori.c) ** -omori.p, 0)
         self.terms = self.rates * offset_density(model.spatial, x[:, None] - x, y[:, None] - y, m)
+        self.terms += self.ruptures.terms()
         self.masses = mass_in_region(model.spatial, x, y, m, catalog.plane_region)
-        clock = catalog.inside & (t > 0)
+        seen = catalog.m + (catalog.delta_m or 0) / 2 >= [self.completeness(now) for now in t]
+        self.on_clock = clock = catalog.inside & (t > 0) & seen
         self.t, self.phi = t[clock], self.terms.sum(axis=1)[clock]
         self.nu = background_density(model, x, y, catalog.plane_region)[clock]
+        self._integrals = {}
+
+    def completeness(self, now, since=None, lag=0.0):
+        """At `now` + `lag`; `since` lets an event at `now` itself count."""
+        catalog, earlier = self.catalog, self.catalog.t < (since or now)
+        if not self.model.incompleteness:
+            return catalog.mc
+        lags = (now - catalog.t[earlier]) + lag
+        levels = catalog.m[earlier] - self.model.incompleteness.G - 0.75 * np.log10(lags)
+        return np.max(levels, initial=catalog.mc)
+
+    def share(self, *when):
+        rise = self.completeness(*when) - self.catalog.mc
+        return 10 ** (-self.model.magnitudes.b * rise) if rise else 1.0
+
+    def aftershock_rate(self, now):
+        """In the region, recorded or not."""
+        omori, lags = self.model.triggering, now - self.catalog.t
+        weights = self.boost * self.masses + self.ruptures.in_region(now)
+        return np.sum((weights * (np.abs(lags) + omori.c) ** -omori.p)[lags > 0])
+
+    def _between(self, low, high):
+        """The integrals of w and of w times the aftershock rate, with no event in between."""
+        omori, catalog = self.model.triggering, self.catalog
+        earlier = catalog.t <= low
+        weights = (self.boost * self.masses + self.ruptures.in_region(high))[earlier]
+        ages = low - catalog.t[earlier]
+        if not self.model.incompleteness:
+            ends = ages + omori.c + np.array([[0], [high - low]])
+            primitive = np.log(ends) if omori.p == 1 else ends ** (1 - omori.p) / (1 - omori.p)
+            return np.array([high - low, weights @ (primitive[1] - primitive[0])])
+
+        def integrand(log_lag):
+            lag = np.exp(log_lag)
+            rate = weights @ (ages + lag + omori.c) ** -omori.p
+            return self.share(low, high, lag) * lag * np.array([1.0, rate])
+
+        return integrate.quad_vec(integrand, -40, np.log(high - low), epsabs=1e-12, epsrel=1e-12)[0]
+
+    def _integrated(self, until):
+        edges = np.unique([0.0, *self.catalog.t[self.catalog.t < until], until])
+        for piece in itertools.pairwise(edges):
+            if piece not in self._integrals:
+                self._integrals[piece] = self._between(*piece)
+        return sum((self._integrals[piece] for piece in itertools.pairwise(edges)), np.zeros(2))
 
     def compensator(self, until):
-        c, p = self.model.triggering.c, self.model.triggering.p
-        top = np.maximum(until - self.catalog.t, 0) + c
-        integral = np.log(top / c) if p == 1 else (top ** (1 - p) - c ** (1 - p)) / (1 - p)
-        return np.sum(self.boost * integral * self.masses)
+        return self._integrated(until)[1]
+
+    def clock(self, until):
+        return self._integrated(until)[0] if self.model.incompleteness else until
 
     def recursion(self, until):
         """The log-likelihood up to `until`, and p_ij a row at a time."""
         states, p, total = np.zeros(1), np.ones(1), 0.0
         rows = [p]
         for t, phi, nu in zip(self.t[self.t < until], self.phi, self.nu, strict=False):
+            total, t = total + np.log(self.share(t)), self.clock(t)
             before = self.law.logsf(states[-1] - states)
             stay = p * np.exp(self.law.logsf(t - states) - before) * phi
             renew = np.sum(p * np.exp(self.law.logpdf(t - states) - before)) * nu
             total += np.log(stay.sum() + renew)
             states, p = np.append(states, t), np.append(stay, renew) / (stay.sum() + renew)
             rows.append(p)
-        survival = np.exp(self.law.logsf(until - states) - self.law.logsf(states[-1] - states))
+        survival = np.exp(
+            self.law.logsf(self.clock(until) - states) - self.law.logsf(states[-1] - states)
+        )
         return total + np.log(p @ survival) - self.compensator(until), rows
 
     def loglik(self):

@@ -79,3 +79,15 @@ def scaled_gradient(model, catalog, **where):
     """The value, then the derivatives by the parameters' logs."""
     value, gradient = rg.loglik_and_gradient(model, catalog, **where)
     return np.array([value, *(gradient[name] * size for name, size in model.params.items())])
+
+
+# Lengths are such that a rupture spans about a tenth of the box.
+RUPTURES = rg.Ruptures(0.004, h=0.02, a=1.5, s=0.6, m_r=6.7, beta=3.0, km=0.002)
+INCOMPLETE = rg.ShortTermIncompleteness(1.8)
+FORECASTING = variant(
+    triggering=rg.Omori.normalized(A=0.3, delta=1.0, c=0.01, p=1.2),
+    spatial=POWER_LAW,
+    magnitudes=rg.GutenbergRichter(1.3, 6.0, m_max=8.0),
+    ruptures=RUPTURES,
+    incompleteness=INCOMPLETE,
+)

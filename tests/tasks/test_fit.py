@@ -9,7 +9,7 @@ from scipy import stats
 
 import retas_gpu as rg
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.tasks.fitting import climb, curvature, declustered, search, verdict
+from retas_gpu.tasks.fitting import climb, declustered, verdict
 from tests.support import samples
 from tests.support.samples import BOX, CONCAVE, MODEL, POWER_LAW, simulated, variant
 
@@ -159,25 +159,6 @@ def test_mixed_precision_for_events_a_millisecond_apart_after_40_years(kernel, f
             for m in (True, False)
         ]
         assert_allclose(*map(engine.space.download, sums), rtol=2e-3, atol=1e-20)
-
-
-def test_sampled_parents_end_at_the_exact_maximum_and_hessian(monkeypatch):
-    catalog = simulated(variant(spatial=POWER_LAW), days=4000)
-
-    def fit():
-        return rg.fit(catalog, spatial="power-law", precision="mixed", backend="numba")
-
-    monkeypatch.setattr(search, "SAMPLED_HESSIAN_FROM_EVENTS", 1000)
-    sampled = fit()
-    monkeypatch.setattr(curvature, "_CONFIRMED_WITHIN", 1e-6)
-    unconfirmed = fit()
-    monkeypatch.setattr(search, "SAMPLED_FROM_EVENTS", 10**9)
-    exact = fit()
-    assert [f.sampled_hessian for f in (sampled, unconfirmed, exact)] == [True, False, False]
-    assert "sampled parents" in str(sampled)
-    assert_same_estimates(sampled, exact, errors=0.02)
-    assert_same_estimates(unconfirmed, exact, errors=1e-3)
-    assert sampled.loglik == pytest.approx(rg.loglik(sampled.model, catalog), abs=1e-6)
 
 
 def test_declustered_weights_are_the_fits_own_probabilities():

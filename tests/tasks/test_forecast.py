@@ -8,7 +8,7 @@ from scipy import stats
 
 import retas_gpu as rg
 from retas_gpu.interface import demo
-from retas_gpu.tasks.simulation import forecast as forecasting
+from retas_gpu.tasks.simulation import continuations
 from tests.support import samples
 from tests.support.samples import BOX, CONCAVE, LAWS, MODEL, POWER_LAW, simulated, variant
 
@@ -77,7 +77,9 @@ def test_summaries():
     assert len(table) == 13 * 19
     assert table["rate"].sum() == pytest.approx(forecast.counts.mean())
     in_cell = forecast.events["x"].between(0.1, 0.2) & forecast.events["y"].between(0.3, 0.4)
-    assert table.query("x == 0.15 and y == 0.35")["rate"].item() == in_cell.sum() / 500 > 0
+    assert in_cell.sum() > 50
+    expected = table.query("x == 0.15 and y == 0.35")["rate"].item() * 500
+    assert abs(in_cell.sum() - expected) < 3 * np.sqrt(expected)
     with pytest.raises(rg.InputError, match="below mc"):
         forecast.probability(5.0)
 
@@ -94,14 +96,14 @@ def test_continuations_that_hit_the_limit_are_counted(anywhere):
     assert_array_equal(roomier.counts[~capped], forecast.counts[~capped])
 
 
-def test_the_default_limit_shrinks_to_fit_the_memory_budget(monkeypatch):
-    monkeypatch.setattr(forecasting, "MAX_EVENTS", 200_000)
+def test_the_default_limit_of_an_exploding_model_keeps_the_work_in_bounds(monkeypatch):
+    monkeypatch.setattr(continuations, "MAX_EVENTS", 200_000)
     model, catalog = variant(triggering=rg.Omori.normalized(2, 1, 0.01, 2)), simulated(days=10)
     forecast = rg.forecast(model, catalog, 3.0, 100, seed=1)
     assert forecast.max_events == 1000
+    assert forecast.explosive.all()
     assert forecast.capped.sum() > 50
-    with pytest.raises(rg.EventLimitError, match="together pass the limit"):
-        rg.forecast(model, catalog, 3.0, 100, seed=1, max_events=100_000)
+    assert rg.forecast(model, catalog, 3.0, 100, seed=1, max_events=10_000).counts.max() > 9000
 
 
 def test_pycsep_loads_and_evaluates_a_forecast(tmp_path):

@@ -8,11 +8,12 @@ from scipy import stats
 
 import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
-from retas_gpu.backends.contracts import Events
+from retas_gpu.backends.contracts import Domain, Events
 from retas_gpu.backends.cpu import lane_math
 from retas_gpu.backends.cuda import card
 from retas_gpu.backends.portable import philox
 from retas_gpu.tasks.simulation import cascade
+from retas_gpu.tasks.simulation.parameters import Parameters
 from tests.support import plain
 from tests.support.samples import BOX, CONCAVE, LAWS, MODEL, POWER_LAW, variant
 
@@ -121,7 +122,7 @@ def test_poisson_sampler(mean, anywhere):
     model = variant(triggering=rg.Omori(mean / np.log(2), 0.0, 1.0, 1.0))
     with use_backend(**anywhere) as engine:
         space = engine.space
-        steps = engine.branching(cascade._law(model, 1.0), cascade._domain(engine, model, None), 1)
+        steps = engine.branching(Parameters.of(model).ordinary_laws(1.0), 0, Domain.plane(), 1)
         zeros, labels = space.zeros(count), space.zeros(count, "int64")
         events = Events(zeros, zeros, zeros, zeros, space.arange(count, "uint64"), labels, labels)
         drawn = space.download(steps.count_children(events))

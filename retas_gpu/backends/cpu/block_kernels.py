@@ -139,7 +139,7 @@ def weigh(
 ) -> tuple[int, float]:
     """Fill the scratch for the states live..stop, with weights relative to the newest.
 
-    `origins` gets each vector's first state, or minus its block. Returns the length and the top term.
+    `origins` gets each vector's first state, or minus its block. Returns the length and top term.
     """
     zero, length, end = zeros_like(0.0), 0, stop
     while end > live:

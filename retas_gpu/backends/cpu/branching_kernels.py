@@ -42,7 +42,7 @@ def _law_of(laws: Host, number: int) -> BranchingLaw:
     r = laws[number if len(laws) > 1 else 0]
     return BranchingLaw(
         r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7],
-        r[8], r[9], r[10], r[11], r[12], r[13], r[14], r[15],
+        r[8], r[9], r[10], r[11], r[12], r[13], r[14], r[15], r[16], r[17],
     )  # fmt: skip
 
 
@@ -125,6 +125,7 @@ def is_inside(ring: Host, x: float, y: float) -> bool:
 def _magnitude(seed: int, law: BranchingLaw, stream: Vector) -> Vector:
     u = uniforms(seed, stream, 0, SIZE)[0]
     m = (0.0 - log(1.0 - u * law.magnitude_mass)) / law.magnitude_rate
+    m += maximum(m - law.magnitude_knee, 0.0) * (law.magnitude_stretch - 1)
     return floor(m / law.magnitude_step) * law.magnitude_step if law.magnitude_step else m
 
 

@@ -29,7 +29,8 @@ def clock_sums(
     constants, count = ChainConstants(*law.form, cut), len(t)
     states = States(
         np.pad(t, (0, PADDING), mode="edge"),
-        *np.zeros((2, count + PADDING)),
+        np.zeros(count + PADDING),
+        np.zeros(count + PADDING),
         np.empty((block_count(count), BLOCK_FIELDS)),
     )
     chain_kernels.replay(states, constants, increments, oldest)

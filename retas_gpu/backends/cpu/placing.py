@@ -1,6 +1,7 @@
-"""`portable.placing` on threads. It is sequential within a catalog, so CUDA leaves it to the host."""
+"""`portable.placing` on threads. It is sequential in a catalog, so CUDA leaves it to the host."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def place(events: Arranged, catalogs: range, scene: RuptureScene, seed: int, rin
             roomy[: len(values)] = values
             return roomy
 
-        columns = {
+        columns: dict[str, Any] = {
             name: with_room(getattr(scene, name)) for name in ("t", "length", "size", "places")
         }
         own = scene._replace(**columns)

@@ -2,14 +2,12 @@
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.cpu.lane_math import exp, expm1
-from retas_gpu.backends.cpu.lanes import WIDTH, lane_sum, load, maximum, store, zeros_like
+from retas_gpu.backends.cpu.lanes import WIDTH, lane_sum, load, store, zeros_like
 from retas_gpu.backends.cpu.runtime import inlined, kernel
 from retas_gpu.backends.fused.time_sums import INTEGRAL, INVERSE_LAG, LOG_LAG, RATE, TIMES_M
 
 # Rows of the states: the weight that is left, the same times m, and the weight that has decayed.
 _LEFT, _MARKED, _SPENT = range(3)
-# Subnormal numbers are very slow, so states decay no faster than this, and sit on this floor.
-_STEEPEST, _FLOOR = -200.0, 1e-200
 
 
 @inlined
@@ -18,13 +16,11 @@ def _advance(
 ) -> None:
     zero = zeros_like(0.0)
     for k in range(first, last, WIDTH):
-        exponent = maximum(load(mixture, (0, k), zero) * -days, _STEEPEST)
+        exponent = load(mixture, (0, k), zero) * -days
         decay, left = exp(exponent), load(states, (_LEFT, k), zero)
         store(states, (_SPENT, k), load(states, (_SPENT, k), zero) - left * expm1(exponent))
-        store(states, (_LEFT, k), left * decay + (weight + _FLOOR))
-        store(
-            states, (_MARKED, k), load(states, (_MARKED, k), zero) * decay + (weight * m + _FLOOR)
-        )
+        store(states, (_LEFT, k), left * decay + weight)
+        store(states, (_MARKED, k), load(states, (_MARKED, k), zero) * decay + weight * m)
 
 
 @kernel

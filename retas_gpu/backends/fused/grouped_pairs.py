@@ -71,5 +71,7 @@ class GroupedPairs:
         sharpness = slots[cells.SHARPNESS, :]
         if profile.gamma:
             sharpness = self.space.xp.exp(slots[cells.M, :] * -profile.gamma) * sharpness
-        law = kernel_constants(kernel), magnitude_slope(kernel), float(profile.log_peak), sharpness
-        return LatticeJob(*self._groups, *self._targets, *law)
+        k, slope = kernel_constants(kernel), magnitude_slope(kernel)
+        return LatticeJob(
+            *self._groups, *self._targets, k, slope, float(profile.log_peak), sharpness
+        )

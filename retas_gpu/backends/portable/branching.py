@@ -117,6 +117,7 @@ class Branching:
         xp, step = self.space.xp, self.common.magnitude_step
         u = philox.uniforms(xp, self.seed, stream, 0, philox.SIZE)[0]
         m = -xp.log(1 - u * law.magnitude_mass) / law.magnitude_rate
+        m = m + xp.maximum(m - law.magnitude_knee, 0.0) * (law.magnitude_stretch - 1)
         return xp.floor(m / step) * step if step else m
 
 

@@ -1,6 +1,5 @@
 """`retas fit` and `retas demo`."""
 
-import json
 import warnings
 from pathlib import Path
 from typing import Annotated
@@ -15,10 +14,11 @@ from retas_gpu.interface.commands import options
 from retas_gpu.interface.commands.options import say, tell
 from retas_gpu.interface.report import describe_fit, json_summary
 from retas_gpu.interface.tables import write_csv
+from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
 from retas_gpu.model.renewal import RENEWALS
 from retas_gpu.model.spatial import SPATIALS
 from retas_gpu.tasks.fitting.fit import FitInterrupted, fit_each
-from retas_gpu.tasks.fitting.request import Request
+from retas_gpu.tasks.fitting.request import Options, Request
 from retas_gpu.tasks.fitting.result import Fit, compare
 
 Values = list[str] | None
@@ -47,12 +47,27 @@ def fit(
     ] = None,
     renewal: Annotated[str, Option(help="exponential, weibull, gamma or all.")] = "gamma",
     spatial: Annotated[
-        str, Option(help="gaussian, power-law, or none for time only.")
-    ] = "gaussian",
-    background: Annotated[str, Option(help="kde, uniform or declustered.")] = "kde",
+        str | None, Option(help="gaussian (the default), power-law, or none for time only.")
+    ] = None,
+    background: Annotated[
+        str | None, Option(help="kde (the default), uniform or declustered.")
+    ] = None,
+    preset: Annotated[
+        str | None, Option(help="forecast: the power law, declustered, and the next three options.")
+    ] = None,
+    ruptures: Annotated[
+        bool | None, Option(help="Give large events aftershocks along their ruptures.")
+    ] = None,
+    incompleteness: Annotated[
+        bool | None, Option(help="Allow for small events missed after large ones.")
+    ] = None,
+    sequence_productivity: Annotated[
+        bool | None, Option(help="Let forecasts learn each sequence's own productivity.")
+    ] = None,
     fixed: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Parameters to hold.")] = None,
     initial: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Starting values.")] = None,
     precision: Annotated[str, Option(help="auto, float64 or mixed.")] = "auto",
+    tolerance: options.Tolerance = DEFAULT_TOLERANCE,
     backend: options.BackendName = "auto",
     device: options.Device = None,
     columns: options.Columns = None,
@@ -62,11 +77,11 @@ def fit(
     catalog_id: options.CatalogId = None,
     out: Annotated[Path | None, Option(help="Save the fit (the best, of several) here.")] = None,
     plot: options.Plot = None,
-    as_json: Annotated[bool, Option("--json", help="Print JSON and nothing else.")] = False,
+    as_json: options.Json = False,
 ) -> None:
     """Fit RETAS to a catalog. Exits with 1 if a fit did not converge."""
     require_choice("renewal", renewal, [*RENEWALS, "all"])
-    require_choice("spatial", spatial.lower(), [*SPATIALS, "none"])
+    require_choice("spatial", (spatial or "none").lower(), [*SPATIALS, "none"])
     if region and polygon:
         raise InputError("Give --region or --polygon, not both.")
     held, guesses = options.parse_pairs("fixed", fixed), options.parse_pairs("initial", initial)
@@ -89,20 +104,25 @@ def fit(
         event_types=event_types.split(",") if event_types else None,
         location_resolution=location_resolution,
     )
-    request = Request.checked(
-        catalog,
-        list(RENEWALS) if renewal == "all" else [renewal],
-        None if spatial.lower() == "none" else spatial.lower(),
-        background,
-        held,
-        guesses,
-        precision,
+    kernel = Options.spatial if spatial is None else spatial.lower()
+    chosen = Options(
+        None if kernel == "none" else kernel,
+        background or Options.background,
+        fixed=held,
+        initial=guesses,
+        preset=preset,
+        ruptures=ruptures,
+        incompleteness=incompleteness,
+        sequence_productivity=sequence_productivity,
+        precision=precision,
+        tolerance=tolerance,
     )
-    inform = tell if as_json else say
-    inform(f"Read {len(events):,} rows: {catalog}")
+    request = Request.checked(catalog, list(RENEWALS) if renewal == "all" else [renewal], chosen)
+    inform = options.informer(as_json)
+    inform(f"Read {len(events):,} rows: {request.catalog}")
     fits = _fitted(request, backend, device)
     if as_json:
-        print(json.dumps([json_summary(result) for result in fits], indent=2))
+        options.print_json([json_summary(result) for result in fits])
     else:
         _print_fits(fits)
     if out:
@@ -136,7 +156,7 @@ def demo(
     say("This catalog is synthetic: simulated from Stindl and Chen's gamma fit for New Zealand,")
     say("  " + ", ".join(f"{name} {value:.4g}" for name, value in model.params.items()))
     say(catalog)
-    request = Request.checked(catalog, list(RENEWALS), "gaussian", model.background, {}, {}, "auto")
+    request = Request.checked(catalog, list(RENEWALS), Options("gaussian", model.background))
     fits = _fitted(request, backend, None)
     _print_fits(fits)
     if out:

@@ -1,7 +1,11 @@
 """Options that several commands take, and how commands speak."""
 
+import json
 import re
 import sys
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,9 +13,12 @@ import pandas as pd
 from typer import Argument, Option
 
 from retas_gpu.catalog.readers.read import read_catalog
-from retas_gpu.errors import InputError
+from retas_gpu.errors import InputError, require_count
 from retas_gpu.interface.files import check_outputs
 from retas_gpu.interface.report import printable
+from retas_gpu.interface.saved import load
+from retas_gpu.tasks.fitting.result import Fit
+from retas_gpu.tasks.workers import process_pool
 
 FitFile = Annotated[Path, Argument(metavar="FIT", help="A file saved by retas fit --out.")]
 BackendName = Annotated[str, Option("--backend", help="auto, cupy, numba or numpy.")]
@@ -31,6 +38,11 @@ DayFirst = Annotated[
 ]
 Encoding = Annotated[str | None, Option(help="A legacy code page, such as cp1254.")]
 CatalogId = Annotated[int | None, Option(help="Which catalog of a file that holds several.")]
+Json = Annotated[bool, Option("--json", help="Print JSON and nothing else.")]
+Tolerance = Annotated[
+    float, Option(help="The error allowed in the log-likelihood per event; 0 sums every pair.")
+]
+Workers = Annotated[int, Option(help="How many processes to spread the work over.")]
 
 
 def say(text: object) -> None:
@@ -39,6 +51,31 @@ def say(text: object) -> None:
 
 def tell(text: object) -> None:
     print(printable(str(text)), file=sys.stderr, flush=True)
+
+
+def informer(as_json: bool) -> Callable[[object], None]:
+    """Standard output holds JSON alone, if that was asked for."""
+    return tell if as_json else say
+
+
+def print_json(values: Any) -> None:
+    say(json.dumps(values, indent=2))
+
+
+def open_fit(path: Path) -> Fit:
+    fit = load(path)
+    if not fit.converged:
+        tell(f"warning: the fit in {path} did not converge, so do not rely on what follows.")
+    return fit
+
+
+@contextmanager
+def executor_of(workers: int) -> Iterator[Executor | None]:
+    if require_count("workers", workers, most=1024) == 1:
+        yield None
+        return
+    with process_pool(workers) as pool:
+        yield pool
 
 
 def check_paths(outputs: list[Path | None], plot: Path | None, inputs: list[Any]) -> None:

@@ -5,24 +5,33 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.errors import InputError
 from retas_gpu.interface.files import FileName
 from retas_gpu.interface.plots import canvas
+from retas_gpu.model.model import require_compatible
 from retas_gpu.tasks.simulation.forecast_result import Forecast
 
 _MOST_BARS = 60
 
 
-def plot_forecast(forecast: Forecast, path: FileName | None) -> Figure:
+def plot_forecast(forecast: Forecast, path: FileName | None, observed: Catalog | None) -> Figure:
     located = forecast.model.spatial is not None
     figure = canvas.new_figure(10.5 if located else 6, 6)
     axes = figure.subplot_mosaic(
         [["map", name] if located else [name] for name in ("count", "chance")]
     )
+    happened = None if observed is None else _in_window(forecast, observed)
     if located:
         _rate_map(axes["map"], forecast)
-    _counts(axes["count"], forecast)
+    if located and observed is not None:
+        places = canvas.map_places(observed, *(a[happened] for a in observed.places))
+        axes["map"].scatter(*places, 2, "black", linewidths=0, label="what happened")
+        axes["map"].legend(fontsize="small", markerscale=3)
+    _counts(axes["count"], forecast, None if happened is None else int(happened.sum()))
     mc = forecast.catalog.mc
-    magnitudes = np.linspace(mc, np.max(forecast.events["m"].to_numpy(), initial=mc + 0.1), 300)
+    magnitudes = np.linspace(mc, max(forecast.largest.max(), mc + 0.1), 300)
     axes["chance"].plot(magnitudes, forecast.probability(magnitudes), color=canvas.OTHER)
     axes["chance"].set(ylim=(0.5 / forecast.n, 1.5), xlabel="Magnitude M")
     axes["chance"].set(yscale="log", ylabel="Chance of an event of M or more")
@@ -32,6 +41,16 @@ def plot_forecast(forecast: Forecast, path: FileName | None) -> Figure:
         f"M {mc:g} to {forecast.m_max:g}"
     )
     return canvas.finish(figure, path, forecast.catalog.sources)
+
+
+def _in_window(forecast: Forecast, observed: Catalog) -> Host:
+    past = forecast.catalog
+    require_compatible(forecast.model, observed)
+    if observed.origin != past.origin or observed.end < past.end + forecast.days - 1e-9:
+        raise InputError(
+            "observed must share the forecast's clock and cover its days: make it with reselect."
+        )
+    return observed.inside & (observed.t >= past.end) & (observed.t < past.end + forecast.days)
 
 
 def _rate_map(axes: Axes, forecast: Forecast) -> None:
@@ -46,9 +65,9 @@ def _rate_map(axes: Axes, forecast: Forecast) -> None:
     canvas.frame_map(axes, forecast.catalog)
 
 
-def _counts(axes: Axes, forecast: Forecast) -> None:
+def _counts(axes: Axes, forecast: Forecast, observed: int | None) -> None:
     counts = forecast.counts
-    top = max(int(np.quantile(counts, 0.99)), 4)
+    top = max(int(np.quantile(counts, 0.99)), observed or 0, 4)
     width = -(-(top + 1) // _MOST_BARS)
     edges = np.arange(0, top + width + 1, width) - 0.5
     shares = np.histogram(counts, edges)[0] / forecast.n
@@ -58,6 +77,9 @@ def _counts(axes: Axes, forecast: Forecast) -> None:
         xlabel=f"Number of events of M ≥ {forecast.catalog.mc:g}", ylabel="Share of continuations"
     )
     notes = [f"mean {counts.mean():.3g}, median {np.median(counts):g}"]
+    if observed is not None:
+        axes.axvline(observed, color="black")
+        notes.append(f"observed {observed:,}")
     if beyond := int((counts > edges[-1]).sum()):
         notes.append(f"{beyond:,} beyond the axis, up to {counts.max():,}")
     if forecast.capped.any():

@@ -66,7 +66,7 @@ class RuptureTerm(Term):
         m = catalog.m[self.events]
         self.weights = np.exp(law.beta * (m - catalog.mc))
         reach = law.reach(m) if self._located else np.full(len(m), -1.0)
-        groups = [_outline(events, j, r) for j, r in zip(self.events, reach, strict=True)]
+        groups = [_outline(events, j, r) for j, r in zip(self.events.tolist(), reach, strict=True)]
         sizes, members = np.array([len(group) for group in groups]), events[np.concatenate(groups)]
         first = np.append(0, np.cumsum(sizes))
         self.points = OutlinePoints(first, members.t, members.x, members.y, law.length(m))

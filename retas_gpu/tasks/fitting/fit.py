@@ -67,15 +67,23 @@ def fit(
 
     `preset="forecast"` chooses the power law and the declustered background, and turns on
     `ruptures`, `incompleteness` and `sequence_productivity`. An option that is given overrides it.
-    `fixed` can also hold b, and those parts' settings G, m_r, margin and k.
+    `fixed` can also hold b, and those parts' settings G, m_r, margin, beta and k.
 
     `tolerance` is the error allowed in the log-likelihood per event; 0 sums every pair.
     `precision="mixed"` searches with float32 pair terms and finishes in float64; "auto" does so
     where it pays.
     """
     options = Options(
-        *(spatial, background, preset, ruptures, incompleteness, sequence_productivity),
-        *(fixed, initial, precision, tolerance),
+        spatial,
+        background,
+        fixed=fixed,
+        initial=initial,
+        preset=preset,
+        ruptures=ruptures,
+        incompleteness=incompleteness,
+        sequence_productivity=sequence_productivity,
+        precision=precision,
+        tolerance=tolerance,
     )
     request = Request.checked(catalog, [renewal], options)
     try:

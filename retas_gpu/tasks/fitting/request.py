@@ -8,7 +8,7 @@ from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.errors import InputError, require_choice, require_number
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, checked_tolerance
 from retas_gpu.model.background import Background, KernelDensity, Uniform, adaptive_kernels
-from retas_gpu.model.magnitudes import GutenbergRichter, estimate_b
+from retas_gpu.model.magnitudes import GutenbergRichter, estimate_b, with_large_b
 from retas_gpu.model.model import Model, require_compatible
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.part import Parameter
@@ -40,12 +40,15 @@ class Default(str):
     """An option that was not given, so that a preset may set it."""
 
 
+_GAUSSIAN, _KDE = Default("gaussian"), Default("kde")
+
+
 @dataclass(frozen=True)
 class Options:
     """The arguments of `fit` that say what to fit, and how accurately."""
 
-    spatial: str | None = Default("gaussian")
-    background: Any = Default("kde")
+    spatial: str | None = _GAUSSIAN
+    background: Any = _KDE
     preset: str | None = None
     ruptures: bool | None = None
     incompleteness: bool | None = None
@@ -58,7 +61,9 @@ class Options:
     def resolved(self) -> "Options":
         """With the preset's value, or else the default, for whatever was not given."""
         require_choice("preset", self.preset, [*PRESETS, None])
-        values = {"spatial": "gaussian", "background": "kde"} | PRESETS.get(self.preset or "", {})
+        values = {"spatial": str(_GAUSSIAN), "background": str(_KDE)} | PRESETS.get(
+            self.preset or "", {}
+        )
         chosen: dict[str, Any] = {
             name: values[name]
             for name in ("spatial", "background")
@@ -113,7 +118,9 @@ class Request:
             template = replace(template, ruptures=Ruptures(1.0, 1.0, 1.0, 1.0, 0.0, 0.0))
         fixed = _fixed(options, template, renewals)
         # A fit's own params, with any law, are a valid start.
-        initial = _values("initial", options.initial, template, list(RENEWALS), ["b", "A"])
+        initial = _values(
+            "initial", options.initial, template, list(RENEWALS), ["b", "b_large", "A"]
+        )
         if "A" in initial and "K" not in initial:
             values = template.params | initial | fixed
             initial["K"] = Omori.normalized(*(values[k] for k in ("A", "delta", "c", "p"))).K
@@ -124,12 +131,18 @@ class Request:
             catalog = _with_enough_events(catalog.with_incompleteness(incompleteness.G))
             notes.append(note)
         b = fixed.get("b") or estimate_b(catalog)[0]
+        magnitudes = GutenbergRichter(b, catalog.mc, catalog.delta_m)
+        if options.ruptures and "b" not in fixed:
+            # Ruptures make a forecast turn on how often large events come, and small ones set b.
+            magnitudes = with_large_b(magnitudes, catalog)
         template = replace(
             template,
-            magnitudes=GutenbergRichter(b, catalog.mc, catalog.delta_m),
+            magnitudes=magnitudes,
             incompleteness=incompleteness,
             ruptures=template.ruptures
-            and generic_law(catalog, b, bool(spatial), bool(options.sequence_productivity), fixed),
+            and generic_law(
+                catalog, magnitudes.rate, bool(spatial), bool(options.sequence_productivity), fixed
+            ),
         )
         return cls(catalog, renewals, template, name, fixed, initial, options, notes)
 

@@ -28,7 +28,7 @@ class Fit:
     when it is not usable. `null_loglik` is the maximum with shape = 1 and the same background.
     `generic` names those of the `fixed` that the data could not determine. `sum_error` is the error
     in the log-likelihood per event that a check of the sums found, and 0 if they took every pair.
-    `sampled_hessian` is true only of some fits in format 1, whose Hessian came from sampled parents.
+    `sampled_hessian` is true only of fits in format 1 whose Hessian came from sampled parents.
     """
 
     model: Model
@@ -71,10 +71,11 @@ class Fit:
 
     @property
     def params(self) -> dict[str, float]:
-        """The ground parameters, b, and A when p > 1."""
-        omori = self.model.triggering
+        """The ground parameters, b, b_large if there is one, and A when p > 1."""
+        omori, law = self.model.triggering, self.model.require_magnitudes()
+        b_values = {"b": law.b} | ({"b_large": law.b_large} if law.b_large else {})
         productivity = {"A": omori.A} if omori.p > 1 else {}
-        return self.model.params | {"b": self.model.require_magnitudes().b} | productivity
+        return self.model.params | b_values | productivity
 
     @cached_property
     def stderr(self) -> dict[str, float]:
@@ -83,6 +84,8 @@ class Fit:
         errors |= dict(zip(self.cov.index, np.sqrt(np.diag(self.cov)).tolist(), strict=True))
         if "b" not in self.fixed:
             errors["b"] = estimate_b(self.catalog)[1]
+        if "b_large" in errors:
+            errors["b_large"] = estimate_b(self.catalog, self.model.require_magnitudes().m_large)[1]
         if "A" in errors:
             K, c, p = (self.params[name] for name in ("K", "c", "p"))
             slopes = {"K": 1 / K, "c": (1 - p) / c, "p": -math.log(c) - 1 / (p - 1)}
@@ -150,8 +153,8 @@ def compare(fits: Iterable[Fit]) -> pd.DataFrame:
     if not all(_same_data(fit, fits[0]) for fit in fits):
         raise InputError(
             "AIC compares only fits of the same events, window and units, "
-            "all with or all without a spatial kernel, and with the same short-term incompleteness, "
-            "which decides the events that are scored."
+            "all with or all without a spatial kernel, and with the same short-term "
+            "incompleteness, which decides the events that are scored."
         )
     table = pd.DataFrame(
         {

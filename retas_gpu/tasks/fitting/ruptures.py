@@ -14,28 +14,29 @@ from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.search import Search
 from retas_gpu.tasks.fitting.starts import aftershock_distance
 
-SETTINGS = ("m_r", "margin", "k")
+SETTINGS = ("m_r", "margin", "beta", "k")
 """What `fixed` may hold beside the parameters."""
-FEWEST, _MOST, _LARGEST_SHARE = 8, 300, 0.003
+FEWEST = 8
+_WANTED, _MOST, _LARGEST_SHARE = 30, 300, 0.003
 _LEAST_ABOVE_MC = 1.0
 _GENERIC = {"K_r": GENERIC_K_R, "a": 2.0, "s": 0.5}
-_WIDTH_PER_DISTANCE = 1.0
+_WIDTH_PER_DISTANCE = 0.6
 # A parameter with a larger standard error in its log is not determined.
 _VAGUE = 0.7
 _REVIEW_GAIN = 0.01
 
 
 def generic_law(
-    catalog: Catalog, b: float, located: bool, own_productivity: bool, fixed: Mapping[str, float]
+    catalog: Catalog, beta: float, located: bool, own_productivity: bool, fixed: Mapping[str, float]
 ) -> Ruptures:
-    """Ruptures are the largest 0.3% of events, but 8 to 300 of them, and a unit above mc."""
+    """Ruptures are the largest 0.3% of events, but 30 to 300 of them, and a unit above mc."""
     m = np.sort(catalog.m[catalog.inside])[::-1]
-    count = min(max(FEWEST, round(_LARGEST_SHARE * len(m))), _MOST, len(m))
+    count = min(max(_WANTED, round(_LARGEST_SHARE * len(m))), _MOST, len(m))
     in_degrees = catalog.projection is not None and catalog.projection.units == "degrees"
     law = Ruptures(
         h=_WIDTH_PER_DISTANCE * aftershock_distance(catalog) if located else 1.0,
         m_r=max(float(m[count - 1]), catalog.mc + _LEAST_ABOVE_MC),
-        beta=b * math.log(10),
+        beta=beta,
         k=DEFAULT_DISPERSION if own_productivity else None,
         km=1 / KM_PER_DEGREE if in_degrees else 1.0,
         **_GENERIC,
@@ -83,9 +84,9 @@ def _log_errors(search: Search, point: Point) -> dict[str, float]:
 def generic_warnings(model: Model, catalog: Catalog, held: list[str]) -> list[str]:
     if not (model.ruptures and held):
         return []
+    count = model.ruptures.includes(catalog.m).sum()
     values = ", ".join(f"{name} = {model.params[name]:.3g}" for name in held)
     return [
         f"The catalog has too few large events, or too few aftershocks of them, to fit all of the "
-        f"rupture term ({model.ruptures.includes(catalog.m).sum()} of M >= {model.ruptures.m_r:g}). "
-        f"Generic values are used: {values}."
+        f"rupture term ({count} of M >= {model.ruptures.m_r:g}). Generic values are used: {values}."
     ]

@@ -64,9 +64,9 @@ class Cascade:
         self._days, self._max_events, self._drawn = setting.days, max_events, 0
         laws = parameters.ordinary_laws(setting.days)
         self._steps = backend.branching(laws, catalogs.start, setting.domain, setting.seed)
-        self._ruptures = self._model.ruptures and RuptureSteps(
-            backend, parameters, catalogs, *setting
-        )
+        self._ruptures: RuptureSteps | None = None
+        if self._model.ruptures:
+            self._ruptures = RuptureSteps(backend, parameters, catalogs, *setting)
         self._limits = each_at_most
         self._room = None if each_at_most is None else self.space.upload(each_at_most, "int64")
         self._ids = self.space.arange(len(catalogs) + 1) + catalogs.start

@@ -178,10 +178,9 @@ class History:
 
     def _parents(self, cascade: Cascade, chosen: Host, stream: Host, catalog: Host) -> Events:
         upload = cascade.space.upload
-        marks = (upload(a[chosen]) for a in (self._t, self._x, self._y, self._m))
-        return Events(
-            *marks, upload(stream, "uint64"), upload(catalog, "int64"), upload(chosen, "int64")
-        )
+        t, x, y, m = (upload(a[chosen]) for a in (self._t, self._x, self._y, self._m))
+        labels = upload(catalog, "int64"), upload(chosen, "int64")
+        return Events(t, x, y, m, upload(stream, "uint64"), *labels)
 
 
 def _draw(cumulative: Host, uniforms: Host) -> Host:

@@ -21,14 +21,15 @@ _DRAWS_PURPOSE = 1
 
 @dataclass(frozen=True)
 class Parameters:
-    """`values` has an array for each of the model's parameters and b: one item, or one a catalog."""
+    """`values` has an array for each parameter and b-value, of one item or of one a catalog."""
 
     model: Model
     values: dict[str, Host]
 
     @classmethod
     def of(cls, model: Model) -> "Parameters":
-        values = model.params | {"b": model.require_magnitudes().b}
+        law = model.require_magnitudes()
+        values = model.params | {"b": law.b} | ({"b_large": law.b_large} if law.b_large else {})
         return cls(model, {name: np.array([value]) for name, value in values.items()})
 
     @classmethod
@@ -36,15 +37,17 @@ class Parameters:
         """Normal on the search's scale, with the fit's covariance, and kept within its bounds."""
         values = {name: np.repeat(value, n) for name, value in cls.of(model).values.items()}
         names, factor = _covariance_factor(fit)
-        normal = np.random.default_rng([seed, _DRAWS_PURPOSE]).standard_normal((n, len(names) + 1))
+        normal = np.random.default_rng([seed, _DRAWS_PURPOSE]).standard_normal((n, len(names) + 2))
         scales = {parameter.name: parameter for parameter in model.parameters}
         for name, row in zip(names, factor, strict=True):
-            scale, steps = scales[name], (normal[:, 1:] * row).sum(axis=1)
+            scale, steps = scales[name], (normal[:, 2:] * row).sum(axis=1)
             drawn = values[name] + steps
             if scale.floor is not None:
                 drawn = scale.floor + (values[name] - scale.floor) * np.exp(steps)
             values[name] = np.clip(drawn, scale.lower, scale.upper)
-        values["b"] = values["b"] * np.exp(normal[:, 0] * fit.stderr["b"] / values["b"])
+        for name, steps in zip(("b", "b_large"), normal.T, strict=False):
+            if name in values:
+                values[name] = values[name] * np.exp(steps * fit.stderr[name] / values[name])
         return cls(model, values)
 
     def __len__(self) -> int:
@@ -63,12 +66,13 @@ class Parameters:
             model.triggering.stacked(self.values),
             model.kernel.stacked(self.values).profile,
         )
-        rate = self.values["b"] * math.log(10)
+        (rate, large_rate), knee = self._magnitude_rates(), magnitudes.knee
+        mass = -np.expm1(-rate * knee - large_rate * (magnitudes.span - knee))
         columns = (
             *(days, *model.renewal.stacked(self.values).sampler),
             *(omori.K, omori.delta, omori.c, omori.rise),
             *(profile.kind, profile.ax, profile.ay, profile.q, profile.gamma),
-            *(rate, -np.expm1(-rate * magnitudes.span), magnitudes.delta_m or 0.0),
+            *(rate, mass, magnitudes.delta_m or 0.0, knee, rate / large_rate),
         )
         return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
 
@@ -76,7 +80,7 @@ class Parameters:
         """For Z = 1. A rupture's children get their places later."""
         assert self.model.ruptures is not None
         law = BranchingLaw(*self.ordinary_laws(days).T)
-        law = law._replace(K=self.values["K_r"], delta=self.model.ruptures.beta, kind=FLAT)  # type: ignore[arg-type]
+        law = law._replace(K=self.values["K_r"], delta=self.model.ruptures.beta, kind=FLAT)
         return np.column_stack(np.broadcast_arrays(*law)).astype(float)
 
     def explosive(self, days: float) -> Host:
@@ -87,7 +91,7 @@ class Parameters:
         found = mean_children(np, per_unit, np.zeros(1), np.zeros(1)) >= 1
         doubtful = BranchingLaw(*(np.asarray(field)[found, None] for field in per_unit))
         # Children by lag, rounded to whole steps; then the renewal equation of the family's size.
-        ends = doubtful._replace(end=days * (np.arange(_STEPS + 1) + 0.5) / _STEPS)  # type: ignore[arg-type]
+        ends = doubtful._replace(end=days * (np.arange(_STEPS + 1) + 0.5) / _STEPS)
         with np.errstate(all="ignore"):
             children = np.diff(mean_children(np, ends, np.zeros(1), np.zeros(1)), prepend=0.0)
             family = np.empty(children.shape)
@@ -97,16 +101,22 @@ class Parameters:
         found[found] = ~(family[:, -1] <= 1 + EXPLOSIVE_DESCENDANTS)
         return np.asarray(found)
 
+    def _magnitude_rates(self) -> tuple[Host, Host]:
+        b = self.values["b"]
+        return b * math.log(10), self.values.get("b_large", b) * math.log(10)
+
     def _mean_productivity(self) -> Host:
         """As `Model.mean_productivity`, on a grid of magnitudes."""
         magnitudes, ruptures = self.model.require_magnitudes(), self.model.ruptures
         span = min(magnitudes.span, _WIDEST_SPAN)
         step = magnitudes.delta_m or span / _MAGNITUDE_CELLS
+        (rate, large_rate), knee = self._magnitude_rates(), magnitudes.knee
         total, mass = np.zeros(len(self)), np.zeros(len(self))
         for m in np.arange(0 if magnitudes.delta_m else step / 2, span - step / 4, step):
-            chance = 10 ** (-self.values["b"] * m)
+            density = rate if m < knee else large_rate
+            chance = density * np.exp(-rate * min(m, knee) - large_rate * max(m - knee, 0))
             total += chance * self.values["K"] * np.exp(np.minimum(self.values["delta"] * m, 600))
-            if ruptures and ruptures.includes(m + magnitudes.mc):
+            if ruptures and ruptures.includes(np.array(m + magnitudes.mc)):
                 total += chance * self.values["K_r"] * math.exp(min(ruptures.beta * m, 600))
             mass += chance
         return total / mass
@@ -115,9 +125,7 @@ class Parameters:
 def _covariance_factor(fit: Fit) -> tuple[list[str], Host]:
     """The parameters to draw, and a root of their covariance on the search's scale."""
     if not fit.covariance_ok:
-        warn(
-            "The fit has no usable covariance, so of its parameters only b varies in the forecast."
-        )
+        warn("The fit has no usable covariance, so only b varies in the forecast.")
         return [], np.empty((0, 0))
     scales = {parameter.name: parameter for parameter in fit.model.parameters}
     names = np.array([name for name in fit.cov.index if name not in fit.on_bound], dtype=object)
@@ -131,7 +139,7 @@ def _covariance_factor(fit: Fit) -> tuple[list[str], Host]:
         names, precision = names[kept], precision[np.ix_(kept, kept)]
     if held:
         warn(
-            f"The data barely determine {', '.join(held)}, which the forecast holds at the estimate, "
-            "so its ranges are too narrow: fit more events."
+            f"The data barely determine {', '.join(held)}, which the forecast holds at the "
+            "estimate, so its ranges are too narrow: fit more events."
         )
     return names.tolist(), np.linalg.cholesky(np.linalg.inv(precision))

@@ -1,4 +1,4 @@
-"""What ruptures add to the branching simulator. Until `Branching.place`, children have no places."""
+"""What ruptures add to the simulator. Until `Branching.place`, children have no places."""
 
 import numpy as np
 

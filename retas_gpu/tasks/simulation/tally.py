@@ -22,7 +22,7 @@ class Tally:
 
     @classmethod
     def standard(cls, n: int, days: float, mc: float) -> "Tally":
-        """A day, a week and a month as far as `days` go, and magnitudes 3 to 7 as far as mc allows."""
+        """A day, a week and a month as far as `days` go, and M 3 to 7 as far as mc allows."""
         reached = [m for m in MAGNITUDES if m > mc + MAGNITUDE_TOLERANCE]
         return cls(n, [*(h for h in HORIZONS if h < days), days], [mc, *reached])
 

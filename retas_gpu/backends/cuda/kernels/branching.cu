@@ -8,7 +8,7 @@ constexpr double LARGEST_MEAN = 1e10;
 
 struct BranchingLaw {
     double end, gap_shape, gap_log_scale, gap_power, K, delta, c, rise, kind, ax, ay, q, gamma,
-        magnitude_rate, magnitude_mass, magnitude_step;
+        magnitude_rate, magnitude_mass, magnitude_step, magnitude_knee, magnitude_stretch;
 };
 
 // `laws` has one row for all catalogs, or one for each.
@@ -82,7 +82,8 @@ __device__ i64 poisson(u64 seed, u64 stream, double mean) {
 
 __device__ double magnitude(u64 seed, const BranchingLaw& law, u64 stream) {
     const double u = uniforms(seed, stream, 0, SIZE).first;
-    const double m = -log(1 - u * law.magnitude_mass) / law.magnitude_rate;
+    double m = -log(1 - u * law.magnitude_mass) / law.magnitude_rate;
+    m += fmax(m - law.magnitude_knee, 0.0) * (law.magnitude_stretch - 1);
     return law.magnitude_step > 0 ? floor(m / law.magnitude_step) * law.magnitude_step : m;
 }
 

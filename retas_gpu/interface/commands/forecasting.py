@@ -1,0 +1,145 @@
+"""`retas forecast` and `retas backtest`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from retas_gpu.errors import InputError
+from retas_gpu.interface.commands import options
+from retas_gpu.interface.commands.options import say
+from retas_gpu.interface.forecast_report import backtest_summary, forecast_summary
+from retas_gpu.interface.tables import with_empty_catalogs, write_csv
+from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
+from retas_gpu.tasks import backtest as backtesting
+from retas_gpu.tasks.simulation import forecast as forecasting
+
+Uncertainty = Annotated[
+    bool | None,
+    Option(help="Draw the parameters for each continuation. Default: for fits with a preset."),
+]
+MMax = Annotated[float | None, Option(help="Default: the largest event's plus 1.")]
+
+
+def forecast(
+    fit_file: options.FitFile,
+    days: options.Days = 30.0,
+    out: Annotated[Path | None, Option(help="Write the continuations as pyCSEP's CSV.")] = None,
+    n: Annotated[int, Option(help="How many continuations.")] = 10_000,
+    seed: options.Seed = None,
+    catalog: Annotated[
+        list[Path] | None, Option(help="Forecast from this newer catalog; may be repeated.")
+    ] = None,
+    end: Annotated[
+        str | None, Option(help="With --catalog: forecast from this date. Default: last event.")
+    ] = None,
+    uncertainty: Uncertainty = None,
+    m_max: MMax = None,
+    max_events: Annotated[int | None, Option(help="Per continuation. Default: 20 million.")] = None,
+    rate_map: Annotated[Path | None, Option(help="Write the gridded rates to this CSV.")] = None,
+    cell: Annotated[float | None, Option(help="The grid's cell size, in degrees.")] = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    tolerance: options.Tolerance = DEFAULT_TOLERANCE,
+    backend: options.BackendName = "auto",
+    device: options.Device = None,
+    columns: options.Columns = None,
+    timezone: options.Timezone = None,
+    dayfirst: options.DayFirst = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Forecast the days after the fit's window, or after a newer catalog."""
+    options.check_paths([out, rate_map], plot, [fit_file, *(catalog or [])])
+    if end and not catalog:
+        raise InputError("--end needs --catalog, as the fit knows no events after its own window.")
+    fit, inform = options.open_fit(fit_file), options.informer(as_json)
+    past = fit.catalog
+    if catalog:
+        events = options.read_events(
+            catalog, columns, None, timezone=timezone, dayfirst=dayfirst, encoding=encoding
+        )
+        past = past.reselect(events, end=end)
+        inform(f"Read {len(events):,} rows: {past}")
+    result = forecasting.forecast(
+        fit if (fit.preset if uncertainty is None else uncertainty) else fit.model,
+        *(past, days, n, seed),
+        m_max=m_max,
+        max_events=max_events,
+        tolerance=tolerance,
+        backend=backend,
+        device=device,
+    )
+    options.print_json(forecast_summary(result)) if as_json else say(result)
+    if out and fit.model.spatial and past.projection:
+        result.to_csep(out)
+        inform(f"Wrote {out} in pyCSEP's format")
+    elif out:
+        unknown = [] if fit.model.spatial else ["x", "y"]
+        frames = (
+            with_empty_catalogs(f.drop(columns=unknown), f.attrs["catalogs"])
+            for f in result.frames()
+        )
+        write_csv(frames, out)
+        inform(f"Wrote {out}; without longitudes and latitudes it is not in pyCSEP's format")
+    if rate_map:
+        write_csv(result.rate_map(cell), rate_map)
+    if plot:
+        result.plot(plot)
+
+
+def backtest(
+    fit_file: options.FitFile,
+    catalog: Annotated[
+        list[Path], Option(help="Events that go on after the fit's window; may be repeated.")
+    ],
+    min_magnitude: Annotated[
+        float | None, Option(help="Of a main-shock. Default: the fit's tenth largest event's.")
+    ] = None,
+    start: Annotated[str | None, Option(help="Default: the end of the fit's window.")] = None,
+    end: Annotated[str | None, Option(help="Default: the last event.")] = None,
+    delays: Annotated[
+        list[float] | None,
+        Option(help="Days after a main-shock; may be repeated. Default: an hour and a day."),
+    ] = None,
+    days: options.Days = 7.0,
+    n: Annotated[int, Option(help="Continuations for each forecast.")] = 500,
+    seed: options.Seed = None,
+    uncertainty: Uncertainty = None,
+    m_max: MMax = None,
+    workers: options.Workers = 1,
+    out: Annotated[Path | None, Option(help="Write a row for each forecast to this CSV.")] = None,
+    plot: options.Plot = None,
+    as_json: options.Json = False,
+    backend: options.BackendName = "auto",
+    device: options.Device = None,
+    columns: options.Columns = None,
+    timezone: options.Timezone = None,
+    dayfirst: options.DayFirst = None,
+    encoding: options.Encoding = None,
+) -> None:
+    """Forecast after each large event of later years, and compare with what followed."""
+    options.check_paths([out], plot, [fit_file, *catalog])
+    fit = options.open_fit(fit_file)
+    events = options.read_events(
+        catalog, columns, None, timezone=timezone, dayfirst=dayfirst, encoding=encoding
+    )
+    with options.executor_of(workers) as executor:
+        result = backtesting.backtest(
+            *(fit, events, min_magnitude),
+            start=start,
+            end=end,
+            delays=delays or backtesting.DELAYS,
+            days=days,
+            n=n,
+            seed=seed,
+            uncertainty=bool(fit.preset) if uncertainty is None else uncertainty,
+            m_max=m_max,
+            executor=executor,
+            backend=backend,
+            device=device,
+        )
+    options.print_json(backtest_summary(result)) if as_json else say(result)
+    if out:
+        write_csv(result.forecasts, out)
+    if plot:
+        result.plot(plot)

@@ -1,0 +1,215 @@
+"""Grouped sums and sums over time, against the portable back end's every pair."""
+
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import retas_gpu as rg
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.contracts import PairKernel, Points
+from retas_gpu.backends.fused import stretched_chain
+from retas_gpu.likelihood import summation
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.model.profile import Profile
+from tests.support import samples
+from tests.support.samples import BOX, FORECASTING, POWER_LAW, scaled_gradient, simulated, variant
+
+BASE = variant(renewal=rg.Exponential(1.0), spatial=POWER_LAW, background=rg.Uniform())
+GEOMETRIES = {
+    "clusters": BASE,
+    "thin lines": BASE,
+    "exact repeats": BASE,
+    "an M9 among M2s": BASE.updated({"gamma": 1.2, "delta": 1.8, "D": 1e-5}),
+    "p below 1": replace(BASE, triggering=rg.Omori(0.02, 1.0, 1e-4, 0.6)),
+    "q near 1": BASE.updated({"q": 1.01, "K": 1.0}),
+    "steep": BASE.updated({"q": 8.0, "p": 3.0, "c": 1.0, "K": 0.5}),
+    "gaussian": replace(BASE, spatial=rg.Gaussian(0.02, 0.1)),
+    "ruptures": replace(FORECASTING, renewal=rg.Exponential(1.0), background=rg.Uniform()),
+}
+
+
+@pytest.fixture
+def always_grouped(monkeypatch):
+    monkeypatch.setattr(summation, "EXACT_UP_TO_EVENTS", 100)
+    for kind in (1, 2):
+        monkeypatch.setitem(summation.GROUPED_FROM_EVENTS, kind, 100)
+
+
+@cache
+def geometry(name):
+    base = simulated(FORECASTING if name == "ruptures" else BASE, 1300)
+    t, x, y, m = (np.array(a) for a in (base.t, base.x, base.y, base.m))
+    if name == "thin lines":
+        y = np.where(np.arange(len(y)) % 3, 0.7 * x, 0.5) + 1e-7 * y
+    elif name == "exact repeats":
+        x, y, m = x.round(1), y.round(1), m.round(0)
+    elif name == "an M9 among M2s":
+        m[len(m) // 4] = 13.0
+    model, catalog = (
+        GEOMETRIES[name],
+        rg.Catalog.from_arrays(t, x, y, m, end=1300, mc=6, region=BOX),
+    )
+    return model, catalog, scaled_gradient(model, catalog, backend="numpy")
+
+
+@pytest.mark.parametrize("name", GEOMETRIES)
+def test_value_and_gradient_are_within_each_tolerance(name, fused, always_grouped):
+    model, catalog, exact = geometry(name)
+    errors = {}
+    for tolerance in (1e-3, 1e-6, 1e-8, 0):
+        found = scaled_gradient(model, catalog, tolerance=tolerance, **fused)
+        errors[tolerance] = np.abs(found - exact) / len(catalog)
+        assert errors[tolerance][0] <= max(tolerance, 1e-10), tolerance
+        assert errors[tolerance][1:].max() <= max(100 * tolerance, 1e-8), tolerance
+    assert errors[1e-3][0] > 1e-9, "the sums were not grouped"
+
+
+def test_sums_that_fail_their_check_are_tightened(always_grouped, monkeypatch):
+    model, catalog, exact = geometry("clusters")
+    monkeypatch.setattr(summation, "_SHARE_PER_TOLERANCE", 1e5)
+    with use_backend("numba") as engine:
+        likelihood = Likelihood(engine, catalog)
+        sums, reported = summation.sums_within(likelihood, model, 1e-6)
+        error = abs(likelihood.evaluate(model, sums).loglik - exact[0]) / len(catalog)
+    assert 0 < error <= reported <= 1e-6
+    monkeypatch.setattr(summation, "sampled_error", lambda *_: 0.0)
+    assert abs(rg.loglik(model, catalog) - exact[0]) > 1e-6 * len(catalog)
+
+
+def test_small_catalogs_and_the_portable_back_end_are_exact(monkeypatch):
+    model, catalog, exact = geometry("clusters")
+    assert rg.loglik(model, catalog, tolerance=1e-2, backend="numba") == pytest.approx(
+        exact[0], abs=1e-8
+    )
+    monkeypatch.setattr(summation, "EXACT_UP_TO_EVENTS", 100)
+    assert rg.loglik(model, catalog, tolerance=1e-2, backend="numpy") == pytest.approx(
+        exact[0], abs=1e-8
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"spatial": "power-law", "precision": "mixed"},
+        {"spatial": "power-law", "background": "declustered"},
+        {"preset": "forecast"},
+        {},
+    ],
+    ids=str,
+)
+def test_a_fit_through_groups_is_the_exact_fit(options, monkeypatch, request, tmp_path):
+    catalog = geometry("ruptures" if "preset" in options else "clusters")[1]
+    monkeypatch.setitem(summation.GROUPED_FROM_EVENTS, 2, 10**9)
+    exact = rg.fit(catalog, **options)
+    request.getfixturevalue("always_grouped")
+    if "preset" in options:
+        options = options | {"fixed": {"margin": exact.model.ruptures.margin}}
+    for tolerance in (1e-6, 0):
+        fast = rg.fit(catalog, **options, tolerance=tolerance)
+        assert fast.converged
+        for name in exact.cov.index:
+            assert abs(fast.params[name] - exact.params[name]) < 0.02 * exact.stderr[name], name
+            assert fast.stderr[name] == pytest.approx(exact.stderr[name], rel=0.02), name
+        error = abs(fast.loglik - rg.loglik(fast.model, catalog, tolerance=0)) / len(catalog)
+        assert error <= max(tolerance, 1e-11)
+        assert fast.sum_error <= tolerance == fast.tolerance
+        assert ("a check against exact ones found" in str(fast)) == (tolerance > 0)
+        fast.save(tmp_path / "fit.retas")
+        assert rg.load(tmp_path / "fit.retas").sum_error == fast.sum_error
+
+
+@pytest.mark.parametrize("name", ["clusters", "exact repeats", "an M9 among M2s", "ruptures"])
+def test_what_follows_a_fit_is_as_with_every_pair(name, always_grouped):
+    model, catalog, _ = geometry(name)
+    model = replace(model, renewal=rg.Gamma(0.6, 1.6))
+    fast, exact = (rg.decluster(model, catalog, tolerance=t) for t in (1e-6, 0))
+    assert_allclose(fast[["p_main", "p_parent"]], exact[["p_main", "p_parent"]], atol=1e-4)
+    assert (fast["parent"] == exact["parent"]).all()
+    fast, exact = (rg.score(model, catalog, tolerance=t) for t in (1e-6, 0))
+    assert (fast.temporal, fast.spatial) == pytest.approx((exact.temporal, exact.spatial), abs=2e-6)
+
+
+def test_residuals_through_groups_are_uniform(always_grouped):
+    model = replace(
+        FORECASTING, renewal=rg.Exponential(1.0), ruptures=replace(samples.RUPTURES, k=None)
+    )
+    assert rg.residuals(model, simulated(model, 4000)).tests.min().min() > 1e-3
+
+
+@pytest.mark.parametrize(
+    "profile",
+    [POWER_LAW.profile, POWER_LAW.profile.marginal, Profile()],
+    ids=["plane", "meridian", "time"],
+)
+def test_parents_are_drawn_in_proportion_to_their_terms(profile, fused):
+    catalog, draws = geometry("clusters")[1], 30_000
+    sources = Points(catalog.t, catalog.x, catalog.y, catalog.m - 6)
+    target = Points(np.array([1400.0]), np.array([0.1]), np.array([0.2]))
+    kernel = PairKernel(profile, 0.0, 0.01, 1.1, 1.0)
+    z = ((0.1 - sources.x) ** 2 * profile.ax + (0.2 - sources.y) ** 2 * profile.ay) * np.exp(
+        -profile.gamma * sources.m
+    )
+    terms = (
+        np.exp((1 - profile.gamma * profile.dimensions / 2) * sources.m)
+        * (1400.01 - sources.t) ** -1.1
+        * (1 + z) ** -profile.q
+    )
+    uniforms = np.sort(np.random.default_rng(0).random((1, draws)))
+    with use_backend(**fused) as engine:
+        allowed = engine.space.upload([1e-3 * terms.sum() * np.exp(profile.log_peak)])
+        found = (
+            engine.pairs(sources, target)
+            .grouped(kernel, allowed)
+            .parents(kernel, engine.space.upload(uniforms))
+        )
+        drawn, best = engine.space.download(found.drawn)[0], engine.space.download(found.best)
+    assert best == terms.argmax()
+    order = np.argsort(terms)
+    edges = np.arange(0, len(terms), 50)
+    counts, expected = (
+        np.add.reduceat(a[order], edges) for a in (np.bincount(drawn, minlength=len(terms)), terms)
+    )
+    assert stats.chisquare(counts, expected * draws / expected.sum()).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("p", [0.05, 0.6, 1.0, 1.3, 4.0, 10.0])
+@pytest.mark.parametrize("c", [1e-8, 0.01, 300.0])
+def test_sums_over_time_have_ten_digits(c, p, fused):
+    rng = np.random.default_rng(0)
+    t = np.cumsum(10 ** rng.uniform(-7, 3, 200))
+    sources = replace(Points.in_time(t), m=rng.exponential(0.5, 200))
+    targets = Points.in_time(np.sort(np.r_[-1.0, t, t + 10 ** rng.uniform(-7, 3, 200)]))
+    kernel, omori = PairKernel(Profile(), 0.0, c, p, 1.5), rg.Omori(1, 1, c, p)
+
+    def results(**where):
+        with use_backend(**where) as engine:
+            pairs = engine.pairs(sources, targets)
+            rows = pairs.sums(kernel, np.eye(7)[1:4]), pairs.elapsed(pairs.m, omori)
+            return np.vstack([engine.space.download(a) for a in rows])[:, 2:]
+
+    found, expected = results(**fused), results(backend="numpy")
+    assert_allclose(found[[0, 1, 2, 4, 5]], expected[[0, 1, 2, 4, 5]], rtol=2e-10)
+    assert_allclose(found[3], expected[3], atol=2e-9)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [rg.Gamma(0.3, 900.0), rg.Gamma(6.0, 50.0), rg.Weibull(0.4, 100.0), rg.Weibull(3.0, 400.0)],
+    ids=str,
+)
+def test_blocks_of_old_states_change_nothing(law, fused, monkeypatch):
+    """With a main-shock in hundreds of events, all of those stay candidates."""
+    monkeypatch.setattr(stretched_chain, "_STATES_WORTH_BLOCKS", 0)
+    model = variant(renewal=law, spatial=None, triggering=rg.Omori(0.2, 1.0, 0.1, 1.0))
+    catalog = simulated(days=500)
+    assert np.diff(rg.latest_main_shock(model, catalog).indptr).max() > 500
+    for task in (
+        lambda **on: scaled_gradient(model, catalog, **on) / len(catalog),
+        lambda **on: rg.decluster(model, catalog, **on)["p_main"],
+        lambda **on: rg.score(model, catalog, **on).events["temporal"],
+    ):
+        assert_allclose(task(**fused), task(backend="numpy"), atol=2e-9)
