@@ -16,21 +16,49 @@ from workloads import best_seconds
 
 import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
+from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.likelihood import Likelihood
 
 Result = dict[str, Any]
-_TARGETS = {
-    ("value and gradient", 3): 1 / 20,
-    ("value and gradient", 2): 1 / 250,
-    ("gaussian fit", 3): 3.0,
-    ("gaussian fit", 2): 0.3,
-    ("gaussian fit", 1): 0.1,
-    ("power-law fit", 2): 2.5,
-    ("residuals", 2): 1.0,
-    ("declustering", 2): 0.05,
-    ("7-day forecast", 2): 0.05,
+FITS: dict[str, dict[str, Any]] = {
+    "gaussian": {},
+    "power law": {"spatial": "power-law"},
+    "declustered": {"spatial": "power-law", "background": "declustered"},
+    "preset": {"preset": "forecast"},
+    "time only, exponential": {"spatial": None, "renewal": "exponential"},
+    "time only, gamma": {"spatial": None},
 }
-_MEMORY_TARGETS = {("gaussian", 2): 1.0, ("power-law", 2): 1.5, ("gaussian", 1): 2.0}
+# In passes, by the work and mc; 0 is the simulated million.
+_TARGETS = {
+    ("gaussian: value and gradient", 3): 1 / 20,
+    ("gaussian: value and gradient", 2): 1 / 250,
+    ("gaussian: fit", 3): 3.0,
+    ("gaussian: fit", 2): 0.3,
+    ("gaussian: fit", 1): 0.1,
+    ("gaussian: residuals", 2): 1.0,
+    ("gaussian: declustering", 2): 0.05,
+    ("gaussian: 7-day forecast", 2): 0.05,
+    ("power law: fit", 2): 0.25,
+    ("power law: fit", 1): 0.12,
+    ("power law: fit", 0): 0.06,
+    ("declustered: fit", 2): 0.45,
+    ("preset: fit", 2): 0.8,
+    ("time only, exponential: fit", 2): 0.04,
+    ("time only, gamma: fit", 2): 0.3,
+} | {
+    (f"{model}: {work}", 2): 0.06
+    for model in ("power law", "declustered")
+    for work in ("residuals", "scores", "declustering", "7-day forecast")
+}
+_MEMORY_TARGETS = {
+    ("gaussian", 2): 1.0,
+    ("gaussian", 1): 2.0,
+    ("power law", 2): 1.0,
+    ("declustered", 2): 1.0,
+    ("preset", 2): 1.5,
+    ("power law", 1): 2.0,
+    ("power law", 0): 3.0,
+}
 
 
 def peak_gib() -> float:
@@ -38,77 +66,84 @@ def peak_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 2**30
 
 
-def _compile(spatial: str, backend: str) -> None:
-    if backend != "numpy":
-        small = workloads.catalog(3)
-        model = rg.fit(
-            small, spatial=spatial, precision="mixed", backend=backend, progress=False
-        ).model
-        if spatial == "gaussian":
-            for task in (rg.residuals, rg.decluster):
-                task(model, small, backend=backend)
-            rg.forecast(model, small, 1.0, 10, seed=0, backend=backend)
+def _tasks(model: rg.Model, catalog: rg.Catalog, backend: str) -> dict[str, Callable[[], Any]]:
+    """A copy of the catalog is new to the back end, so each of these pays for its own set-up."""
+    return {
+        "residuals": lambda: rg.residuals(model, replace(catalog), backend=backend).tests,
+        "scores": lambda: rg.score(model, replace(catalog), backend=backend),
+        "declustering": lambda: rg.decluster(model, replace(catalog), backend=backend),
+        "7-day forecast": lambda: rg.forecast(
+            model, replace(catalog), 7.0, seed=1, backend=backend, progress=False
+        ),
+    }
 
 
-def fit(backend: str, mc: int, spatial: str) -> Iterator[Result]:
-    _compile(spatial, backend)
+def warm_up(backend: str) -> Iterator[Result]:
+    """Compiles every kernel, in a process of its own."""
+    summation.EXACT_UP_TO_EVENTS = 0
+    small = workloads.catalog(3).until(4500.0)
+    for name in ("gaussian", "preset", "time only, gamma") if backend != "numpy" else ():
+        for precision in ("float64", "mixed"):
+            model = _fitted(small, name, backend, precision=precision).model
+        for task in _tasks(model, small, backend).values():
+            task()
+    yield from ()
+
+
+def _fitted(catalog: rg.Catalog, name: str, backend: str, **options: Any) -> rg.Fit:
+    return rg.fit(catalog, **FITS[name], **options, backend=backend, progress=False)
+
+
+def fit(backend: str, mc: int, name: str) -> Iterator[Result]:
     catalog = workloads.catalog(mc)
+    _fitted(catalog.until(catalog.t[300]), name, backend)  # loads the kernels
     before = workloads.pass_seconds(catalog)
-    started = time.perf_counter()
-    result = rg.fit(catalog, spatial=spatial, backend=backend, progress=False)
-    seconds = time.perf_counter() - started
+    result = _fitted(catalog, name, backend)
+    peak = peak_gib()
     # The machine is noisy; the shorter pass is the harder target.
     one_pass = min(before, workloads.pass_seconds(catalog))
 
     def timed(work: str, duration: float) -> Result:
-        return {"work": work, "events": len(catalog), "seconds": duration, "pass": one_pass} | {
-            "target": None if backend == "numpy" else _TARGETS.get((work, mc))
+        target = None if backend == "numpy" else _TARGETS.get((f"{name}: {work}", mc))
+        return {
+            "work": f"{name}: {work}",
+            "events": len(catalog),
+            "seconds": duration,
+            "pass": one_pass,
+            "target": target,
         }
 
-    yield timed(f"{spatial} fit", seconds) | {
-        "gib": peak_gib(),
-        "gib_target": _MEMORY_TARGETS.get((spatial, mc)),
+    yield timed("fit", result.seconds) | {
+        "gib": peak,
+        "gib_target": _MEMORY_TARGETS.get((name, mc)),
         "ok": result.converged and result.covariance_ok,
-        "note": f"{result.evaluations} evaluations, loglik {result.loglik:.3f}"
-        + (", sampled Hessian" if result.sampled_hessian else ""),
+        "note": f"{result.evaluations} evaluations, loglik {result.loglik:.3f}, checked error {result.sum_error:.1g}",
     }
-    if spatial != "gaussian":
-        return
     model = result.model
-    # A copy of the catalog is new to the back end, so these pay for their own set-up.
-    tasks: dict[str, Callable[[], Any]] = {
-        "set-up, value and gradient": lambda: rg.loglik_and_gradient(
-            model, replace(catalog), backend=backend
-        )
-    }
-    if mc == 2:
-        tasks |= {
-            "declustering": lambda: rg.decluster(model, replace(catalog), backend=backend),
-            "7-day forecast": lambda: rg.forecast(
-                model, replace(catalog), 7.0, seed=1, backend=backend
-            ),
-            "residuals": lambda: rg.residuals(model, replace(catalog), backend=backend).tests,
-        }
-    again = best_seconds(lambda: rg.loglik_and_gradient(model, catalog, backend=backend), 4)
-    yield timed("value and gradient", again)
-    for work, task in tasks.items():
-        yield timed(work, best_seconds(task, 1))
-    if mc == 2:
+    if name == "gaussian":
+        again = best_seconds(lambda: rg.loglik_and_gradient(model, catalog, backend=backend), 3)
+        yield timed("value and gradient", again)
+    if mc == 2 and model.spatial:
+        for work, task in _tasks(model, catalog, backend).items():
+            yield timed(work, best_seconds(task, 1))
+    if (mc, name) == (2, "power law"):
         yield from _parts(backend, model, catalog)
 
 
 def _parts(backend: str, model: rg.Model, catalog: rg.Catalog) -> Iterator[Result]:
-    """Where a Gaussian evaluation's time goes."""
+    """Where an evaluation's time goes."""
     with use_backend(backend) as engine:
         likelihood = Likelihood(engine, catalog)
-        triggering, download = likelihood.triggering, engine.space.download
-        phi = triggering.sums(model).phi
+        phi = summation.sums_within(likelihood, model, 1e-3)[0].phi
+        intensity = phi + likelihood.density(model) / model.renewal.mean
         parts: dict[str, Callable[[], Any]] = {
-            "pair sums": lambda: download(triggering.sums(model).phi),
-            "pair sums, mixed": lambda: download(triggering.sums(model, mixed=True).phi),
-            "p_ij pass": lambda: likelihood.run_chain(model, phi, smooth=True),
-            "integral": lambda: download(triggering.integral(model)),
+            f"sums, groups off by {share:g}": lambda share=share: likelihood.triggering.grouped(
+                model, share * intensity
+            ).sums(model)  # type: ignore[misc]
+            for share in (0.3, 1e-2, 3e-7)
         }
+        parts["p_ij pass"] = lambda: likelihood.run_chain(model, phi, smooth=True)
+        parts["integral"] = lambda: likelihood.triggering.integral(model)
         for name, part in parts.items():
 
             def afresh(part: Callable[[], Any] = part) -> None:
@@ -116,8 +151,58 @@ def _parts(backend: str, model: rg.Model, catalog: rg.Catalog) -> Iterator[Resul
                 part()
 
             yield {"work": f"part: {name}", "events": len(catalog)} | _on_threads(
-                backend, afresh, 6
+                backend, afresh, 1
             )
+
+
+def against_exact(backend: str) -> Iterator[Result]:
+    catalog = workloads.catalog(2)
+    fast = _fitted(catalog, "power law", backend)
+    exact = _fitted(catalog, "power law", backend, tolerance=0, initial=fast.params)
+    names = exact.cov.index
+    shift = max(abs(fast.params[k] - exact.params[k]) / exact.stderr[k] for k in names)
+    spread = max(abs(fast.stderr[k] / exact.stderr[k] - 1) for k in names)
+    error = abs(fast.loglik - exact.loglik) / len(catalog)
+    yield {
+        "work": "power law: fit of every pair",
+        "events": len(catalog),
+        "seconds": exact.seconds,
+        "ok": shift <= 0.02 and spread <= 0.02 and error <= fast.tolerance,
+        "note": f"the default's estimates are within {shift:.2g} standard errors (target 0.02), "
+        f"its standard errors within {spread:.2%} (2%), and its loglik within {error:.1g} an event",
+    }
+
+
+def after_landers(backend: str) -> Iterator[Result]:
+    catalog = workloads.catalog(3)
+    seconds = {
+        name: min(_fitted(catalog, name, backend).seconds for _ in range(2))
+        for name in ("declustered", "preset")
+    }
+    ratio = seconds["preset"] / seconds["declustered"]
+    yield {"work": "declustered: fit", "events": len(catalog), "seconds": seconds["declustered"]}
+    yield {
+        "work": "preset: fit",
+        "events": len(catalog),
+        "seconds": seconds["preset"],
+        "ok": ratio <= 3,
+        "note": f"{ratio:.2f} times the declustered power law's; target 3",
+    }
+    fitted, now = _fitted(catalog, "preset", backend), float(catalog.t[catalog.m.argmax()]) + 1 / 24
+    for n in (10_000, 100_000):
+        started = time.perf_counter()
+        counts = rg.forecast(
+            fitted, catalog.until(now), 7.0, n, 1, backend=backend, progress=False
+        ).counts
+        yield {
+            "work": f"{n:,} weeks after Landers",
+            "events": len(catalog),
+            "seconds": time.perf_counter() - started,
+            "pass": workloads.pass_seconds(catalog),
+            "target": 5.0 if n == 10_000 and backend != "numpy" else None,
+            "gib": peak_gib(),
+            "note": f"{counts.sum():,} events",
+        }
 
 
 def _on_threads(backend: str, work: Callable[[], Any], repeats: int) -> Result:
@@ -134,7 +219,7 @@ def _on_threads(backend: str, work: Callable[[], Any], repeats: int) -> Result:
 
 
 def pairs(backend: str) -> Iterator[Result]:
-    """The power law skips nothing, so its pairs can be counted."""
+    """Exact sums of the power law skip nothing, so their pairs can be counted."""
     catalog = workloads.catalog(3)
     model = replace(plain_simulator.MODEL, spatial=rg.PowerLaw(0.2, 1.5, 0.5))
     with use_backend(backend) as engine:
@@ -145,7 +230,7 @@ def pairs(backend: str) -> Iterator[Result]:
                 triggering.forget_results()
                 engine.space.download(triggering.sums(model, mixed=mixed).phi)
 
-            timing = _on_threads(backend, sweep, 1 if backend == "numpy" else 15)
+            timing = _on_threads(backend, sweep, 1 if backend == "numpy" else 5)
             seconds = timing.get("alone") or timing["seconds"]
             rate = len(catalog) * (len(catalog) - 1) / 2 / seconds
             where = "on the GPU" if backend == "cupy" else "per core"

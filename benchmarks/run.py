@@ -19,9 +19,15 @@ from retas_gpu.backends.cuda.device import open_backend
 Result = dict[str, Any]
 JOBS: dict[str, list[tuple[Any, ...]]] = {
     "small": [("fit", 3, "gaussian"), ("pairs",)],
-    "medium": [("fit", 2, "gaussian")],
-    "power-law": [("fit", 3, "power-law"), ("fit", 2, "power-law")],
-    "large": [("fit", 1, "gaussian")],
+    "forecast": [("after_landers",)],
+    "power-law": [
+        ("fit", 3, "power law"),
+        *(("fit", 2, name) for name in ("power law", "declustered", "preset")),
+    ],
+    "time-only": [("fit", 2, f"time only, {law}") for law in ("exponential", "gamma")],
+    "large": [("fit", 1, "power law"), ("fit", 0, "power law")],
+    "gaussian": [("fit", 2, "gaussian"), ("fit", 1, "gaussian")],
+    "exact": [("against_exact",)],
     "simulation": [("study_catalogs",), *(("long_catalog", size) for size in (1, 3, 10))],
     "reading": [("read",)],
 }
@@ -44,7 +50,7 @@ def met(result: Result) -> bool:
 
 def line(result: Result) -> str:
     cells = [
-        f"{result['backend']:6}{result['work']:28}"
+        f"{result['backend']:6}{result['work']:34}"
         f"{result['events']:>11,}{result['seconds']:>9.3f} s"
     ]
     if "pass" in result:
@@ -64,14 +70,14 @@ def draw(results: list[Result], path: Path) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     times, memory = figure.subplots(1, 2)
     for backend in sorted({result["backend"] for result in results} - {"numpy"}):
-        for work in ("power-law fit", "gaussian fit", "value and gradient"):
+        for work in ("power law: fit", "gaussian: fit"):
             rows = [r for r in results if (r["backend"], r["work"]) == (backend, work)]
+            rows.sort(key=lambda row: row["events"])
             events = [row["events"] for row in rows]
             (curve,) = times.loglog(
                 events, [r["seconds"] for r in rows], "o-", label=f"{work}, {backend}"
             )
-            if work.endswith("fit"):
-                memory.semilogx(events, [row["gib"] for row in rows], "o-", color=curve.get_color())
+            memory.semilogx(events, [row["gib"] for row in rows], "o-", color=curve.get_color())
     passes = sorted({r["events"]: r["pass"] for r in results if "pass" in r}.items())
     times.loglog(*zip(*passes, strict=True), "--", color="0.4", label="one NumPy pass")
     times.set(xlabel="Events", ylabel="Seconds")
@@ -93,7 +99,7 @@ def main() -> int:
         if backend == "numpy" and not options.backend:
             print("numpy runs the small group only; --backend numpy runs all, for many hours.")
             groups = [group for group in groups if group == "small"]
-        for name, *arguments in (job for group in groups for job in JOBS[group]):
+        for name, *arguments in [("warm_up",), *(job for group in groups for job in JOBS[group])]:
             command = [sys.executable, str(Path(__file__).with_name("jobs.py")), name]
             output = subprocess.check_output([*command, json.dumps([backend, *arguments])])
             for text in output.splitlines():

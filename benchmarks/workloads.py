@@ -30,8 +30,11 @@ def southern_california() -> Path | None:
 
 @cache
 def catalog(mc: int) -> rg.Catalog:
-    """Southern California above mc, or without the file, about as many simulated events."""
+    """Southern California above mc, or without the file, about as many simulated events.
+    With 0, a simulated million."""
     warnings.simplefilter("ignore", rg.RetasWarning)
+    if mc == 0:
+        return _million()
     if path := southern_california():
         events = rg.read_catalog(path)
         return rg.Catalog.from_frame(
@@ -48,6 +51,23 @@ def catalog(mc: int) -> rg.Catalog:
     )
     drawn: pd.DataFrame = rg.simulate(model, _DAYS, region=plane, seed=mc, backend="numba")
     return rg.Catalog.from_arrays(*(drawn[name] for name in "txym"), end=_DAYS, mc=mc, region=plane)
+
+
+def _million() -> rg.Catalog:
+    """Much as Southern California's power-law fit at M >= 2, on 60 straight faults."""
+    rng, plane = np.random.default_rng(0), rg.Region.box(0, 690, 0, 555)
+    middles, angles = rng.uniform(60, 500, (2, 60, 1)), rng.uniform(0, np.pi, (60, 1))
+    x, y = middles + np.array([np.cos(angles), np.sin(angles)]) * np.linspace(-40, 40, 50)
+    model = rg.Model(
+        rg.Gamma(0.6, 0.062),
+        rg.Omori(0.031, 0.9, 0.004, 1.02),
+        rg.PowerLaw(0.17, 1.5, 0.5),
+        rg.KernelDensity(x.ravel(), y.ravel(), 2.0, weights=rng.exponential(size=x.size)),
+        rg.GutenbergRichter(1.0, 1.0, m_max=7.5),
+    )
+    drawn = rg.simulate(model, 1.3 * _DAYS, region=plane, seed=0, backend="numba")
+    end = float(drawn["t"][1_000_000])
+    return rg.Catalog.from_arrays(*(drawn[name] for name in "txym"), end=end, mc=1, region=plane)
 
 
 def best_seconds(work: Callable[[], Any], repeats: int) -> float:

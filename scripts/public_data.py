@@ -9,8 +9,12 @@ import pandas as pd
 import retas_gpu as rg
 
 
-def read_public_catalog(name: str) -> pd.DataFrame:
-    path = Path(os.environ.get("RETAS_DATA", "")) / "catalogs" / name
+def public_file(name: str) -> Path:
+    path = Path(os.environ.get("RETAS_DATA", "")) / name
     if not path.is_file():
-        sys.exit(f"Set RETAS_DATA to a folder that holds catalogs/{name}; see docs/validation.md.")
-    return rg.read_catalog(path)
+        sys.exit(f"Set RETAS_DATA to a folder that holds {name}; see docs/validation.md.")
+    return path
+
+
+def read_public_catalog(name: str, folder: str = "catalogs") -> pd.DataFrame:
+    return rg.read_catalog(public_file(f"{folder}/{name}"))

@@ -6,20 +6,18 @@ from functools import cached_property
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends import normal
-from retas_gpu.backends.contracts import TINY, Bounds, PairKernel, Points
+from retas_gpu.backends.contracts import TINY, PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
+from retas_gpu.likelihood.gauss_grid import GaussGrid
 from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.model import MOMENTS
 
 NO_SCORES = np.empty((0, len(MOMENTS)))
 WHOLE_PLANE = (-math.inf, math.inf, -math.inf, math.inf)
-# In bandwidths. The trapezoid rule then errs by 2 exp(-π² / (2 * 0.4²)) < 1e-13 of each term.
-_GRID_STEP, _GRID_MARGIN = 0.4, 6.0
-_LARGEST_GRID = 2**24
+_SURE = 1e-11
 
 
 def kernel_masses(backend: Backend, kernels: KernelDensity, region: Region | None) -> Host:
@@ -55,10 +53,8 @@ def mixture_kernel(backend: Backend, kernels: KernelDensity, weights: Host) -> P
 class Mixture:
     """Kernels and points, prepared once for any number of weightings.
 
-    Kernels of the narrowest width, usually all or most, go through a grid when that is cheaper:
-    a Gaussian is the convolution of two narrower ones, so the sum factors into matrix products
-    that are linear in the number of events. All terms are positive, which keeps the relative
-    accuracy far from every kernel. The other kernels are summed directly.
+    Kernels of the narrowest width, usually all or most, go through a grid when that is cheaper.
+    The other kernels are summed directly.
     """
 
     def __init__(
@@ -66,20 +62,13 @@ class Mixture:
     ) -> None:
         self._backend, self._kernels, self._region, self._points = backend, kernels, region, (x, y)
         self.masses = kernel_masses(backend, kernels, region)
-        self._widths = [width * float(kernels.stretch.min()) for width in kernels.bandwidth]
-        self._axes = [
-            (
-                min(a.min(), b.min()) - _GRID_MARGIN * width,
-                max(a.max(), b.max()) + _GRID_MARGIN * width,
-            )
-            for a, b, width in zip((kernels.x, kernels.y), (x, y), self._widths, strict=True)
-        ]
-        self._nodes = [
-            int((high - low) / (_GRID_STEP * width)) + 2
-            for (low, high), width in zip(self._axes, self._widths, strict=True)
-        ]
         narrowest = kernels.stretch == kernels.stretch.min()
-        self._gridded = narrowest & self._grid_pays(int(narrowest.sum()), len(x))
+        widths = [width * float(kernels.stretch.min()) for width in kernels.bandwidth]
+        self._grid = GaussGrid(
+            backend, (kernels.x[narrowest], kernels.y[narrowest]), (x, y), widths
+        )
+        self._gridded = narrowest & self._grid.pays
+        self._remote: tuple[Host, Pairs] | None = None
 
     def serves(self, kernels: KernelDensity) -> bool:
         return kernels.reweighted(self._kernels.weights) == self._kernels
@@ -88,7 +77,7 @@ class Mixture:
         weights = normalised_weights(weights, self.masses)
         total = self._backend.space.zeros(len(self._points[0]))
         if self._gridded.any():
-            total = total + self._from_grid(weights, None)[0, :]
+            total = total + self._from_grid(weights)
         if not self._gridded.all():
             total = total + self._direct.sums(self._direct_kernel(weights), NO_SCORES)[0, :]
         return total
@@ -99,17 +88,31 @@ class Mixture:
         bounds = self._region.bounds if self._region else WHOLE_PLANE
         total = self._backend.space.zeros((4, len(self._points[0])))
         if self._gridded.any():
-            total = total + self._from_grid(weights, bounds)
+            total = total + self._grid.box_ranks(weights[self._gridded], bounds)
         if not self._gridded.all():
             total = total + self._direct.box_ranks(self._direct_kernel(weights), bounds)
         return total
 
-    def _grid_pays(self, kernels: int, points: int) -> bool:
-        """Compares rough nanoseconds; a direct sum skips all but about 40 nodes each way."""
-        along_x, along_y = self._nodes
-        grid = (kernels + points) * (0.05 * along_x * along_y + 5 * (along_x + along_y))
-        direct = kernels * points * min(1.0, 100 / along_x) * min(1.0, 100 / along_y)
-        return grid < direct and along_x * along_y <= _LARGEST_GRID
+    def _from_grid(self, weights: Host) -> Array:
+        """Points that the grid's windows cannot vouch for are summed directly."""
+        space, chosen = self._backend.space, self._gridded
+        values, left_out = self._grid.density(weights[chosen])
+        unsure = left_out > _SURE
+        if not unsure.any():
+            return values
+        if self._remote is None or (unsure & ~self._remote[0]).any():
+            # With those near the limit, so that other weights seldom need a new tree.
+            remote = left_out > _SURE / 1000
+            points = (a[remote] for a in self._points)
+            self._remote = remote, kernel_pairs(self._backend, self._kernels, chosen, *points)
+        remote, pairs = self._remote
+        direct = pairs.sums(
+            mixture_kernel(self._backend, self._kernels, weights[chosen]), NO_SCORES
+        )
+        rows = space.upload(np.maximum(np.cumsum(remote) - 1, 0), "int64")
+        return space.xp.where(
+            space.upload(unsure, "bool"), space.xp.take(direct[0, :], rows), values
+        )
 
     @cached_property
     def _direct(self) -> Pairs:
@@ -117,61 +120,6 @@ class Mixture:
 
     def _direct_kernel(self, weights: Host) -> PairKernel:
         return mixture_kernel(self._backend, self._kernels, weights[~self._gridded])
-
-    def _offsets(self, axis: int, values: Array) -> Array:
-        """From each node to each value, in standard deviations of the narrower Gaussian."""
-        width = self._widths[axis]
-        nodes = self._backend.space.arange(self._nodes[axis], "float64") * (_GRID_STEP * width)
-        return ((values - float(self._axes[axis][0]))[:, None] - nodes) * (math.sqrt(2) / width)
-
-    def _bell(self, offsets: Array) -> Array:
-        # Values stay normal in every product, since subnormal ones are very slow; e^-340 is nil.
-        xp = self._backend.space.xp
-        return xp.exp(xp.minimum(offsets * offsets, 680.0) * -0.5) * normal.INVERSE_ROOT_TWO_PI
-
-    def _from_grid(self, weights: Host, bounds: Bounds | None) -> Array:
-        space, xp = self._backend.space, self._backend.space.xp
-        step = max(256, 4 * self._backend.TILE_VALUES // sum(self._nodes))
-        kernels = self._kernels
-        x, y, weight = (space.upload(a[self._gridded]) for a in (kernels.x, kernels.y, weights))
-        grid = space.zeros(tuple(self._nodes))
-        for start in range(0, x.shape[0], step):
-            tile = slice(start, min(start + step, x.shape[0]))
-            across, along = (
-                self._bell(self._offsets(0, x[tile])),
-                self._bell(self._offsets(1, y[tile])),
-            )
-            grid = grid + (across * weight[tile][:, None]).mT @ along
-        grid = grid * (2 * _GRID_STEP**2)
-        x, y = map(space.upload, self._points)
-        parts = []
-        for start in range(0, x.shape[0], step):
-            tile = slice(start, min(start + step, x.shape[0]))
-            parts.append(
-                self._read_grid(grid, self._offsets(0, x[tile]), self._offsets(1, y[tile]), bounds)
-            )
-        return xp.concat(parts, axis=1)
-
-    def _read_grid(self, grid: Array, zx: Array, zy: Array, bounds: Bounds | None) -> Array:
-        """The grid is itself a mixture of the narrower Gaussians, one on each node."""
-        space, xp = self._backend.space, self._backend.space.xp
-        on_line = self._bell(zx) @ grid * (math.sqrt(2) / self._widths[0])
-        if bounds is None:
-            return xp.sum(on_line * self._bell(zy), axis=1)[None, :] * (
-                math.sqrt(2) / self._widths[1]
-            )
-        west, east, south, north = (
-            normal.cumulative(xp, self._offsets(side // 2, space.upload([edge])))
-            for side, edge in enumerate(bounds)
-        )
-        columns = xp.sum(grid * (north - south), axis=1)
-        masses = (
-            (normal.cumulative(xp, zx) - west) * columns,
-            xp.broadcast_to((east - west) * columns, zx.shape),
-            on_line * (normal.cumulative(xp, zy) - south),
-            on_line * (north - south),
-        )
-        return xp.stack([xp.sum(mass, axis=1) for mass in masses])
 
 
 class BackgroundAt:

@@ -22,8 +22,9 @@ from retas_gpu.model.profile import FLAT, GAUSSIAN, POWER_LAW
 DEFAULT_TOLERANCE = 1e-6
 EXACT_UP_TO_EVENTS = 20_000
 """Results on catalogs of this size come from every pair, whatever the tolerance."""
-GROUPED_FROM_EVENTS = {POWER_LAW: 2500, GAUSSIAN: EXACT_UP_TO_EVENTS, FLAT: math.inf}
-"""A search goes faster through groups from this size on."""
+GROUPED_FROM_EVENTS = {POWER_LAW: 2500, GAUSSIAN: 200_000, FLAT: math.inf}
+"""Groups are quicker from this size on. A Gaussian sum skips most pairs anyway, and sums over
+time alone are linear."""
 
 # What one group may be off by, as a share of the intensity: for a rough search, for the changes
 # near an anchor, and per unit of tolerance.
@@ -121,7 +122,7 @@ class _Anchored(_Rough):
         return drift == 0 or (drift < _NEAR_REACH and self._error(model) <= self._tolerance)
 
     def reported(self, model: Model) -> tuple[TriggerSums, float]:
-        large = _groups_pay(self._likelihood.backend, len(self._likelihood.catalog.t))
+        large = _is_large(self._likelihood, model)
         if large and self._error(model) <= self._tolerance:
             return self(model), self._error(model)
         return sums_within(self._likelihood, model, self._tolerance, scores=True)
@@ -142,7 +143,7 @@ def summation(
         or not likelihood.backend.FUSED
         or len(likelihood.catalog.t) < fewest
     ):
-        return Summation(triggering, accuracy.mixed)
+        return Summation(triggering, accuracy.mixed and model.spatial is not None)
     if accuracy.tolerance is not None:
         return _Anchored(likelihood, model, accuracy.tolerance, hint)
     allowed = _ROUGH_SHARE * _intensity(likelihood, model, hint)
@@ -160,7 +161,7 @@ def _checked_sums(
     likelihood: Likelihood, model: Model, tolerance: float, scores: bool, intensity: Array
 ) -> tuple[TriggerSums, float]:
     triggering, share = likelihood.triggering, _SHARE_PER_TOLERANCE * tolerance
-    if tolerance and model.spatial and _groups_pay(likelihood.backend, len(likelihood.catalog.t)):
+    if tolerance and _is_large(likelihood, model):
         if intensity is None:
             intensity = _intensity(likelihood, model, None)
         for _ in range(_TIGHTENINGS):
@@ -211,6 +212,14 @@ def for_parents(backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: f
 
 def _groups_pay(backend: Backend, events: int) -> bool:
     return backend.FUSED and events > EXACT_UP_TO_EVENTS
+
+
+def _is_large(likelihood: Likelihood, model: Model) -> bool:
+    events = len(likelihood.catalog.t)
+    return (
+        _groups_pay(likelihood.backend, events)
+        and events >= GROUPED_FROM_EVENTS[model.kernel.profile.kind]
+    )
 
 
 def _main_shock_rate(likelihood: Likelihood, model: Model) -> Array:

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.likelihood.density import WHOLE_PLANE, Mixture
+from retas_gpu.likelihood.gauss_grid import GaussGrid
 from retas_gpu.model.background import adaptive_kernels
 from tests.support import plain
 from tests.support.samples import BOX, CONCAVE, POWER_LAW, simulated, variant
@@ -56,10 +57,20 @@ def test_masses_on_edges_and_corners(kernel, region, anywhere):
     assert_allclose(found, plain.mass_in_region(kernel, x, y, m, region), rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("gridded", [False, True])
+def choose_method(monkeypatch, method):
+    build = GaussGrid.__init__
+
+    def forced(grid, *arguments):
+        build(grid, *arguments)
+        grid.pays, grid._patched = method != "direct", method == "patches"
+
+    monkeypatch.setattr(GaussGrid, "__init__", forced)
+
+
+@pytest.mark.parametrize("method", ["direct", "grid", "patches"])
 @pytest.mark.parametrize("adaptive", [False, True])
-def test_background_density_keeps_its_relative_accuracy(adaptive, gridded, anywhere, monkeypatch):
-    monkeypatch.setattr(Mixture, "_grid_pays", lambda *_: gridded)
+def test_background_density_keeps_its_relative_accuracy(adaptive, method, anywhere, monkeypatch):
+    choose_method(monkeypatch, method)
     catalog = simulated(days=150)
     kernels = rg.KernelDensity.from_catalog(catalog)
     if adaptive:
@@ -70,13 +81,15 @@ def test_background_density_keeps_its_relative_accuracy(adaptive, gridded, anywh
     x, y = np.r_[catalog.x, 2.5], np.r_[catalog.y, 0.0]
     with use_backend(**anywhere) as engine:
         mixture = Mixture(engine, kernels, BOX, x, y)
+        for _ in range(2):  # the third call finds its bells remembered
+            mixture.density(kernels.weights[::-1])
         density, ranks = (
             engine.space.download(f(kernels.weights)) for f in (mixture.density, mixture.box_ranks)
         )
     assert_allclose(
         density, plain.background_density(variant(background=kernels), x, y, BOX), rtol=1e-9
     )
-    monkeypatch.setattr(Mixture, "_grid_pays", lambda *_: False)
+    choose_method(monkeypatch, "direct")
     with use_backend("numpy") as engine:
         assert_allclose(
             ranks, Mixture(engine, kernels, BOX, x, y).box_ranks(kernels.weights), atol=1e-10
@@ -89,7 +102,9 @@ def test_gridded_ranks_on_the_whole_plane_add_up_to_one():
     with use_backend("numpy") as engine:
         mixture = Mixture(engine, kernels, None, catalog.x, catalog.y)
         assert mixture._gridded.all()
-        assert_allclose(mixture._from_grid(kernels.weights / len(kernels.x), WHOLE_PLANE)[1], 1)
+        assert_allclose(
+            mixture._grid.box_ranks(kernels.weights / len(kernels.x), WHOLE_PLANE)[1], 1
+        )
 
 
 def test_boxes_across_180():

@@ -68,10 +68,22 @@ def _log_weights(states: States, j: int, reference: int) -> Vector:
 
 
 @inlined
-def _peak(states: States, start: int, stop: int) -> float:
+def _tilt(k: ChainConstants) -> float:
+    """The rate of the density's exponential factor, which a block takes into its weights."""
+    return float(exp(-k.log_scale)) if k.power == 1 else 0.0
+
+
+@inlined
+def _tilted(states: States, k: ChainConstants, j: int, stop: int) -> Vector:
+    earlier = states.t[stop - 1] - load(states.t, j, zeros_like(0.0))
+    return _log_weights(states, j, stop - 1) - earlier * _tilt(k)
+
+
+@inlined
+def _peak(states: States, k: ChainConstants, start: int, stop: int) -> float:
     top = zeros_like(0.0)
     for j in range(start, stop, WIDTH):
-        top = maximum(top, _log_weights(states, j, stop - 1))
+        top = maximum(top, _tilted(states, k, j, stop))
     return float(lane_max(top))
 
 
@@ -84,11 +96,11 @@ def _positions(states: States, j: int, start: int, stop: int) -> Vector:
 
 @inlined
 def _smooth_ages(k: ChainConstants, duration: float) -> tuple[float, float]:
-    """The ages at which log h changes by less than about 1 over this many days."""
+    """The ages at which the rest of log h changes by less than about 1 over this many days."""
     bend = 2 * max(k.shape - 2, 0.0) + 6 * max(k.power - 1, 0.0)
     youngest, scaled = duration * (LEAST_AGE_IN_DURATIONS + bend), duration * exp(-k.log_scale)
     if k.power == 1:
-        return youngest, math.inf if scaled < 1 else 0.0
+        return youngest, math.inf
     turn = exp(min(k.log_scale + log(scaled * k.power) / (1 - k.power), LARGEST_EXPONENT))
     return (max(youngest, turn), math.inf) if k.power < 1 else (youngest, turn - duration)
 
@@ -101,10 +113,10 @@ def complete_blocks(states: States, k: ChainConstants, stop: int, live: int) -> 
         start = stop - size
         row = states.blocks[(start + stop) // SMALLEST_BLOCK]
         row[YOUNGEST], row[OLDEST] = _smooth_ages(k, states.t[stop - 1] - states.t[start])
-        row[PEAK] = _peak(states, start, stop)
+        row[PEAK] = _peak(states, k, start, stop)
         store(row, WEIGHTS, zero)
         for j in range(start, stop, WIDTH):
-            weight = exp(_log_weights(states, j, stop - 1) - row[PEAK]) * (2 / NODES)
+            weight = exp(_tilted(states, k, j, stop) - row[PEAK]) * (2 / NODES)
             x = _positions(states, j, start, stop)
             older, newer = weight, weight * x
             nodes = load(row, WEIGHTS, zero) + lane_sum(weight) / 2
@@ -141,16 +153,16 @@ def weigh(
 
     `origins` gets each vector's first state, or minus its block. Returns the length and top term.
     """
-    zero, length, end = zeros_like(0.0), 0, stop
+    zero, length, end, tilt = zeros_like(0.0), 0, stop, _tilt(k)
     while end > live:
         size = _largest_block(states, now, end, live) if k.cut < math.inf else 0
         if size:
             block = (2 * end - size) // SMALLEST_BLOCK
             half = (states.t[end - 1] - states.t[end - size]) / 2
             peak = states.blocks[block, PEAK] + difference(states, end - 1, stop - 1)
-            ages = (1.0 - load(CHEBYSHEV, (1, 0), zero)) * half + (now - states.t[end - 1])
-            store(scratch, (DECAY, length), ages)
-            store(scratch, (TERM, length), zero + peak)
+            earlier = (1.0 - load(CHEBYSHEV, (1, 0), zero)) * half
+            store(scratch, (DECAY, length), earlier + (now - states.t[end - 1]))
+            store(scratch, (TERM, length), earlier * tilt + peak)
             store(scratch, (FACTOR, length), load(states.blocks, (block, WEIGHTS), zero))
             origins[length // WIDTH] = -block
             length, end = length + WIDTH, end - size
@@ -186,11 +198,17 @@ def weigh(
 
 @inlined
 def share_out(
-    states: States, start: int, stop: int, collected: Host, begin: int, shares: Host
+    states: States,
+    k: ChainConstants,
+    start: int,
+    stop: int,
+    collected: Host,
+    begin: int,
+    shares: Host,
 ) -> None:
     """Pass what a block's nodes have collected to its states from `begin` on."""
     zero = zeros_like(0.0)
-    nodes, peak = load(collected, 0, zero), _peak(states, start, stop)
+    nodes, peak = load(collected, 0, zero), _peak(states, k, start, stop)
     for degree in range(NODES):
         collected[degree] = lane_sum(load(CHEBYSHEV, (degree, 0), zero) * nodes) * (2 / NODES)
     for j in range(max(start, begin) & -WIDTH, stop, WIDTH):
@@ -199,5 +217,5 @@ def share_out(
         for degree in range(1, NODES):
             value += newer * collected[degree]
             older, newer = newer, newer * x * 2.0 - older
-        value = value * exp(_log_weights(states, j, stop - 1) - peak)
+        value = value * exp(_tilted(states, k, j, stop) - peak)
         store(shares, j - begin + WIDTH, load(shares, j - begin + WIDTH, zero) + value)

@@ -123,7 +123,7 @@ def backward(
         while (i + 1) & (size - 1) == 0:
             block = (2 * (i + 1) - size) // SMALLEST_BLOCK - first_block
             if block >= 0 and any_lane(load(collected, (block, 0), zero) > 0.0):
-                share_out(states, i + 1 - size, i + 1, collected[block], begin, shares)
+                share_out(states, k, i + 1 - size, i + 1, collected[block], begin, shares)
             size *= 2
         probability = max(shares[i + shift], 0.0)
         if i < stop:

@@ -4,6 +4,7 @@ In a burst of aftershocks, thousands of events remain candidates for the latest 
 is an aligned run of 16, 32, 64, ... states. Once it is old beside its own duration, the gap's
 density is smooth across it, and equals its polynomial through eight Chebyshev nodes to 1e-9. Eight
 signed weights then stand for the block, and a step costs the log of the number of live states.
+The gamma law's exponential factor goes into the weights, so it limits no block's duration.
 Going backwards, a block collects probability at its nodes, and shares it out once.
 
 `chain.cu` repeats these numbers.

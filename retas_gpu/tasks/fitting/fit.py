@@ -29,7 +29,7 @@ _WIDTH_FACTORS = (1.0, 0.25, 4.0)
 _SMALL_CATALOG = 5000
 # Below this, compiling float32 kernels costs more than they save.
 _MIXED_FROM_EVENTS = 20_000
-# The ETAS fit under a RETAS one only starts it and enters the likelihood-ratio test.
+# The ETAS fit under a RETAS one only enters the likelihood-ratio test.
 _NULL_GAIN = 1e-3
 _SAME_MAXIMUM = 0.01
 
@@ -123,6 +123,8 @@ class _Fitter:
         self._search = Search(likelihood, request.fixed, accuracy, self._observe)
         self._template, self._generic = request.template, list[str]()
         self._etas: list[Maximum] = []
+        wanted = Exponential.NAME in request.renewals and not self._alternate
+        self._rough_etas = not (wanted or self._small)
         self._stage, self._evaluations = "", 0
         self._best: tuple[float, Model] | None = None
 
@@ -218,10 +220,8 @@ class _Fitter:
         search = self._search
         if not self._etas:
             self._stage = "ETAS"
-            wanted = Exponential.NAME in self._request.renewals and not self._alternate
-            gain = self._gain if wanted or self._small else _NULL_GAIN
             for guess in self._guesses(Exponential, search.fixed):
-                found = search.maximise(guess, gain, rough=self._alternate and not self._small)
+                found = search.maximise(guess, self._gain, rough=self._rough_etas)
                 if all(
                     abs(found.point.loglik - m.point.loglik) > _SAME_MAXIMUM for m in self._etas
                 ):
@@ -248,11 +248,13 @@ class _Fitter:
         return [replace(model, spatial=kernel) for kernel in dict.fromkeys(kernels)]
 
     def _null_loglik(self, point: Point) -> float:
-        if self._etas and not self._alternate:
+        if self._etas and not (self._alternate or self._rough_etas):
             return max(maximum.point.loglik for maximum in self._etas)
         self._stage = "ETAS, for the likelihood-ratio test"
         start = _with_law(point.model, Exponential).updated(self._search.fixed)
-        return self._search.maximise(start, _NULL_GAIN).point.loglik
+        if self._etas and not self._alternate:
+            start = self._etas[0].point.model
+        return self._search.maximise(start, _NULL_GAIN, near=True).point.loglik
 
 
 def _with_law(model: Model, law: type[Renewal]) -> Model:

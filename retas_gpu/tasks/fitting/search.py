@@ -63,14 +63,22 @@ class Search:
         return curvature.estimated(self.likelihood, self.coordinates(point.model), point)
 
     def maximise(
-        self, model: Model, gain: float, alternate: bool = False, rough: bool = False
+        self,
+        model: Model,
+        gain: float,
+        alternate: bool = False,
+        rough: bool = False,
+        near: bool = False,
     ) -> Maximum:
         """Climb until less than `gain` is left. With `alternate`, the background's weights are
-        refitted in turn with the parameters. A `rough` maximum is only good as a start."""
-        model, self._phi = self.coordinates(model).within_bounds(model), None
-        for accuracy in self._accuracies[: 1 if rough else None]:
-            for _ in range(_MOST_ANCHORS):
-                self._anchor(model, accuracy)
+        refitted in turn with the parameters. A `rough` maximum is only good as a start. A
+        model that is `near` the last maximum goes on at that one's accuracy."""
+        model = self.coordinates(model).within_bounds(model)
+        first = self._accuracies.index(self._accuracy) if near and self._accuracy else 0
+        for accuracy in self._accuracies[first : 1 if rough else None]:
+            for attempt in range(_MOST_ANCHORS):
+                if attempt or accuracy is not self._accuracy or not self.sums.reaches(model):
+                    self._anchor(model, accuracy)
                 guiding = accuracy.tolerance is None and (rough or not self.sums.exact)
                 maximum = self._settle(model, gain, alternate, guiding)
                 model = maximum.point.model
@@ -85,17 +93,15 @@ class Search:
 
     def accurately(self, point: Point) -> Point:
         """The point under the final accuracy, which `evaluate` then has too."""
-        if self.sums.exact or not self._anchor(point.model, self._accuracies[-1]):
+        final = self._accuracies[-1]
+        if self.sums.exact or (self._accuracy is final and self.sums.holds_at(point.model)):
             return point
+        self._anchor(point.model, final)
         return self.evaluate(point.model)
 
-    def _anchor(self, model: Model, accuracy: Accuracy) -> bool:
-        """Make the sums hold at the model; False if they did already."""
-        if accuracy is self._accuracy and self.sums.holds_at(model):
-            return False
+    def _anchor(self, model: Model, accuracy: Accuracy) -> None:
         self.sums = Summation(self.likelihood.triggering)  # frees the old groups first
         self.sums, self._accuracy = summation(self.likelihood, model, accuracy, self._phi), accuracy
-        return True
 
     def _settle(self, model: Model, gain: float, alternate: bool, guiding: bool) -> Maximum:
         coordinates, settled = self.coordinates(model), _ROUGH_CHANGE

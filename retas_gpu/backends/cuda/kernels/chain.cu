@@ -42,9 +42,11 @@ struct Gap {
 
 struct GapLaw {
     ChainConstants k;
-    double inverse_scale;
+    // `tilt` is the rate of the exponential factor, which a block takes into its weights.
+    double inverse_scale, tilt;
 
-    __device__ GapLaw(const ChainConstants& k) : k(k), inverse_scale(exp(-k.log_scale)) {}
+    __device__ GapLaw(const ChainConstants& k)
+        : k(k), inverse_scale(exp(-k.log_scale)), tilt(k.power == 1 ? inverse_scale : 0) {}
 
     // The backward pass relies on the very same bits as the forward one, so the one product that
     // the compiler could fuse is fused here.
@@ -54,12 +56,12 @@ struct GapLaw {
         return {log_weight + fma(log_gap, k.shape - 1, -e), factor, log_gap, e};
     }
 
-    // The ages at which log h changes by less than about 1 over this many days.
+    // The ages at which the rest of log h changes by less than about 1 over this many days.
     __device__ void smooth_ages(double duration, double& youngest, double& oldest) const {
         const double bend = 2 * fmax(k.shape - 2, 0.0) + 6 * fmax(k.power - 1, 0.0);
         const double scaled = duration * inverse_scale;
         youngest = duration * (LEAST_AGE_IN_DURATIONS + bend);
-        oldest = k.cut < HUGE_NUMBER && (k.power != 1 || scaled < 1) ? HUGE_NUMBER : 0;
+        oldest = k.cut < HUGE_NUMBER ? HUGE_NUMBER : 0;
         if (k.power == 1) return;
         const double log_turn = k.log_scale + log(scaled * k.power) / (1 - k.power);
         const double turn = exp(fmin(log_turn, LARGEST_EXPONENT));
@@ -92,6 +94,9 @@ struct States {
     __device__ double* block(i64 stop, i64 size) const {
         return blocks + (2 * stop - size) / SMALLEST_BLOCK * BLOCK_FIELDS;
     }
+    __device__ double tilted(const GapLaw& law, i64 j, i64 stop) const {
+        return difference(j, stop - 1) - (t[stop - 1] - t[j]) * law.tilt;
+    }
     __device__ double position(i64 j, i64 stop, i64 size) const {
         return 2 * (t[j] - t[stop - size]) / (t[stop - 1] - t[stop - size]) - 1;
     }
@@ -120,8 +125,10 @@ struct States {
             if (own && (size || begin + lane < end)) {
                 const i64 j = size ? end - 1 : begin + lane;
                 const double* row = block(end, size);
-                const double age = fma(size ? (1 - node) / 2 : 0.0, t[j] - t[begin], t[i] - t[j]);
-                const double log_weight = difference(j, i - 1) + (size ? row[PEAK] : 0.0);
+                const double back = size ? (1 - node) / 2 : 0.0, duration = t[j] - t[begin];
+                const double age = fma(back, duration, t[i] - t[j]);
+                const double log_weight =
+                    fma(back * law.tilt, duration, difference(j, i - 1) + (size ? row[PEAK] : 0.0));
                 visit(law.at(age, log_weight, size ? row[WEIGHTS + lane] : 1.0), size ? end : j, size);
             }
             end = begin;
@@ -147,10 +154,10 @@ __device__ double across_block(double value) {
     return value;
 }
 
-__device__ double peak_of(const States& states, i64 stop, i64 size) {
+__device__ double peak_of(const States& states, const GapLaw& law, i64 stop, i64 size) {
     double peak = 0;
     for (i64 j = stop - size + threadIdx.x; j < stop; j += TILE)
-        peak = fmax(peak, states.difference(j, stop - 1));
+        peak = fmax(peak, states.tilted(law, j, stop));
     return across_block<true>(peak);
 }
 
@@ -159,10 +166,10 @@ __device__ void complete_blocks(const States& states, const GapLaw& law, double 
                                 i64 live) {
     __shared__ double parts[TILE];
     for (i64 size = SMALLEST_BLOCK; (stop & (size - 1)) == 0 && stop - size >= live; size *= 2) {
-        const double peak = peak_of(states, stop, size);
+        const double peak = peak_of(states, law, stop, size);
         double weight = 0;
         for (i64 j = stop - size + threadIdx.x / NODES; j < stop; j += TILE / NODES)
-            weight += exp(states.difference(j, stop - 1) - peak) *
+            weight += exp(states.tilted(law, j, stop) - peak) *
                       lagrange(node, states.position(j, stop, size));
         parts[threadIdx.x] = weight;
         __syncthreads();  // every part of each node's weight is in
@@ -251,19 +258,19 @@ extern "C" __global__ void forward_seams(i64 first, i64 last, CHAIN_PARAMETERS, 
 }
 
 // Passes what the nodes of the blocks that end at `stop` have collected to their states.
-__device__ void share_out(const States& states, i64 stop, i64 begin, const double* collected,
-                          double* shares) {
+__device__ void share_out(const States& states, const GapLaw& law, i64 stop, i64 begin,
+                          const double* collected, double* shares) {
     for (i64 size = SMALLEST_BLOCK; (stop & (size - 1)) == 0; size *= 2) {
         const double* nodes = collected + (2 * stop - size) / SMALLEST_BLOCK * NODES;
         bool used = false;
         for (int n = 0; n < NODES; ++n) used = used || nodes[n] > 0;
         if (!used) continue;
-        const double peak = peak_of(states, stop, size);
+        const double peak = peak_of(states, law, stop, size);
         for (i64 j = stop - size + threadIdx.x; j < stop; j += TILE) {
             double value = 0;
             for (int n = 0; n < NODES && j >= begin; ++n)
                 value += nodes[n] * lagrange(chebyshev_node(n), states.position(j, stop, size));
-            if (j >= begin) shares[j] += value * exp(states.difference(j, stop - 1) - peak);
+            if (j >= begin) shares[j] += value * exp(states.tilted(law, j, stop) - peak);
         }
         __syncthreads();  // the block's states have their shares
     }
@@ -289,7 +296,7 @@ extern "C" __global__ void backward(CHAIN_PARAMETERS, const ChainConstants* cons
         __syncthreads();  // the later events have passed on all of their probability
         const bool counted = i < stop;
         const States states = SIDE(stretch + !counted);
-        share_out(states, i + 1, begin, nodes, own);
+        share_out(states, law, i + 1, begin, nodes, own);
         const double probability = fmax(own[i], 0.0);
         budget -= TILE;
         if (counted && threadIdx.x == 0) p_main[i] = probability;
