@@ -117,7 +117,8 @@ def fit(backend: str, mc: int, name: str) -> Iterator[Result]:
         "gib": peak,
         "gib_target": _MEMORY_TARGETS.get((name, mc)),
         "ok": result.converged and result.covariance_ok,
-        "note": f"{result.evaluations} evaluations, loglik {result.loglik:.3f}, checked error {result.sum_error:.1g}",
+        "note": f"{result.evaluations} evaluations, loglik {result.loglik:.3f}, "
+        f"checked error {result.sum_error:.1g}",
     }
     model = result.model
     if name == "gaussian":

@@ -1,73 +1,22 @@
 """Fit, check, simulate, decluster and forecast earthquake catalogs with renewal ETAS.
 
-The names in `__all__` are the public interface; the subpackages are private.
+The names in `__all__` are the public interface. They are imported on first use, so that the
+command can take charge of Ctrl-C before the slow imports begin.
 """
 
-from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.catalog.readers.read import read_catalog
-from retas_gpu.catalog.region import Region
-from retas_gpu.errors import BackendError, EventLimitError, InputError, RetasError, RetasWarning
-from retas_gpu.interface.saved import load
-from retas_gpu.model.background import KernelDensity, Uniform
-from retas_gpu.model.incompleteness import ShortTermIncompleteness
-from retas_gpu.model.magnitudes import GutenbergRichter
-from retas_gpu.model.model import Model
-from retas_gpu.model.omori import Omori
-from retas_gpu.model.renewal import Exponential, Gamma, Weibull
-from retas_gpu.model.ruptures import Ruptures
-from retas_gpu.model.spatial import Gaussian, PowerLaw
-from retas_gpu.tasks.backtest import Backtest, backtest
-from retas_gpu.tasks.bootstrap import bootstrap
-from retas_gpu.tasks.decluster import decluster, latest_main_shock
-from retas_gpu.tasks.evaluate import loglik, loglik_and_gradient
-from retas_gpu.tasks.fitting.fit import FitInterrupted, fit
-from retas_gpu.tasks.fitting.result import Fit, compare
-from retas_gpu.tasks.residuals.residuals import Residuals, residuals
-from retas_gpu.tasks.score import Score, score
-from retas_gpu.tasks.simulation.forecast import forecast
-from retas_gpu.tasks.simulation.forecast_result import Forecast
-from retas_gpu.tasks.simulation.simulate import simulate
-from retas_gpu.version import __version__
+import importlib
 
-__all__ = [
-    "BackendError",
-    "Backtest",
-    "Catalog",
-    "EventLimitError",
-    "Exponential",
-    "Fit",
-    "FitInterrupted",
-    "Forecast",
-    "Gamma",
-    "Gaussian",
-    "GutenbergRichter",
-    "InputError",
-    "KernelDensity",
-    "Model",
-    "Omori",
-    "PowerLaw",
-    "Region",
-    "Residuals",
-    "RetasError",
-    "RetasWarning",
-    "Ruptures",
-    "Score",
-    "ShortTermIncompleteness",
-    "Uniform",
-    "Weibull",
-    "__version__",
-    "backtest",
-    "bootstrap",
-    "compare",
-    "decluster",
-    "fit",
-    "forecast",
-    "latest_main_shock",
-    "load",
-    "loglik",
-    "loglik_and_gradient",
-    "read_catalog",
-    "residuals",
-    "score",
-    "simulate",
-]
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from retas_gpu.api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> object:
+        api = importlib.import_module("retas_gpu.api")
+        globals().update({key: getattr(api, key) for key in ("__all__", *api.__all__)})
+        if name not in globals():
+            raise AttributeError(f"module 'retas_gpu' has no attribute '{name}'")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -14,6 +14,8 @@ Namespace: TypeAlias = Any
 Host: TypeAlias = NDArray[Any]
 """A NumPy array."""
 
+Seed: TypeAlias = int | np.random.Generator | None
+
 
 def frozen(values: Any, dtype: Any = np.float64) -> Host:
     """A read-only copy, so that objects holding it stay immutable."""

@@ -135,7 +135,7 @@ class Catalog:
         )
         if not len(earlier):
             return selected
-        note = f"kept {len(earlier):,} earlier events from before the new catalog's first"
+        note = f"Kept {len(earlier):,} earlier events from before the new catalog's first"
         gap = min((first - self.origin) / pd.Timedelta(days=1), selected.end) - self.end
         doubts = quality.gap_warnings(gap, self.t)
         for message in doubts:

@@ -1,62 +1,24 @@
 """Signs that a selection will mislead the model."""
 
+import math
+
 import numpy as np
-import pandas as pd
 
 from retas_gpu.arrays import Host
-from retas_gpu.catalog.projection import KM_PER_DEGREE, wrap_longitude
+from retas_gpu.catalog.region import Region
 from retas_gpu.catalog.rounding import SECONDS_PER_DAY, grid_step
 
-_TWIN_SECONDS = 10.0
-_TWIN_KM = 100.0
-_TWIN_MAGNITUDES = 0.7
-# With no agency to tell them apart, only very close pairs are suspect.
-_ANONYMOUS_TWIN_SECONDS = 5.0
-_ANONYMOUS_TWIN_KM = 50.0
-_SAME_AGENCY_SECONDS = 1.0
-_TWIN_NEIGHBOURS = 5
-_FEWEST_FOR_MAGNITUDE_CHECKS = 30
-
-
-def twin_warnings(rows: pd.DataFrame, t: Host) -> list[str]:
-    """Pairs that look like one earthquake reported by two agencies."""
-    if "longitude" not in rows:
-        return []
-    lon, lat, m = (rows[name].to_numpy() for name in ("longitude", "latitude", "magnitude"))
-    agency = _agency_codes(rows)
-    later_events = []
-    for lag in range(1, _TWIN_NEIGHBOURS + 1):
-        i = np.flatnonzero((t[lag:] - t[:-lag]) * SECONDS_PER_DAY <= _TWIN_SECONDS)
-        j = i + lag
-        east = wrap_longitude(lon[j] - lon[i]) * np.cos(np.radians(lat[i]))
-        km = KM_PER_DEGREE * np.hypot(east, lat[j] - lat[i])
-        close = ((t[j] - t[i]) * SECONDS_PER_DAY <= _ANONYMOUS_TWIN_SECONDS) & (
-            km <= _ANONYMOUS_TWIN_KM
-        )
-        two_agencies = (agency[i] != agency[j]) & (km <= _TWIN_KM)
-        # One agency seldom lists an event twice, but often lists two in quick succession.
-        if "agency" in rows:
-            close &= (t[j] - t[i]) * SECONDS_PER_DAY <= _SAME_AGENCY_SECONDS
-        later_events.append(j[(close | two_agencies) & (np.abs(m[j] - m[i]) <= _TWIN_MAGNITUDES)])
-    twins = np.unique(np.concatenate(later_events))
-    if not twins.size:
-        return []
-    first = rows["time"].iloc[twins[0]].isoformat()[:19]
-    return [
-        f"{twins.size:,} event(s) follow one of similar size by seconds and some kilometres "
-        f"(first at {first}), and may be the same earthquake listed twice. They were kept: "
-        "remove true duplicates, which bias c and K."
-    ]
-
-
-def _agency_codes(rows: pd.DataFrame) -> Host:
-    if "agency" not in rows:
-        return np.zeros(len(rows), dtype=int)
-    return np.asarray(pd.factorize(rows["agency"])[0])
+_FEWEST_FOR_CHECKS = 30
+# How many times the usual longest gap is suspect: at an end of the window, and inside it.
+_EMPTY_AT_END, _EMPTY_INSIDE, _EMPTY_SHARE = 4.0, 8.0, 0.1
+_UNEVEN_RATIO, _UNEVEN_Z = 1.3, 4.5
+_COARSE_TIED_SHARE = 0.02
+_LONGEST_DAYS = 1e6
+_SEAM_DEGREES, _SEAM_SHARE = 2.0, 0.002
 
 
 def magnitude_warnings(m: Host, mc: float, delta_m: float | None) -> list[str]:
-    if len(m) < _FEWEST_FOR_MAGNITUDE_CHECKS:
+    if len(m) < _FEWEST_FOR_CHECKS or np.ptp(m) == 0:
         return []
     messages = []
     step = delta_m or grid_step(m, (1.0, 0.5, 0.25, 0.2, 0.1, 0.05))
@@ -78,6 +40,65 @@ def magnitude_warnings(m: Host, mc: float, delta_m: float | None) -> list[str]:
     return messages
 
 
+def uneven_completeness(t: Host, excess: Host, window: tuple[float, float]) -> list[str]:
+    """A part of the window that lacks small events has larger ones on average."""
+    if len(t) < _FEWEST_FOR_CHECKS or not excess.any():
+        return []
+    found = []
+    for share in (0.1, 0.25, 0.5, 0.75, 0.9):
+        early = t < window[0] + share * (window[1] - window[0])
+        sizes = int(early.sum()), int((~early).sum())
+        if min(sizes) >= 10:
+            log_ratio = math.log((excess[early].mean() + 1e-9) / (excess[~early].mean() + 1e-9))
+            found.append(
+                (abs(log_ratio) / math.sqrt(1 / sizes[0] + 1 / sizes[1]), log_ratio, share)
+            )
+    z, log_ratio, share = max(found, default=(0.0, 0.0, 0.0))
+    if z < _UNEVEN_Z or abs(log_ratio) < math.log(_UNEVEN_RATIO):
+        return []
+    part = f"first {share:.0%}" if log_ratio > 0 else f"last {1 - share:.0%}"
+    return [
+        f"The {part} of the window looks incomplete: its events are {math.exp(abs(log_ratio)):.2g} "
+        "times as far above mc as the others. That biases the rate and the shape: raise mc, or "
+        "leave that part out. After a large event, fit with incompleteness=True (--incompleteness)."
+    ]
+
+
+def empty_stretches(t: Host, window: tuple[float, float]) -> list[str]:
+    """Stretches without events that are far longer than the catalog's own quiet spells."""
+    if len(t) < _FEWEST_FOR_CHECKS:
+        return []
+    inner, longest = np.diff(t), _usual_longest_gap(t)
+    ends = {"first": (t[0] - window[0], "start later"), "last": (window[1] - t[-1], "end earlier")}
+    found = [
+        (f"The window's {side} {days:,.4g} days have", fix)
+        for side, (days, fix) in ends.items()
+        if days > _EMPTY_AT_END * longest
+    ]
+    if inner.max() > max(_EMPTY_INSIDE * longest, _EMPTY_SHARE * (window[1] - window[0])):
+        after = t[inner.argmax()] - window[0]
+        found.append(
+            (
+                f"{inner.max():,.4g} days from day {after:,.4g} of the window have",
+                "fit one side only",
+            )
+        )
+    return [
+        f"{stretch} no event, where long gaps last {longest:.3g} days. The model takes them as "
+        f"truly quiet, which lowers its rate and shape: if the catalog does not cover them, {fix}."
+        for stretch, fix in found
+    ]
+
+
+def ended_long_before(t: Host, end: float) -> bool:
+    return len(t) >= _FEWEST_FOR_CHECKS // 3 and end - t[-1] > _EMPTY_AT_END * _usual_longest_gap(t)
+
+
+def _usual_longest_gap(t: Host) -> float:
+    """The fourth longest, so that a few holes do not hide each other."""
+    return float(np.sort(np.diff(t))[-4])
+
+
 def gap_warnings(days: float, t: Host) -> list[str]:
     """Of the days between a catalog's end and the first of the events that are joined to it."""
     if days <= np.quantile(np.diff(t, prepend=0.0), 0.99):
@@ -85,4 +106,53 @@ def gap_warnings(days: float, t: Host) -> list[str]:
     return [
         f"The {days:.3g} days between the earlier catalog and the new events are taken as quiet: "
         "if they were not, give events that go back further."
+    ]
+
+
+def tie_warnings(t: Host, tick: float) -> list[str]:
+    """Of sorted times as the file has them, written to a step of `tick` days."""
+    gaps = np.diff(t)
+    tied, real = int((gaps == 0).sum()), gaps[gaps > 0]
+    if not tied or len(t) < _FEWEST_FOR_CHECKS:
+        return []
+    seconds = tick * SECONDS_PER_DAY
+    if tied > _COARSE_TIED_SHARE * len(t) and (real < 10 * tick).sum() > tied / 10:
+        return [
+            f"Times are rounded to {seconds:g} s, and {tied:,} events share theirs with an earlier "
+            "one. Spreading them evenly makes main-shocks look regular and hides early "
+            "aftershocks, so shape, its test and c mean little: use finer times, or raise mc."
+        ]
+    # Ties by chance come with many more gaps of just a few steps.
+    if (real < 1000 * tick).sum() < tied:
+        return [
+            f"{tied:,} event(s) have just the time of an earlier one, which chance does not "
+            f"explain. They were put within {seconds:g} s of it, and such short gaps pull c and "
+            "shape down: remove them if they are duplicates, or mend their times."
+        ]
+    return []
+
+
+def unit_warnings(days: float) -> list[str]:
+    return [
+        f"The window is {days / 365.25:,.0f} years long. If t is in seconds, divide it by 86,400: "
+        "all times must be in days."
+    ] * (days > _LONGEST_DAYS)
+
+
+def seam_warnings(region: Region, longitude: Host) -> list[str]:
+    """The map of a region that goes round the globe has two edges where the Earth has none."""
+    west, east = region.bounds[:2]
+    if east - west < 360 - _SEAM_DEGREES:
+        return []
+
+    def near(meridian: float) -> int:
+        return int((np.abs((longitude - meridian + 180) % 360 - 180) < _SEAM_DEGREES).sum())
+
+    quietest = min(range(-180, 180, 5), key=near)
+    if near(west) <= max(2 * near(quietest), _SEAM_SHARE * len(longitude), 1):
+        return []
+    return [
+        f"The region goes round the globe, and no event triggers across its seam at {west:g}, "
+        f"within {_SEAM_DEGREES:g} degrees of which lie {near(west):,} events. Put the seam where "
+        f"few are: longitudes {quietest} to {quietest + 360}."
     ]

@@ -19,6 +19,7 @@ from retas_gpu.catalog.frames import standard_frame
 from retas_gpu.catalog.limits import MAX_EVENTS
 from retas_gpu.catalog.projection import UNITS, Projection
 from retas_gpu.catalog.region import Region, require_region
+from retas_gpu.catalog.twins import twin_warnings
 from retas_gpu.errors import InputError, require_choice, require_number
 
 _DISTORTION_WARNING = 1.25
@@ -123,7 +124,7 @@ def from_frame(
         "region": region,
         "projection": projection,
         "origin": utc_times(np.array([origin]))[0],
-        "warnings": (*fields["warnings"], *quality.twin_warnings(rows, fields["t"])),
+        "warnings": (*fields["warnings"], *twin_warnings(rows, fields["t"])),
     }
 
 
@@ -151,6 +152,7 @@ def from_arrays(
             raise InputError("A region needs x and y: give them, or leave the region out.")
         inside = require_region(region).in_plane().contains(sieve["x"], sieve["y"])
         _keep_within_buffer(sieve, inside, region, filters["buffer"], "check x, y and the region")
+    sieve.warnings += quality.unit_warnings(end)
     fields = _fields(sieve, (start, end), mc, delta_m, tick, filters, None)
     rows = sieve.rows.drop(columns="inside").rename_axis("event_id").reset_index()
     return fields | {"rows": rows, "region": region}
@@ -245,6 +247,7 @@ def _keep_near_region(
     x, y = projection.to_plane(longitude, latitude)
     sieve.rows = sieve.rows.assign(x=x, y=y)
     _keep_within_buffer(sieve, inside, projection.project(region), buffer, fix)
+    sieve.warnings += quality.seam_warnings(region, sieve["longitude"])
     if (distortion := projection.distortion(region)) > _DISTORTION_WARNING:
         sieve.warnings.append(
             f"The region is tall: at its northern or southern edge the map distorts shapes by "
@@ -293,7 +296,15 @@ def _fields(
             f"{ties:,} events with tied times spread over {tick * rounding.SECONDS_PER_DAY:g} s, "
             "larger first"
         )
-    sieve.warnings += quality.magnitude_warnings(sieve["m"][sieve["inside"]], mc, delta_m)
+    inside, scored = sieve["inside"], sieve["inside"] & (t >= window[0])
+    sieve.warnings += [
+        *quality.magnitude_warnings(sieve["m"][inside], mc, delta_m),
+        *quality.uneven_completeness(
+            t[scored], sieve["m"][scored] - mc + (delta_m or 0) / 2, window
+        ),
+        *quality.empty_stretches(t[scored], window),
+        *quality.tie_warnings(sieve["t"][inside], tick),
+    ]
     return {
         "t": frozen(t),
         "x": frozen(sieve["x"]) if places else None,

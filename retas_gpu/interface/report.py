@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from retas_gpu.model.renewal import NO_MAIN_SHOCKS
 from retas_gpu.tasks.fitting.result import Fit
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -23,7 +24,7 @@ def describe_fit(fit: Fit, context: bool = True) -> str:
     """With `context`, the selection and the warnings are included."""
     model = fit.model
     family = "ETAS" if fit.renewal == "exponential" else "RETAS"
-    space = f"{model.kernel.NAME} kernel, {fit.background} background"
+    space = f"{model.kernel.NAME} kernel, {fit.background.replace('none', 'no')} background"
     title = f"{family}, {fit.renewal} renewal, {space if model.spatial else 'time only'}"
     lines = [title if fit.converged else f"NOT CONVERGED: {title}"]
     if context:
@@ -51,7 +52,8 @@ def _parameter_table(fit: Fit) -> list[str]:
     units = {
         p.name: p.unit.replace("length", length).replace("²", "^2") for p in fit.model.parameters
     }
-    lines = [f"  {'':8}{'estimate':>12}{'std. error':>12}   95% interval"]
+    width = max(8, *map(len, fit.params))
+    lines = [f"  {'':{width}}{'estimate':>12}{'std. error':>12}   95% interval"]
     for name, (low, high) in fit.intervals.items():
         error = fit.stderr[name]
         if error > 0:
@@ -59,7 +61,7 @@ def _parameter_table(fit: Fit) -> list[str]:
         else:
             reason = "fixed" if error == 0 else "on a bound" if name in fit.on_bound else "none"
             uncertainty = f"{'generic' if name in fit.generic else reason:>12}"
-        line = f"  {name:8}{fit.params[name]:>12.5g}{uncertainty:40}{units.get(name, '')}"
+        line = f"  {name:{width}}{fit.params[name]:>12.5g}{uncertainty:40}{units.get(name, '')}"
         lines.append(line.rstrip())
     return lines
 
@@ -71,11 +73,15 @@ def _derived_lines(fit: Fit) -> list[str]:
         steep = "the ruptures' exponent" if fit.model.ruptures else "delta"
         branching = f"infinite without an m_max, as {steep} is at least b ln 10"
     else:
-        span = "" if math.isinf(days) else f" over the catalog's {days:,.0f} days, as p <= 1"
-        branching = f"{ratio:.3g}{span}{' (supercritical)' if ratio >= 1 else ''}"
+        span, over_span = fit.catalog.end - fit.catalog.start, derived["branching_ratio_over_span"]
+        branching = f"{over_span:.3g} over the catalog's {span:,.5g} days"
+        branching += " (supercritical)" * (over_span >= 1)
+        branching += f", and {ratio:.3g} over all time" if math.isinf(days) else ", as p <= 1"
+    gaps = f"mean {derived['gap_mean']:.4g} days, standard deviation {derived['gap_std']:.4g} days"
     lines = [
-        f"  main-shock gap: mean {derived['gap_mean']:.4g} days, "
-        f"standard deviation {derived['gap_std']:.4g} days",
+        "  no main-shocks"
+        if fit.model.renewal.mean >= NO_MAIN_SHOCKS
+        else f"  main-shock gap: {gaps}",
         f"  branching ratio: {branching}",
     ]
     if "lr_statistic" in derived:
@@ -83,6 +89,11 @@ def _derived_lines(fit: Fit) -> list[str]:
         lines.append(
             f"  likelihood-ratio test of shape = 1: statistic {derived['lr_statistic']:.2f}, "
             + (f"p-value {p_value:.2g}" if p_value > 1e-300 else "p-value below 1e-300")
+        )
+    if check := fit.shape_check:
+        lines.append(
+            f"  the same with the power law and the {check.background} background: shape about "
+            f"{check.shape:.2f}, p-value {max(check.p_value, 1e-300):.2g}"
         )
     if "A" in fit.params and fit.intervals["p"][0] <= 1:
         lines.append("  p's interval reaches 1, so A and the branching ratio have no upper limit")
@@ -137,6 +148,9 @@ def json_summary(fit: Fit) -> dict[str, Any]:
     )
     parts = {name: getattr(fit.model, name) for name in ("ruptures", "incompleteness")}
     summary = {name: getattr(fit, name) for name in names}
+    summary["shape_check"] = (check := fit.shape_check) and asdict(check) | {
+        "p_value": check.p_value
+    }
     return dict(
         plain_values(summary | {name: part and asdict(part) for name, part in parts.items()})
     )

@@ -30,6 +30,7 @@ from retas_gpu.model.omori import Omori
 from retas_gpu.model.renewal import RENEWALS
 from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import SPATIALS
+from retas_gpu.tasks.fitting.doubts import ShapeCheck
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.version import __version__
 
@@ -74,6 +75,7 @@ def save(fit: Fit, path: FileName) -> None:
         "version": VERSION,
         "written_by": __version__,
         "fit": {name: getattr(fit, name) for name in _FIT_FIELDS + _FIT_TUPLES},
+        "shape_check": _as_dict(fit.shape_check),
         "free": list(fit.cov.index),
         "model": {
             "renewal": {"name": model.renewal.NAME, **model.renewal.params},
@@ -133,6 +135,7 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
         document["model"] |= {"ruptures": None, "incompleteness": None}
         document["fit"] |= {"preset": None, "generic": [], "notes": []}
         document["fit"] |= {"tolerance": 0.0, "sum_error": 0.0}
+        document["shape_check"] = None
     return document
 
 
@@ -184,6 +187,7 @@ def _restored(document: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
         model=model,
         catalog=model.observed(catalog),
         cov=pd.DataFrame(_array(archive, "cov"), document["free"], document["free"]),
+        shape_check=document["shape_check"] and ShapeCheck(**document["shape_check"]),
         **fields,
     )
 

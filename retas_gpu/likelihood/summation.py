@@ -28,7 +28,7 @@ time alone are linear."""
 
 # What one group may be off by, as a share of the intensity: for a rough search, for the changes
 # near an anchor, and per unit of tolerance.
-_ROUGH_SHARE, _NEAR_SHARE, _SHARE_PER_TOLERANCE = 0.3, 1e-2, 0.3
+_ROUGH_SHARE, _NEAR_SHARE, _SHARE_PER_TOLERANCE = 0.3, 1e-2, 0.5
 # How far, on the search's scale, the parameters may move before the groups are made again.
 _ROUGH_REACH, _NEAR_REACH = 1.0, 0.03
 _SAMPLE = 1024
@@ -95,7 +95,8 @@ class _Anchored(_Rough):
         self, likelihood: Likelihood, anchor: Model, tolerance: float, hint: Array
     ) -> None:
         intensity = _intensity(likelihood, anchor, hint)
-        accurate = _checked_sums(likelihood, anchor, tolerance, True, intensity)[0]
+        # Some of the tolerance is left for the steps that a search takes from here.
+        accurate = _checked_sums(likelihood, anchor, 0.7 * tolerance, True, intensity)[0]
         super().__init__(
             likelihood.triggering.grouped(anchor, _NEAR_SHARE * intensity), anchor, False
         )
@@ -167,9 +168,8 @@ def _checked_sums(
         for _ in range(_TIGHTENINGS):
             sums = triggering.grouped(model, share * intensity).sums(model, scores)
             floor = _main_shock_rate(likelihood, model)
-            # Half of the tolerance is left for the steps that a search takes from here.
             error = sampled_error(likelihood, model, sums.phi)
-            if error > tolerance / 2:
+            if error > tolerance:
                 share /= max(_TIGHTER, (4 * error / tolerance) ** 1.5)
             elif not _overrated(likelihood.backend, intensity, sums.phi + floor):
                 return sums, error
@@ -194,8 +194,11 @@ def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
     return float(abs(errors.mean()) + 2 * spread)
 
 
-def for_parents(backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: float) -> PairSums:
-    """What to draw parents from. Groups change a parent's chance by parts in ten thousand."""
+def for_parents(
+    backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: float, totals: Array = None
+) -> PairSums:
+    """What to draw parents from. Groups change a parent's chance by parts in ten thousand.
+    `totals` are the sums, if they are known."""
     large = _groups_pay(backend, math.isqrt(len(pairs.sources) * len(pairs.targets)))
     if not (tolerance and large) or (kernel.profile.kind, kernel.profile.dimensions) == (
         GAUSSIAN,
@@ -206,7 +209,8 @@ def for_parents(backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: f
     def rough(allowed: Array) -> Array:
         return pairs.grouped(kernel, allowed).sums(kernel, NO_SCORES)[0, :]
 
-    totals = _refined(backend, rough, backend.space.zeros(len(pairs.targets)) + math.inf)
+    if totals is None:
+        totals = _refined(backend, rough, backend.space.zeros(len(pairs.targets)) + math.inf)
     return pairs.grouped(kernel, _PARENT_SHARE * totals)
 
 
@@ -261,7 +265,9 @@ def _slopes(model: Model) -> Host:
 
 def _drift(anchor: Model, model: Model) -> float:
     """How far the ordinary term's shape has moved; infinite if the terms are others."""
-    if model.ruptures and anchor.ruptures and layout_of(model) != layout_of(anchor):
+    if model.trigger_names != anchor.trigger_names or (
+        model.ruptures and layout_of(model) != layout_of(anchor)
+    ):
         return math.inf
     shaping = np.isin(model.trigger_names, model.trigger_scores()[0])
     return float(np.abs(_position(model) - _position(anchor))[shaping].max())

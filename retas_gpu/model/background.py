@@ -8,10 +8,10 @@ import numpy as np
 from retas_gpu.arrays import Host, frozen
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.projection import Projection
-from retas_gpu.errors import InputError
+from retas_gpu.errors import InputError, require_number
 from retas_gpu.model.profile import GAUSSIAN, Profile
 
-_NEIGHBOUR = 5
+_NEIGHBOUR, _FLOORS_ACROSS = 5, 16
 _NARROWEST_KM, _NARROWEST_ELSEWHERE = 5.56, 0.05
 
 
@@ -108,13 +108,20 @@ class KernelDensity:
 Background = Uniform | KernelDensity
 
 
-def adaptive_kernels(catalog: Catalog) -> KernelDensity:
-    """Zhuang's kernels, unweighted: on every event, as wide as the way to its 5th neighbour."""
+def adaptive_kernels(catalog: Catalog, narrowest: float | None = None) -> KernelDensity:
+    """Zhuang's kernels, unweighted: on every event, as wide as the way to its 5th neighbour.
+
+    By default none is narrower than Zhuang's floor, or a sixteenth of a small catalog's extent.
+    """
     from scipy.spatial import KDTree
 
     points = np.column_stack(catalog.places)
     in_km = catalog.projection is not None and catalog.projection.units == "km"
-    narrowest = _NARROWEST_KM if in_km else _NARROWEST_ELSEWHERE
+    if narrowest is None:
+        extent = np.ptp(np.quantile(points, [0.01, 0.99], axis=0), axis=0).max()
+        usual = _NARROWEST_KM if in_km else _NARROWEST_ELSEWHERE
+        narrowest = min(usual, max(float(extent) / _FLOORS_ACROSS, *catalog.resolution))
+    narrowest = require_number("min_bandwidth", narrowest, 0)
     distance = KDTree(points).query(points, k=[min(_NEIGHBOUR + 1, len(points))])[0][:, 0]
     stretch = np.maximum(distance / narrowest, 1.0)
     x, y = points.T

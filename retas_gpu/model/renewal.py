@@ -12,35 +12,44 @@ from retas_gpu.model.part import Parameter, Part
 
 _SHAPE = Parameter("shape", 0.02, 50.0)
 _SCALE = Parameter("scale", 1e-9, 1e9, unit="days")
+NO_MAIN_SHOCKS = _SCALE.upper
+"""A mean gap of 2.7 million years stands for no background."""
 # Keeps exp() finite; such a gap is impossible either way.
 LARGEST_EXPONENT = 600.0
 
 
 class GapForm(NamedTuple):
-    """A generalised gamma density, which is all that the back ends know of a law.
+    """The form of a density, which is all that the back ends know of a law.
 
-    With l = log(gap) - log_scale and e = exp(power * l), log h = log_norm + (shape - 1) l - e.
+    With l = log(gap) - log_scale and e = exp(power * l),
+
+        log h = log_norm + (shape - 1) l - e - onset / e.
+
+    Without `onset` it is a generalised gamma density. With it, power is 1 and shape is below 1.
     """
 
     log_norm: float
     shape: float
     log_scale: float
     power: float
+    onset: float = 0.0
 
     def terms(self, xp: Namespace, gap: Array) -> tuple[Array, Array, Array]:
         """log h, l and e."""
         log_gap = xp.log(gap) - self.log_scale
         decay = xp.exp(xp.minimum(self.power * log_gap, LARGEST_EXPONENT))
-        return self.log_norm + (self.shape - 1) * log_gap - decay, log_gap, decay
+        log_density = self.log_norm + (self.shape - 1) * log_gap - decay
+        return log_density - self.onset / decay if self.onset else log_density, log_gap, decay
 
 
 class GapMoments(NamedTuple):
-    """Expected sums of 1, l, e and e l over the gaps between consecutive main-shocks."""
+    """Expected sums of 1, l and e over the gaps between consecutive main-shocks, and of e l, or
+    for a form with an onset, of 1 / e."""
 
     gaps: float
     log_gap: float
     decay: float
-    decay_log_gap: float
+    last: float
 
 
 @dataclass(frozen=True)
@@ -51,7 +60,8 @@ class Renewal(Part):
 
     @property
     def sampler(self) -> tuple[Any, Any, Any]:
-        """The shape, log scale and power of `form`, also of a stacked law."""
+        """The shape, log scale and power of `form`, also of a stacked law. A power of 0 stands
+        for Brownian passage times, with their aperiodicity and the log of their mean."""
         raise NotImplementedError
 
     def log_survival(self, gap: Host) -> Host:
@@ -66,8 +76,9 @@ class Renewal(Part):
     def log_density(self, gap: Host) -> Host:
         return self.form.terms(np, gap)[0]
 
-    def log_hazard(self, gap: Host) -> Host:
-        return np.asarray(self.log_density(gap) - self.log_survival(gap))
+    def log_mills_ratio(self, gap: Host) -> Host:
+        """log(R / h), where h is without its onset: smooth in the log of the gap."""
+        return np.asarray(self.log_survival(gap) - self.form._replace(onset=0.0).terms(np, gap)[0])
 
     def _raw_moment(self, order: int) -> float:
         form = self.form
@@ -86,7 +97,7 @@ class Renewal(Part):
 
     @classmethod
     def like_exponential(cls, scale: float) -> "Renewal":
-        """The member of this family that is the exponential law."""
+        """The member of this family with the exponential law's mean and spread."""
         return cls(**{p.name: scale if p is _SCALE else 1.0 for p in cls.PARAMETERS})
 
 
@@ -139,8 +150,8 @@ class Weibull(Renewal):
             exponent = self.shape * np.log(gap / self.scale)
         return np.asarray(-np.exp(np.minimum(exponent, LARGEST_EXPONENT)))
 
-    def log_hazard(self, gap: Host) -> Host:
-        return np.asarray(self.form.log_norm + (self.shape - 1) * np.log(gap / self.scale))
+    def log_mills_ratio(self, gap: Host) -> Host:
+        return np.asarray((1 - self.shape) * np.log(gap / self.scale) - self.form.log_norm)
 
     def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
         decay = -self.log_survival(gap)
@@ -151,7 +162,7 @@ class Weibull(Renewal):
 
     def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
         return {
-            "shape": moments.gaps / self.shape + moments.log_gap - moments.decay_log_gap,
+            "shape": moments.gaps / self.shape + moments.log_gap - moments.last,
             "scale": (moments.decay - moments.gaps) * self.shape / self.scale,
         }
 
@@ -193,6 +204,70 @@ class Gamma(Renewal):
         }
 
 
+@dataclass(frozen=True)
+class BrownianPassageTime(Renewal):
+    """The inverse Gaussian law, with mean `scale` and coefficient of variation `aperiodicity`."""
+
+    aperiodicity: float
+    scale: float
+    NAME: ClassVar[str] = "bpt"
+    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (Parameter("aperiodicity", 0.02, 1000.0), _SCALE)
+
+    @property
+    def form(self) -> GapForm:
+        spread = 2 * self.aperiodicity**2
+        log_norm = 2 / spread - math.log(self.scale * spread**2 * math.sqrt(math.pi))
+        return GapForm(log_norm, -0.5, math.log(self.scale * spread), 1.0, spread**-2)
+
+    @property
+    def sampler(self) -> tuple[Any, Any, Any]:
+        return self.aperiodicity, np.log(self.scale), 0.0
+
+    @property
+    def mean(self) -> float:
+        return self.scale
+
+    @property
+    def std(self) -> float:
+        return self.scale * self.aperiodicity
+
+    def _tails(self, gap: Host) -> tuple[Host, Host, Host, Host]:
+        """With z = (x - 1) / width, R is P(Z > z) less a second tail. Returns log R, that tail and
+        the normal density at z, both over R, and the width."""
+        x = np.maximum(gap / self.scale, 1e-100)
+        width = self.aperiodicity * np.sqrt(x)
+        z, second = (x - 1) / width, special.erfcx((x + 1) / (width * math.sqrt(2))) / 2
+        # Past the mean, both tails share a factor that may underflow.
+        shared, bell = np.where(z > 0, -z * z / 2, 0.0), np.exp(np.where(z > 0, 0.0, -z * z / 2))
+        first = np.where(z > 0, special.erfcx(np.abs(z) / math.sqrt(2)) / 2, special.ndtr(-z))
+        rest = np.maximum(first - second * bell, 1e-300)
+        return (
+            shared + np.log(rest),
+            second * bell / rest,
+            bell / (math.sqrt(2 * math.pi) * rest),
+            width,
+        )
+
+    def log_survival(self, gap: Host) -> Host:
+        return self._tails(gap)[0]
+
+    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
+        _, second, density, width = self._tails(gap)
+        alpha = self.aperiodicity
+        return {
+            "aperiodicity": (4 * second / alpha**2 - 2 * density / width) / alpha,
+            "scale": density / (width * self.scale),
+        }
+
+    def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
+        alpha, onset = self.aperiodicity, self.form.onset * moments.last
+        return {
+            "aperiodicity": (2 * (moments.decay + onset) - (1 + 2 / alpha**2) * moments.gaps)
+            / alpha,
+            "scale": (moments.gaps / 2 + moments.decay - onset) / self.scale,
+        }
+
+
 def _log_scaled_upper_gamma(shapes: float | Host, x: Host) -> Host:
     """log Q(shape, x) + x, also where Q underflows after a long quiet gap."""
     shapes = np.broadcast_to(shapes, np.shape(x))
@@ -209,4 +284,6 @@ def _log_scaled_upper_gamma(shapes: float | Host, x: Host) -> Host:
     return result
 
 
-RENEWALS: dict[str, type[Renewal]] = {law.NAME: law for law in (Exponential, Weibull, Gamma)}
+RENEWALS: dict[str, type[Renewal]] = {
+    law.NAME: law for law in (Exponential, Weibull, Gamma, BrownianPassageTime)
+}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from retas_gpu.arrays import Host
+from retas_gpu.arrays import Host, Seed
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.clock import US_PER_DAY, format_time, to_microseconds
 from retas_gpu.catalog.completeness import SLOPE, is_recorded
@@ -151,7 +151,7 @@ def backtest(
     delays: Sequence[float] = DELAYS,
     days: float = 7.0,
     n: int = 500,
-    seed: int | None = None,
+    seed: Seed = None,
     uncertainty: bool = True,
     m_max: float | None = None,
     executor: Executor | None = None,

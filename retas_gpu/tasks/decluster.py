@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from retas_gpu.arrays import Array
+from retas_gpu.arrays import Array, Seed
 from retas_gpu.backends.contracts import TINY, Parents
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_count
@@ -27,7 +27,7 @@ def decluster(
     model: Model,
     catalog: Catalog,
     *,
-    seed: int | None = None,
+    seed: Seed = None,
     n: int = 1,
     tolerance: float = DEFAULT_TOLERANCE,
     backend: Any = "auto",
@@ -86,9 +86,9 @@ def _parents(
     space, ordinary = likelihood.space, likelihood.triggering.ordinary
     kernel, targets = ordinary.kernel(model), ordinary.pairs.targets
     uniforms = space.upload(np.sort(rng.random((len(targets), draws)), axis=1))
-    found = for_parents(likelihood.backend, ordinary.pairs, kernel, tolerance).parents(
-        kernel, uniforms
-    )
+    found = for_parents(
+        likelihood.backend, ordinary.pairs, kernel, tolerance, phi / (model.triggering.K or 1.0)
+    ).parents(kernel, uniforms)
     _, best_term, best, drawn = map(space.download, found)
     total, best_term = space.download(phi), model.triggering.K * best_term
     drawn = rng.permuted(drawn, axis=1)

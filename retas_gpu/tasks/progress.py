@@ -2,6 +2,7 @@
 
 import sys
 import time
+from contextlib import suppress
 from typing import Any
 
 _QUIET_SECONDS = 2.0
@@ -12,20 +13,21 @@ class Progress:
     """A bar on a terminal, and an occasional line in a log."""
 
     def __init__(self, enabled: bool, total: int | None = None) -> None:
-        self._enabled, self._total = enabled, total
+        self.enabled, self._total = enabled, total
         self._started = self._logged = time.monotonic()
         self._bar: Any = None
 
     def update(self, text: str, done: int = 0) -> None:
         now = time.monotonic()
-        if not self._enabled or now - self._started < _QUIET_SECONDS:
+        if not self.enabled or now - self._started < _QUIET_SECONDS:
             return
         if sys.stderr.isatty():
             self._bar = self._bar or self._new_bar()
             self._bar.update(self._bar.task_ids[0], description=text, completed=done)
         elif now - self._logged >= _SECONDS_BETWEEN_LOG_LINES:
             self._logged = now
-            print(f"{now - self._started:.0f} s: {text}", file=sys.stderr, flush=True)
+            with suppress(BrokenPipeError):
+                print(f"{now - self._started:.0f} s: {text}", file=sys.stderr, flush=True)
 
     def _new_bar(self) -> Any:
         from rich import console, progress

@@ -198,7 +198,13 @@ def test_sums_over_time_have_ten_digits(c, p, fused):
 
 @pytest.mark.parametrize(
     "law",
-    [rg.Gamma(0.3, 900.0), rg.Gamma(6.0, 50.0), rg.Weibull(0.4, 100.0), rg.Weibull(3.0, 400.0)],
+    [
+        rg.Gamma(0.3, 900.0),
+        rg.Gamma(6.0, 50.0),
+        rg.Weibull(0.4, 100.0),
+        rg.Weibull(3.0, 400.0),
+        rg.BrownianPassageTime(0.7, 300.0),
+    ],
     ids=str,
 )
 def test_blocks_of_old_states_change_nothing(law, fused, monkeypatch):

@@ -15,7 +15,13 @@ from retas_gpu.likelihood.likelihood import Likelihood
 from tests.support.kernel_tour import PLAIN
 from tests.support.samples import MODEL, scaled_gradient, simulated, variant
 
-LAWS = [rg.Gamma(0.2, 5.0), rg.Gamma(5.0, 0.2), rg.Weibull(0.2, 0.05), rg.Weibull(5.0, 1.0)]
+LAWS = [
+    rg.Gamma(0.2, 5.0),
+    rg.Gamma(5.0, 0.2),
+    rg.Weibull(0.2, 0.05),
+    rg.Weibull(5.0, 1.0),
+    rg.BrownianPassageTime(2.0, 1.0),
+]
 
 
 @cache

@@ -15,6 +15,8 @@ def gap_law(model):
     law = model.renewal
     if isinstance(law, rg.Exponential):
         return stats.expon(scale=law.scale)
+    if isinstance(law, rg.BrownianPassageTime):
+        return stats.invgauss(law.aperiodicity**2, scale=law.scale / law.aperiodicity**2)
     family = stats.weibull_min if isinstance(law, rg.Weibull) else stats.gamma
     return family(law.shape, scale=law.scale)
 

@@ -27,6 +27,8 @@ LAWS = [
     rg.Weibull(2.0, 1.1),
     rg.Gamma(0.4, 2.5),
     rg.Gamma(3.0, 0.3),
+    rg.BrownianPassageTime(0.6, 1.0),
+    rg.BrownianPassageTime(3.0, 1.2),
 ]
 
 

@@ -100,7 +100,7 @@ def _smooth_ages(k: ChainConstants, duration: float) -> tuple[float, float]:
     bend = 2 * max(k.shape - 2, 0.0) + 6 * max(k.power - 1, 0.0)
     youngest, scaled = duration * (LEAST_AGE_IN_DURATIONS + bend), duration * exp(-k.log_scale)
     if k.power == 1:
-        return youngest, math.inf
+        return max(youngest, 2 * math.sqrt(k.onset * duration * exp(k.log_scale))), math.inf
     turn = exp(min(k.log_scale + log(scaled * k.power) / (1 - k.power), LARGEST_EXPONENT))
     return (max(youngest, turn), math.inf) if k.power < 1 else (youngest, turn - duration)
 
@@ -186,6 +186,9 @@ def weigh(
     for j in range(0, length if k.power != 1 else 0, WIDTH):
         exponent = minimum(load(scratch, (LOG_GAP, j), zero) * k.power, LARGEST_EXPONENT)
         store(scratch, (DECAY, j), exp(exponent))
+    for j in range(0, length if k.onset else 0, WIDTH):
+        held_back = k.onset / maximum(load(scratch, (DECAY, j), zero), 1e-200)
+        store(scratch, (TERM, j), load(scratch, (TERM, j), zero) - held_back)
     for j in range(0, length, WIDTH):
         log_density = load(scratch, (LOG_GAP, j), zero) * (k.shape - 1) - load(
             scratch, (DECAY, j), zero

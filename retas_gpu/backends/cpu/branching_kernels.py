@@ -70,6 +70,16 @@ def _log_gamma_variate(seed: int, stream: int, shape: float) -> float:
         attempt += 1
 
 
+@inlined
+def _log_passage_time(seed: int, stream: int, aperiodicity: float) -> float:
+    radial, angle = uniforms(seed, stream, 0, GAP)
+    w = -log(radial) * (aperiodicity * cos_turn(angle)) ** 2
+    longer = 1 + w + sqrt(w * (2 + w))
+    return float(log(longer)) * (
+        1 if uniforms(seed, stream, 0, ACCEPT)[0] * (1 + longer) < 1 else -1
+    )
+
+
 @kernel
 def arrivals(
     first: int,
@@ -88,7 +98,8 @@ def arrivals(
     zero = zeros_like(0.0)
     for row in range(first, last):
         now, law = clock[row], _law_of(laws, catalog[row] - first_catalog)
-        shape = law.gap_shape / law.gap_power
+        power = law.gap_power or 1.0
+        shape = law.gap_shape / power
         for start in range(0, t.shape[1], BATCH):
             size = min(BATCH, t.shape[1] - start)
             for j in range(size):
@@ -97,14 +108,17 @@ def arrivals(
                 own = random_words(seed, catalog[row], load(words, (0, j), zero), MAIN)[0]
                 store(words, (1, j), own)
                 store(reals, (0, j), uniforms(seed, own, 0, GAP)[0])
-            if shape == 1:
+            if law.gap_power == 0:
+                for j in range(size):
+                    reals[0, j] = _log_passage_time(seed, words[1, j], shape)
+            elif shape == 1:
                 for j in range(0, size, WIDTH):
                     store(reals, (0, j), log(0.0 - log(load(reals, (0, j), zero))))
             else:
                 for j in range(size):
                     reals[0, j] = _log_gamma_variate(seed, words[1, j], shape)
             for j in range(0, size, WIDTH):
-                log_gap = load(reals, (0, j), zero) / law.gap_power + law.gap_log_scale
+                log_gap = load(reals, (0, j), zero) / power + law.gap_log_scale
                 store(reals, (0, j), exp(minimum(log_gap, 600.0)))
             for j in range(size):
                 now += reals[0, j]

@@ -20,6 +20,7 @@ from retas_gpu.backends.cpu.lanes import WIDTH, any_lane, lane_sum, load, store,
 from retas_gpu.backends.cpu.runtime import inlined, kernel
 from retas_gpu.backends.fused.state_blocks import SMALLEST_BLOCK
 from retas_gpu.backends.fused.stretched_chain import ChainConstants, ChainWork
+from retas_gpu.backends.portable.chain import RIPE
 from retas_gpu.model.renewal import LARGEST_EXPONENT
 
 
@@ -57,7 +58,8 @@ def forward(
 ) -> None:
     warm, begin, stop = work.plan[0, stretch], work.plan[1, stretch], work.plan[1, stretch + 1]
     states = _side(work, stretch % 2)
-    live = leader = warm
+    live = leader = ripe = warm
+    ripe_age, cut = k.onset * exp(k.log_scale) / RIPE, k.cut + RIPE * (k.onset > 0)
     states.high[warm] = states.low[warm] = 0.0
     if begin == 0:
         work.steps[0], work.first[0] = 0.0, 0
@@ -71,8 +73,10 @@ def forward(
             while live < i - 1 and _term(states, k, live, i) < top - k.cut:
                 live += 1
         else:
-            leader = i if _lasting_lead(work, states, i, leader) >= 0 else leader
-            while _lasting_lead(work, states, leader, live) > k.cut:
+            while ripe < i and work.t[i] - work.t[ripe + 1] >= ripe_age:
+                ripe += 1
+                leader = ripe if _lasting_lead(work, states, ripe, leader) >= 0 else leader
+            while _lasting_lead(work, states, leader, live) > cut:
                 live += 1
         complete_blocks(states, k, i + 1, live)
     report[stretch, 1] = live
@@ -146,7 +150,7 @@ def backward(
             )
             decay = share * load(scratch, (DECAY, j), zero)
             log_gaps, decays = log_gaps + share * log_gap, decays + decay
-            products += decay * log_gap
+            products += share / load(scratch, (DECAY, j), zero) if k.onset else decay * log_gap
         if i < stop:
             report[stretch, 1] += probability
             report[stretch, 2] += lane_sum(log_gaps)
@@ -190,17 +194,16 @@ def clock_sums(
 ) -> None:
     """As `Chain.clock_sums`. `table` holds the cubics of log(R / h) in l, from `knots[0]` on in
     steps of `knots[1]`."""
+    without_onset = ChainConstants(k.log_norm, k.shape, k.log_scale, k.power, 0.0, k.cut)
     for i in range(first, last):
         stop = newest[i] + 1
         length, top = weigh(states, k, times[i], stop, oldest[stop - 1], scratch, origins)
-        highest = -math.inf
+        out[0, i] = top + log(_total(scratch, length, top)) + k.log_norm
+        weigh(states, without_onset, times[i], stop, oldest[stop - 1], scratch, origins)
+        top = -math.inf
         for j in range(length):
             position = min(max((scratch[LOG_GAP, j] - knots[0]) / knots[1], 0.0), len(table) - 1.0)
             piece, x = table[int(position)], (position - int(position)) * knots[1]
-            ratio = ((piece[0] * x + piece[1]) * x + piece[2]) * x + piece[3]
-            scratch[DECAY, j] = scratch[TERM, j] + ratio
-            highest = max(highest, scratch[DECAY, j])
-        out[0, i] = top + log(_total(scratch, length, top)) + k.log_norm
-        for j in range(length):
-            scratch[TERM, j] = scratch[DECAY, j]
-        out[1, i] = highest + log(_total(scratch, length, highest)) + k.log_norm
+            scratch[TERM, j] += ((piece[0] * x + piece[1]) * x + piece[2]) * x + piece[3]
+            top = max(top, scratch[TERM, j])
+        out[1, i] = top + log(_total(scratch, length, top)) + k.log_norm

@@ -36,7 +36,7 @@ def clock_sums(
     chain_kernels.replay(states, constants, increments, oldest)
     shortest, longest = (times - t[newest]).min(), (times - t[oldest[newest]]).max()
     log_ages = np.arange(math.log(shortest) - 0.1, math.log(longest) + 0.1, _KNOT_STEP)
-    table = CubicSpline(log_ages, -law.log_hazard(np.exp(log_ages))).c.T.copy()
+    table = CubicSpline(log_ages, law.log_mills_ratio(np.exp(log_ages))).c.T.copy()
     knots = float(log_ages[0] - constants.log_scale), float(log_ages[1] - log_ages[0])
     inputs = states, constants, table, knots, times, newest, oldest
     out, widest = np.empty((2, len(times))), int((newest - oldest[newest]).max())

@@ -44,8 +44,6 @@ from retas_gpu.backends.fused.grouped_pairs import LatticeJob
 from retas_gpu.model.profile import GAUSSIAN
 
 Vector = Any
-# The proxies' sum is only close to the cell's, which its largest term cannot exceed.
-_SLACK = 2.0
 
 
 @inlined
@@ -65,7 +63,7 @@ def _judge(job: LatticeJob, cell: int, i: int) -> tuple[int, int, int]:
     if k.kind == GAUSSIAN:
         most = most - z * 0.5
         in_space = (row[cells.PLACE_SPREAD] + log_z) * (cells.ORDER / 2)
-        dropped = lane_bits(most < allowed + cells.DROPPED)
+        dropped = lane_bits(most < allowed + cells.DROPPED) & lane_bits(z > cells.DROPPED_FROM_Z)
     else:
         most = most - log_z * k.q
         in_place = (row[cells.PLACE_SPREAD] - log_z) * (cells.ORDER / 2)
@@ -235,7 +233,14 @@ def _descend(job: LatticeJob, i: int, link: int, level: float, terms: Host) -> i
 
 @inlined
 def _largest(
-    job: LatticeJob, i: int, link: int, top: float, best: int, stack: Host, terms: Host
+    job: LatticeJob,
+    i: int,
+    link: int,
+    slack: float,
+    top: float,
+    best: int,
+    stack: Host,
+    terms: Host,
 ) -> tuple[float, int]:
     """A link's largest term and its source, if that beats `top`."""
     stack[0, 0], height = link, 1
@@ -243,7 +248,7 @@ def _largest(
         height -= 1
         link = stack[height, 0]
         total, largest = _run_terms(job, i, _stand_in(job, link), terms)
-        if link >= 0 and total * _SLACK > top:
+        if link >= 0 and total * slack > top:
             stack[height, 0], stack[height + 1, 0] = job.links[link, EARLY], job.links[link, LATE]
             height += 2
         elif link < 0 and largest > top:
@@ -264,6 +269,7 @@ def parents(
     batch: Host,
     masses: Host,
     uniforms: Host,
+    slack: float,
     totals: Host,
     best_term: Host,
     best: Host,
@@ -282,9 +288,9 @@ def parents(
             top, source = 0.0, -1
             for turn in range(len(runs)):
                 entry = (heaviest + turn) % len(runs)
-                if masses[entry] * _SLACK > top:
+                if masses[entry] * slack > top:
                     link = _link_of(job, runs[entry])
-                    top, source = _largest(job, i, link, top, source, stack, terms)
+                    top, source = _largest(job, i, link, slack, top, source, stack, terms)
             totals[row], best_term[row], best[row] = total, top, source
             entry, before = 0, 0.0
             for draw in range(uniforms.shape[1]):

@@ -32,5 +32,5 @@ CELL_FIELDS = 11
 
 ORDER = 3.0
 """The proxies' error falls as this power of a cell's spread over its distance."""
-DROPPED = -9.0
-"""The log of the share of the allowed error below which a Gaussian cell is left out."""
+DROPPED, DROPPED_FROM_Z = -9.0, 9.0
+"""A Gaussian cell is left out below this log share of the allowed error, and beyond this z."""

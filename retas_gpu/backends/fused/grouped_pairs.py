@@ -18,6 +18,9 @@ from retas_gpu.backends.fused.constants import PairConstants, kernel_constants
 from retas_gpu.backends.fused.lattice import Groups, magnitude_slope
 from retas_gpu.backends.space import Space
 
+# The proxies' sum is only close to the cell's, which its largest term cannot exceed.
+_SLACK = 2.0
+
 
 class LatticeTargets(NamedTuple):
     places: Array
@@ -60,10 +63,10 @@ class GroupedPairs:
         self._launch("sums", self._job(kernel), self.space.upload(scores), out, mixed=mixed)
         return out
 
-    def parents(self, kernel: PairKernel, uniforms: Array) -> Parents:
+    def parents(self, kernel: PairKernel, uniforms: Array, largest: bool = True) -> Parents:
         """A draw that falls on a cell goes on down through its halves in time, to a source."""
         out = empty_parents(self.space, uniforms.shape)
-        self._launch("parents", self._job(kernel), uniforms, *out)
+        self._launch("parents", self._job(kernel), uniforms, _SLACK * largest, *out)
         return out
 
     def _job(self, kernel: PairKernel) -> LatticeJob:

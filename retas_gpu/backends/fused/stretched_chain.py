@@ -35,6 +35,7 @@ class ChainConstants(NamedTuple):
     shape: float
     log_scale: float
     power: float
+    onset: float
     cut: float
 
 

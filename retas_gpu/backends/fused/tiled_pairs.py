@@ -79,7 +79,7 @@ class TiledPairs(Pairs):
         self._launch("sums", self._staged(kernel), self.space.upload(scores), out, mixed=mixed)
         return out
 
-    def parents(self, kernel: PairKernel, uniforms: Array) -> Parents:
+    def parents(self, kernel: PairKernel, uniforms: Array, largest: bool = True) -> Parents:
         out = empty_parents(self.space, uniforms.shape)
         self._launch("parents", self._staged(kernel), uniforms, *out)
         return out

@@ -36,8 +36,11 @@ class Branching:
         shape, log_scale, power = (
             a[:, None] for a in (law.gap_shape, law.gap_log_scale, law.gap_power)
         )
-        log_gap = sampling.log_gamma_variates(xp, self.seed, stream, shape / power)
-        gaps = xp.exp(xp.minimum(log_scale + log_gap / power, 600.0))
+        if self.common.gap_power:
+            log_gap = sampling.log_gamma_variates(xp, self.seed, stream, shape / power) / power
+        else:
+            log_gap = sampling.log_passage_times(xp, self.seed, stream, shape)
+        gaps = xp.exp(xp.minimum(log_scale + log_gap, 600.0))
         return xp.cumulative_sum(xp.concat([clock[:, None], gaps], axis=1), axis=1)[:, 1:], stream
 
     def main_marks(self, stream: Array, catalog: Array) -> tuple[Array, Array, Array]:

@@ -10,7 +10,8 @@ probability to its predecessor j in proportion to the same terms.
 
 A state is dropped once a newer one outweighs it by e^CUT at every future time. For shape >= 1 the
 ratio of their densities only falls, so today's terms decide. For shape < 1 it rises, but never
-past the ratio of exp(-e) at the end of the window (see `GapForm`), so that decides. Each dropped
+past the ratio of exp(-e) at the end of the window (see `GapForm`), so that decides. Under a law
+with an onset, the newer state counts only once that holds it back by less than e^RIPE. Each dropped
 state changes the likelihood by a factor within e^-CUT of 1.
 """
 
@@ -27,6 +28,7 @@ from retas_gpu.backends.space import Space
 from retas_gpu.model.renewal import GapForm, GapMoments, Renewal
 
 CUT = 28.0
+RIPE = 4.0
 _PRUNE_EVERY = 16
 _BAND_VALUES = 2**16
 
@@ -124,7 +126,15 @@ class Chain:
             weights = xp.concat([weights - (step + odds[i]), newest])
             if i % _PRUNE_EVERY == 0:
                 keys = space.download(terms if form.shape >= 1 else weights - decay[live : i + 1])
-                dead = int(np.argmax(keys >= keys.max() - self.cut))
+                ages = (self.times[i] - self.times[live : live + len(keys)]) * math.exp(
+                    -form.log_scale
+                )
+                ripe = keys[ages * RIPE >= form.onset]
+                dead = int(
+                    np.argmax(
+                        keys >= ripe.max(initial=-math.inf) - self.cut - RIPE * (form.onset > 0)
+                    )
+                )
                 weights, live = weights[dead:], live + dead
         return steps, space.upload(first, "int64"), live
 
@@ -142,6 +152,11 @@ class Chain:
             shares = xp.exp(terms - xp.max(terms))
             shares = shares * (p_main[i] / xp.sum(shares))
             p_main[live:i] = p_main[live:i] + shares
-            products = [shares, shares * log_gap, shares * decay, shares * decay * log_gap]
+            products = [
+                shares,
+                shares * log_gap,
+                shares * decay,
+                shares / decay if form.onset else shares * decay * log_gap,
+            ]
             moments = moments + xp.sum(xp.stack(products), axis=1)
         return p_main, space.download(moments)

@@ -82,8 +82,11 @@ class Pairs:
         total = moments[:1, :]
         return xp.concat([total, self.space.upload(scores) @ (moments / (total + TINY))])
 
-    def parents(self, kernel: PairKernel, uniforms: Array) -> Parents:
-        """Draw sources in proportion to their terms; `uniforms` has an ascending row per target."""
+    def parents(self, kernel: PairKernel, uniforms: Array, largest: bool = True) -> Parents:
+        """Draw sources in proportion to their terms; `uniforms` has an ascending row per target.
+
+        Without `largest`, the largest term and its source may be wrong.
+        """
         xp = self.space.xp
         terms = self.source_terms(kernel)
         parts = []

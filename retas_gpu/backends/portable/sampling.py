@@ -86,3 +86,12 @@ def _log_factorial(xp: Namespace, k: Array) -> Array:
     series = (1 / 12 - w * (1 / 360 - w * (1 / 1260 - w / 1680))) / z
     steps = sum(xp.log(k + j) for j in range(1, 9))
     return (z - 0.5) * xp.log(z) - z + math.log(2 * math.pi) / 2 + series - steps
+
+
+def log_passage_times(xp: Namespace, seed: int, stream: Array, aperiodicity: Array) -> Array:
+    """Logs of inverse Gaussian variates of mean 1 (Michael, Schucany and Haas 1976)."""
+    radial, angle = philox.uniforms(xp, seed, stream, 0, philox.GAP)
+    w = -xp.log(radial) * (aperiodicity * xp.cos(2 * math.pi * angle)) ** 2
+    longer = 1 + w + xp.sqrt(w * (2 + w))
+    test = philox.uniforms(xp, seed, stream, 0, philox.ACCEPT)[0]
+    return xp.where(test * (1 + longer) < 1, xp.log(longer), -xp.log(longer))

@@ -17,11 +17,13 @@ from retas_gpu.interface.tables import write_csv
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
 from retas_gpu.model.renewal import RENEWALS
 from retas_gpu.model.spatial import SPATIALS
+from retas_gpu.tasks.fitting import backgrounds
 from retas_gpu.tasks.fitting.fit import FitInterrupted, fit_each
-from retas_gpu.tasks.fitting.request import Options, Request
+from retas_gpu.tasks.fitting.request import GAMMA, Options, Request
 from retas_gpu.tasks.fitting.result import Fit, compare
 
 Values = list[str] | None
+PAPERS_LAWS = ["exponential", "weibull", "gamma"]
 
 
 def fit(
@@ -45,12 +47,24 @@ def fit(
     location_resolution: Annotated[
         float | None, Option(help="The smallest spatial scale. Default: the file's rounding.")
     ] = None,
-    renewal: Annotated[str, Option(help="exponential, weibull, gamma or all.")] = "gamma",
+    renewal: Annotated[
+        str | None,
+        Option(
+            help="gamma (the default), exponential, weibull or bpt; several, with commas; "
+            "or all, for the first three."
+        ),
+    ] = None,
     spatial: Annotated[
         str | None, Option(help="gaussian (the default), power-law, or none for time only.")
     ] = None,
     background: Annotated[
-        str | None, Option(help="kde (the default), uniform or declustered.")
+        str | None,
+        Option(
+            help="kde (the default), uniform, declustered, none, or a saved fit of earlier years."
+        ),
+    ] = None,
+    min_bandwidth: Annotated[
+        float | None, Option(help="Of the declustered background. Default: 5.56 km at most.")
     ] = None,
     preset: Annotated[
         str | None, Option(help="forecast: the power law, declustered, and the next three options.")
@@ -80,12 +94,20 @@ def fit(
     as_json: options.Json = False,
 ) -> None:
     """Fit RETAS to a catalog. Exits with 1 if a fit did not converge."""
-    require_choice("renewal", renewal, [*RENEWALS, "all"])
+    laws = [GAMMA] if renewal is None else PAPERS_LAWS if renewal == "all" else renewal.split(",")
+    for law in laws:
+        require_choice("renewal", str(law), [*RENEWALS, "all"])
     require_choice("spatial", (spatial or "none").lower(), [*SPATIALS, "none"])
     if region and polygon:
         raise InputError("Give --region or --polygon, not both.")
     held, guesses = options.parse_pairs("fixed", fixed), options.parse_pairs("initial", initial)
-    options.check_paths([out], plot, [*files, polygon])
+    earlier = (
+        background
+        if background and background not in backgrounds.NAMES and Path(background).is_file()
+        else None
+    )
+    options.check_paths([out], plot, [*files, polygon, earlier])
+    density = options.open_fit(Path(earlier)) if earlier else background or Options.background
     outline = Region.box(*region) if region else Region.polygon(polygon) if polygon else None
     events = options.read_events(
         files, columns, catalog_id, timezone=timezone, dayfirst=dayfirst, encoding=encoding
@@ -107,7 +129,8 @@ def fit(
     kernel = Options.spatial if spatial is None else spatial.lower()
     chosen = Options(
         None if kernel == "none" else kernel,
-        background or Options.background,
+        density,
+        min_bandwidth=min_bandwidth,
         fixed=held,
         initial=guesses,
         preset=preset,
@@ -117,7 +140,7 @@ def fit(
         precision=precision,
         tolerance=tolerance,
     )
-    request = Request.checked(catalog, list(RENEWALS) if renewal == "all" else [renewal], chosen)
+    request = Request.checked(catalog, list(dict.fromkeys(laws)), chosen)
     inform = options.informer(as_json)
     inform(f"Read {len(events):,} rows: {request.catalog}")
     fits = _fitted(request, backend, device)
@@ -156,7 +179,7 @@ def demo(
     say("This catalog is synthetic: simulated from Stindl and Chen's gamma fit for New Zealand,")
     say("  " + ", ".join(f"{name} {value:.4g}" for name, value in model.params.items()))
     say(catalog)
-    request = Request.checked(catalog, list(RENEWALS), Options("gaussian", model.background))
+    request = Request.checked(catalog, PAPERS_LAWS, Options("gaussian", model.background))
     fits = _fitted(request, backend, None)
     _print_fits(fits)
     if out:

@@ -13,6 +13,7 @@ from retas_gpu.interface.tables import with_empty_catalogs, write_csv
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
 from retas_gpu.tasks import backtest as backtesting
 from retas_gpu.tasks.simulation import forecast as forecasting
+from retas_gpu.tasks.simulation.forecast_result import Forecast
 
 Uncertainty = Annotated[
     bool | None,
@@ -25,6 +26,9 @@ def forecast(
     fit_file: options.FitFile,
     days: options.Days = 30.0,
     out: Annotated[Path | None, Option(help="Write the continuations as pyCSEP's CSV.")] = None,
+    events_out: Annotated[
+        Path | None, Option("--events", help="Write the continuations' own columns to this CSV.")
+    ] = None,
     n: Annotated[int, Option(help="How many continuations.")] = 10_000,
     seed: options.Seed = None,
     catalog: Annotated[
@@ -49,11 +53,16 @@ def forecast(
     encoding: options.Encoding = None,
 ) -> None:
     """Forecast the days after the fit's window, or after a newer catalog."""
-    options.check_paths([out, rate_map], plot, [fit_file, *(catalog or [])])
+    options.check_paths([out, events_out, rate_map], plot, [fit_file, *(catalog or [])])
     if end and not catalog:
         raise InputError("--end needs --catalog, as the fit knows no events after its own window.")
     fit, inform = options.open_fit(fit_file), options.informer(as_json)
     past = fit.catalog
+    if fit.model.spatial is None and (rate_map or (out and past.origin is not None)):
+        raise InputError(
+            "A time-only model forecasts no places, which a CSEP file and a rate map need: fit one "
+            "with a spatial kernel, or write the times and magnitudes with --events."
+        )
     if catalog:
         events = options.read_events(
             catalog, columns, None, timezone=timezone, dayfirst=dayfirst, encoding=encoding
@@ -70,21 +79,26 @@ def forecast(
         device=device,
     )
     options.print_json(forecast_summary(result)) if as_json else say(result)
-    if out and fit.model.spatial and past.projection:
+    if out and past.projection:
         result.to_csep(out)
         inform(f"Wrote {out} in pyCSEP's format")
     elif out:
-        unknown = [] if fit.model.spatial else ["x", "y"]
-        frames = (
-            with_empty_catalogs(f.drop(columns=unknown), f.attrs["catalogs"])
-            for f in result.frames()
-        )
-        write_csv(frames, out)
+        _write_events(result, out)
         inform(f"Wrote {out}; without longitudes and latitudes it is not in pyCSEP's format")
+    if events_out:
+        _write_events(result, events_out)
     if rate_map:
         write_csv(result.rate_map(cell), rate_map)
     if plot:
         result.plot(plot)
+
+
+def _write_events(result: Forecast, path: Path) -> None:
+    unknown = [] if result.model.spatial else ["x", "y"]
+    frames = result.frames()
+    write_csv(
+        (with_empty_catalogs(f.drop(columns=unknown), f.attrs["catalogs"]) for f in frames), path
+    )
 
 
 def backtest(

@@ -1,13 +1,14 @@
 """Options that several commands take, and how commands speak."""
 
 import json
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import pandas as pd
 from typer import Argument, Option
@@ -46,11 +47,19 @@ Workers = Annotated[int, Option(help="How many processes to spread the work over
 
 
 def say(text: object) -> None:
-    print(printable(str(text)), flush=True)
+    _print(text, sys.stdout)
 
 
 def tell(text: object) -> None:
-    print(printable(str(text)), file=sys.stderr, flush=True)
+    _print(text, sys.stderr)
+
+
+def _print(text: object, stream: TextIO) -> None:
+    """When the reader has gone, as with `| head`, the command still writes its files."""
+    try:
+        print(printable(str(text)), file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def informer(as_json: bool) -> Callable[[object], None]:

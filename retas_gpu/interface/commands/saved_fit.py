@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from typer import Option
 
+from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.clock import to_microseconds, utc_times
 from retas_gpu.interface.commands import options
 from retas_gpu.interface.commands.options import say
@@ -62,13 +63,36 @@ def decluster(
     table = declustering.decluster(
         fit.model, fit.catalog, seed=seed, n=n, tolerance=tolerance, backend=backend, device=device
     )
-    write_csv(table.reset_index(names="row", allow_duplicates=True), out)
+    write_csv(
+        _with_unscored(table, fit.catalog).reset_index(names="row", allow_duplicates=True), out
+    )
     say(
-        f"{len(table):,} events, of which {table['p_main'].sum():,.1f} are expected to be "
+        f"{len(table):,} scored events, of which {table['p_main'].sum():,.1f} are expected to be "
         f"main-shocks; back end {table.attrs['backend']}. Wrote {out}"
     )
+    if unscored := fit.n_below_completeness:
+        say(f"Its {unscored:,} events below the short-term completeness have no p_main.")
     if plot:
         fit.plot(plot, backend=backend)
+
+
+def _with_unscored(table: pd.DataFrame, catalog: Catalog) -> pd.DataFrame:
+    """With the window's other events: the main-shock on its origin, and those below mc(t)."""
+    others = catalog.inside & (catalog.t >= catalog.start) & ~catalog.scored
+    if not others.any():
+        return table
+    links = [name for name in table if name == "parent" or name.startswith("tree_")]
+    whole = table.astype(dict.fromkeys(links, "Int64")).reindex(
+        np.flatnonzero(others | catalog.scored)
+    )
+    own = catalog.rows.columns.difference([*links, "p_main", "p_parent", "parent_id"], sort=False)
+    whole[own] = catalog.rows.loc[whole.index, own]
+    whole.loc[catalog.t[whole.index] == 0, ["p_main", "p_parent", *links]] = [
+        1.0,
+        0.0,
+        *[-1] * len(links),
+    ]
+    return whole
 
 
 def simulate(

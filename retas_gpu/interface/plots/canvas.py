@@ -1,5 +1,6 @@
 """What the figures share: style, maps and saving."""
 
+import io
 import math
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,17 @@ MAIN, OTHER, REFERENCE = "#D55E00", "#0072B2", "0.45"
 FORMATS = ("png", "pdf", "svg")
 
 
+class _Shown(Figure):
+    """A notebook shows a figure that pyplot does not know only if it can draw itself."""
+
+    def _repr_png_(self) -> bytes:
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def new_figure(width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = _Shown(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 

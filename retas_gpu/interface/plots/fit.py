@@ -54,7 +54,10 @@ def plot_fit(fit: Fit, path: FileName | None, backend: Any) -> Figure:
 
 def _epicentres(axes: Axes, fit: Fit, likelihood: Likelihood, p_main: Host) -> None:
     catalog, region = fit.catalog, fit.catalog.plane_region
-    x, y = (values[catalog.scored] for values in catalog.places)
+    # An event on the origin is a main-shock, and one below the completeness follows a larger one.
+    shown, chances = catalog.inside & (catalog.t >= catalog.start), (catalog.t == 0).astype(float)
+    chances[catalog.scored] = p_main
+    x, y, m, p_main = (values[shown] for values in (*catalog.places, catalog.m, chances))
     west, east, south, north = region.bounds if region else (x.min(), x.max(), y.min(), y.max())
     edges = np.linspace(west, east, _CELLS + 1), np.linspace(south, north, _CELLS + 1)
     centres = [
@@ -69,7 +72,6 @@ def _epicentres(axes: Axes, fit: Fit, likelihood: Likelihood, p_main: Host) -> N
 
     east_of, north_of = canvas.map_places(catalog, x, y)
     smallest = float(np.clip(150 / np.sqrt(len(x)), 0.2, 10))
-    m = catalog.m[catalog.scored]
     size = smallest * (250 / smallest) ** ((m - catalog.mc) / max(m.max() - catalog.mc, 3))
     for chosen, colour, name in (
         (p_main < 0.5, OTHER, "aftershock"),

@@ -1,13 +1,15 @@
 """The options of a fit, checked and resolved to objects."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from retas_gpu.catalog.catalog import Catalog, require_catalog
+from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
 from retas_gpu.errors import InputError, require_choice, require_number
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, checked_tolerance
-from retas_gpu.model.background import Background, KernelDensity, Uniform, adaptive_kernels
 from retas_gpu.model.magnitudes import GutenbergRichter, estimate_b, with_large_b
 from retas_gpu.model.model import Model, require_compatible
 from retas_gpu.model.omori import Omori
@@ -15,6 +17,7 @@ from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import RENEWALS, Exponential
 from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import SPATIALS
+from retas_gpu.tasks.fitting import backgrounds
 from retas_gpu.tasks.fitting.incompleteness import choose_incompleteness
 from retas_gpu.tasks.fitting.ruptures import SETTINGS, generic_law
 
@@ -29,18 +32,13 @@ PRESETS: dict[str, dict[str, Any]] = {
         "sequence_productivity": True,
     }
 }
-_BACKGROUNDS: dict[str, Callable[[Catalog], Background]] = {
-    "kde": KernelDensity.from_catalog,
-    "uniform": lambda _: Uniform(),
-    "declustered": adaptive_kernels,
-}
 
 
 class Default(str):
     """An option that was not given, so that a preset may set it."""
 
 
-_GAUSSIAN, _KDE = Default("gaussian"), Default("kde")
+GAMMA, _GAUSSIAN, _KDE = Default("gamma"), Default("gaussian"), Default("kde")
 
 
 @dataclass(frozen=True)
@@ -57,6 +55,7 @@ class Options:
     initial: Mapping[str, float] | None = None
     precision: str = "auto"
     tolerance: float = DEFAULT_TOLERANCE
+    min_bandwidth: float | None = None
 
     def resolved(self) -> "Options":
         """With the preset's value, or else the default, for whatever was not given."""
@@ -100,16 +99,27 @@ class Request:
     def checked(cls, catalog: Catalog, renewals: Sequence[str], options: Options) -> "Request":
         options = replace(options.resolved(), tolerance=checked_tolerance(options.tolerance))
         for renewal in renewals:
-            require_choice("renewal", renewal, RENEWALS)
+            require_choice(
+                "renewal", str(renewal) if isinstance(renewal, Default) else renewal, RENEWALS
+            )
         require_choice("spatial", spatial := options.spatial, [*SPATIALS, None])
         require_choice("precision", options.precision, PRECISIONS)
         catalog = _with_enough_events(require_catalog(catalog).with_incompleteness(None))
-        name, density = _background(catalog, spatial, options.background)
+        background = backgrounds.chosen(
+            catalog, bool(spatial), options.background, options.min_bandwidth
+        )
+        if background.scale is not None:
+            if not all(isinstance(law, Default) or law == Exponential.NAME for law in renewals):
+                raise InputError(
+                    "This background sets the rate of main-shocks, so there is no renewal law to "
+                    "fit: leave out renewal."
+                )
+            renewals = [Exponential.NAME]
         template = Model(
             Exponential(1.0),
             Omori(1.0, 1.0, 0.01, 1.1),
             SPATIALS[spatial].with_width(1.0) if spatial else None,
-            density,
+            background.density,
             region=catalog.region,
             projection=catalog.projection,
         )
@@ -117,6 +127,8 @@ class Request:
         if options.ruptures:
             template = replace(template, ruptures=Ruptures(1.0, 1.0, 1.0, 1.0, 0.0, 0.0))
         fixed = _fixed(options, template, renewals)
+        if background.scale is not None:
+            fixed = {"scale": background.scale} | fixed
         # A fit's own params, with any law, are a valid start.
         initial = _values(
             "initial", options.initial, template, list(RENEWALS), ["b", "b_large", "A"]
@@ -130,8 +142,19 @@ class Request:
             incompleteness, note = choose_incompleteness(catalog, fixed.get("G"))
             catalog = _with_enough_events(catalog.with_incompleteness(incompleteness.G))
             notes.append(note)
+        m_max = None
+        if np.ptp(catalog.m) == 0 and catalog.m[0] <= catalog.mc + MAGNITUDE_TOLERANCE:
+            if "delta" not in fixed:
+                raise InputError(
+                    f"Every magnitude equals mc = {catalog.mc:g}, so there is no b-value and no "
+                    "delta: lower mc, or hold delta with fixed={'delta': 0} (--fixed delta=0)."
+                )
+            # Nothing depends on these then, and simulated magnitudes stay at mc.
+            fixed = {"b": 1.0} | dict.fromkeys(template.params.keys() & {"gamma"}, 0.0) | fixed
+            m_max = catalog.mc + MAGNITUDE_TOLERANCE / 10
+            notes.append("every magnitude equals mc, so b has no meaning")
         b = fixed.get("b") or estimate_b(catalog)[0]
-        magnitudes = GutenbergRichter(b, catalog.mc, catalog.delta_m)
+        magnitudes = GutenbergRichter(b, catalog.mc, catalog.delta_m, m_max)
         if options.ruptures and "b" not in fixed:
             # Ruptures make a forecast turn on how often large events come, and small ones set b.
             magnitudes = with_large_b(magnitudes, catalog)
@@ -144,7 +167,7 @@ class Request:
                 catalog, magnitudes.rate, bool(spatial), bool(options.sequence_productivity), fixed
             ),
         )
-        return cls(catalog, renewals, template, name, fixed, initial, options, notes)
+        return cls(catalog, renewals, template, background.name, fixed, initial, options, notes)
 
 
 def _with_enough_events(catalog: Catalog) -> Catalog:
@@ -168,16 +191,6 @@ def _fixed(options: Options, template: Model, renewals: Sequence[str]) -> dict[s
                 f"{parameter.upper:g}, not {fixed[parameter.name]:g}."
             )
     return fixed
-
-
-def _background(catalog: Catalog, spatial: str | None, background: Any) -> tuple[str, Background]:
-    if not isinstance(background, Background) and not (background is None and spatial is None):
-        require_choice("background", background, _BACKGROUNDS)
-    if spatial is None:
-        return "none", Uniform()
-    if isinstance(background, Background):
-        return "uniform" if isinstance(background, Uniform) else "given", background
-    return background, _BACKGROUNDS[background](catalog)
 
 
 def _parameters(template: Model, renewals: Sequence[str]) -> list[Parameter]:

@@ -16,6 +16,8 @@ from retas_gpu.errors import InputError
 from retas_gpu.model.magnitudes import estimate_b
 from retas_gpu.model.model import Model
 from retas_gpu.model.part import Parameter
+from retas_gpu.tasks.deferred import OnFirstUse
+from retas_gpu.tasks.fitting.doubts import ShapeCheck
 
 _Z_95 = 1.959963984540054
 
@@ -29,6 +31,9 @@ class Fit:
     `generic` names those of the `fixed` that the data could not determine. `sum_error` is the error
     in the log-likelihood per event that a check of the sums found, and 0 if they took every pair.
     `sampled_hessian` is true only of fits in format 1 whose Hessian came from sampled parents.
+
+    Where the fit rejects shape = 1, `shape_check` is the same test with the power law and the
+    declustered background. That is a second fit, made when `warnings` or the report is first read.
     """
 
     model: Model
@@ -42,15 +47,16 @@ class Fit:
     fixed: dict[str, float]
     background: str
     null_loglik: float | None
-    warnings: list[str]
-    backend: str
-    evaluations: int
-    seconds: float
+    warnings: OnFirstUse[list[str]] = OnFirstUse()  # noqa: RUF009
+    backend: str  # type: ignore[misc]
+    evaluations: int  # type: ignore[misc]
+    seconds: float  # type: ignore[misc]
     preset: str | None = None
     generic: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     tolerance: float = 0.0
     sum_error: float = 0.0
+    shape_check: OnFirstUse[ShapeCheck | None] = OnFirstUse(None)  # noqa: RUF009
 
     @property
     def renewal(self) -> str:
@@ -118,6 +124,7 @@ class Fit:
             "gap_std": law.std,
             "branching_ratio": self.model.branching_ratio(days),
             "branching_days": days,
+            "branching_ratio_over_span": self.model.branching_ratio(catalog.end - catalog.start),
         }
         if self.null_loglik is not None:
             statistic = max(2 * (self.loglik - self.null_loglik), 0.0)

@@ -77,7 +77,8 @@ class Search:
         first = self._accuracies.index(self._accuracy) if near and self._accuracy else 0
         for accuracy in self._accuracies[first : 1 if rough else None]:
             for attempt in range(_MOST_ANCHORS):
-                if attempt or accuracy is not self._accuracy or not self.sums.reaches(model):
+                stale = attempt or accuracy is not self._accuracy or self.sums.exact
+                if stale or not self.sums.reaches(model):
                     self._anchor(model, accuracy)
                 guiding = accuracy.tolerance is None and (rough or not self.sums.exact)
                 maximum = self._settle(model, gain, alternate, guiding)

@@ -1,6 +1,7 @@
 """Starting values from the data, through nested models: Poisson, then temporal ETAS."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import product
 
 import numpy as np
 
@@ -64,3 +65,20 @@ def aftershock_distance(catalog: Catalog) -> float:
         nearest[lag:] = np.minimum(nearest[lag:], np.hypot(x[lag:] - x[:-lag], y[lag:] - y[:-lag]))
     apart = nearest[np.isfinite(nearest) & (nearest > 0)]
     return float(np.quantile(apart, 0.35)) if apart.size else max(catalog.resolution)
+
+
+def scattered(model: Model, catalog: Catalog) -> Iterator[Model]:
+    """From cascades of small events to one large event's own aftershocks, with quick and slow
+    decays, and with few or many main-shocks, regular or clustered."""
+    shapes = (0.4, 1.0, 2.0) if "shape" in model.params else (1.0,) * 3
+    for k, (delta, (c, p), share) in enumerate(
+        product((0.8, 2.2, 3.8), ((0.003, 1.05), (0.5, 2.2)), (0.5, 0.03))
+    ):
+        start = balanced(
+            model.updated({"delta": delta, "c": c, "p": p, "shape": shapes[(k + k // 4) % 3]}),
+            catalog,
+        )
+        values = start.params
+        yield start.updated(
+            {"K": values["K"] * 2 * (1 - share), "scale": values["scale"] / (2 * share)}
+        )

@@ -16,6 +16,7 @@ CONVERGED_GAIN = 5e-5
 # A standard error this large on the search's scale says little.
 VAGUE = 2.0
 _POLISHES = 4
+_NO_MAIN_SHOCK = 0.05
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,13 @@ class Verdict:
 def judge(search: Search, point: Point) -> Verdict:
     """Measure the Hessian, and climb on with it if it shows that the search stopped short."""
     coordinates = search.coordinates(point.model)
+    of_law = np.isin(coordinates.names, list(point.model.renewal.params))
     for polishes_left in range(_POLISHES, -1, -1):
         point = search.accurately(point)
         hessian = curvature.measured(search.evaluate, coordinates, point)
+        # With no main-shocks left, their law is flat, and says nothing against the rest.
+        idle = of_law & (_main_shocks(search, point) < _NO_MAIN_SHOCK)
+        hessian = hessian * np.outer(~idle, ~idle) + np.diag(idle)
         usable = curvature.is_usable(hessian)
         matrix = hessian if usable else search.estimated_curvature(point)
         gain = coordinates.gain(point, matrix)
@@ -41,10 +46,17 @@ def judge(search: Search, point: Point) -> Verdict:
             break
         point = _polished(search, point, matrix)
 
-    held = coordinates.on_bound(point)
+    bounded = coordinates.on_bound(point) & ~idle
+    held = bounded | idle
     names = np.array(coordinates.names, dtype=object)
     cov = np.full((len(held), len(held)), np.nan)
-    warnings = [_bound_warning(coordinates, point, k) for k in np.flatnonzero(held).tolist()]
+    warnings = [_bound_warning(coordinates, point, k) for k in np.flatnonzero(bounded).tolist()]
+    if idle.any():
+        warnings.append(
+            f"The fit found no main-shocks: their rate went to zero, which leaves "
+            f"{' and '.join(names[idle])} open. The other standard errors hold for no background; "
+            'background="none" fits that directly.'
+        )
     if not gain < CONVERGED_GAIN:
         warnings.insert(
             0,
@@ -67,6 +79,12 @@ def judge(search: Search, point: Point) -> Verdict:
     frame = pd.DataFrame(cov * np.outer(slopes, slopes), coordinates.names, coordinates.names)
     converged = gain < CONVERGED_GAIN
     return Verdict(point, frame, converged, usable, tuple(names[held]), warnings)
+
+
+def _main_shocks(search: Search, point: Point) -> float:
+    """How many of the scored events are expected to be main-shocks."""
+    space, scored = search.likelihood.space, search.likelihood.scored_targets
+    return float(space.download(space.xp.sum((1 - point.evaluation.aftershock) * scored)))
 
 
 def _polished(search: Search, point: Point, matrix: Host) -> Point:

@@ -23,8 +23,8 @@ from retas_gpu.model.model import Model
 from retas_gpu.model.profile import Profile
 
 DRAWS = 99
-DRAWS_WHEN_MANY, _MANY_EVENTS = 15, 20_000
-"""Among so many events, coarser ranks lose next to no power."""
+DRAWS_WHEN_MANY, _MANY_EVENTS = 7, 20_000
+"""Coarser ranks are as exactly uniform, and so many events leave the tests power to spare."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Ranker:
         space = self._backend.space
         uniforms = np.sort(self._rng.random((len(pairs.targets), self.draws)), axis=1)
         parents = for_parents(self._backend, pairs, kernel, self._tolerance).parents(
-            kernel, space.upload(uniforms)
+            kernel, space.upload(uniforms), largest=False
         )
         return space.download(parents.total), space.download(parents.drawn)
 

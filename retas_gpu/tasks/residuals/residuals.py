@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from retas_gpu.arrays import Host
+from retas_gpu.arrays import Host, Seed
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_count
 from retas_gpu.likelihood.intensity import intensity_at_events
@@ -96,7 +96,7 @@ def residuals(
     catalog: Catalog,
     *,
     lags: int | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
     tolerance: float = DEFAULT_TOLERANCE,
     backend: Any = "auto",
     device: Any = None,

@@ -33,6 +33,9 @@ _LEAST_BACKGROUND_SHARE = 1e-4
 
 
 def checked_seed(seed: Any) -> int:
+    """A NumPy Generator gives a seed, and moves on."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**63))
     return secrets.randbits(32) if seed is None else require_count("seed", seed, 0, 2**64 - 1)
 
 

@@ -81,7 +81,7 @@ class Continuations:
                 catalogs = pending.pop()
                 try:
                     with use_backend(*self._backend) as engine:
-                        batch = self._batch(engine, catalogs)
+                        batch = self.batch(engine, catalogs)
                 except EventLimitError:
                     if len(catalogs) == 1:
                         raise
@@ -91,7 +91,7 @@ class Continuations:
                 yield batch
             each = events / start + 1
 
-    def _batch(self, backend: Backend, catalogs: range) -> Batch:
+    def batch(self, backend: Backend, catalogs: range) -> Batch:
         limits = self._limits[catalogs.start : catalogs.stop]
         room = _OVERFULL * EVENTS_PER_BATCH if len(catalogs) > 1 else int(limits[0]) + MAX_EVENTS
         cascade = Cascade(

@@ -2,7 +2,10 @@
 
 import numpy as np
 
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.quality import ended_long_before
 from retas_gpu.model.ruptures import GENERIC_K_R
+from retas_gpu.tasks.fitting.doubts import absorbed_aftershocks
 from retas_gpu.tasks.simulation.cascade import runaway_reason
 from retas_gpu.tasks.simulation.forecast_result import RECENT_DAYS, Forecast
 
@@ -12,7 +15,12 @@ _SHORTFALL = 2.0
 
 
 def of_forecast(forecast: Forecast) -> list[str]:
-    return [*_cut_short(forecast), *_after_large_event(forecast)]
+    return [
+        *_cut_short(forecast),
+        *_stale(forecast.catalog),
+        *_after_large_event(forecast),
+        *absorbed_aftershocks(forecast.model, forecast.catalog),
+    ]
 
 
 def _cut_short(forecast: Forecast) -> list[str]:
@@ -26,6 +34,17 @@ def _cut_short(forecast: Forecast) -> list[str]:
     return [
         f"{capped:,} of {n:,} continuations hit the limit of {forecast.max_events:,} events, so "
         f"their counts are lower bounds; {reason}, or raise max_events."
+    ]
+
+
+def _stale(catalog: Catalog) -> list[str]:
+    t = catalog.t[catalog.inside]
+    if not ended_long_before(t, catalog.end):
+        return []
+    return [
+        f"The last event is {catalog.end - t[-1]:,.4g} days before the forecast, far longer than "
+        "the catalog was ever quiet. The forecast takes those days as truly quiet, and is too low "
+        "if they were not: give a catalog that runs up to its start."
     ]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from retas_gpu.arrays import Seed
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.errors import require_count, require_number, warn
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, checked_tolerance
@@ -29,7 +30,7 @@ def forecast(
     catalog: Catalog,
     days: float,
     n: int = 10_000,
-    seed: int | None = None,
+    seed: Seed = None,
     *,
     m_max: float | None = None,
     max_events: int | None = None,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from retas_gpu.arrays import Host
+from retas_gpu.arrays import Host, Seed
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.contracts import Arranged
 from retas_gpu.backends.portable.backend import Backend
@@ -27,7 +27,7 @@ def simulate(
     days: float,
     n: int = 1,
     region: Region | None = None,
-    seed: int | None = None,
+    seed: Seed = None,
     *,
     m_max: float | None = None,
     max_events: int = MAX_EVENTS,

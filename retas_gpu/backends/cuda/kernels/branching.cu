@@ -59,6 +59,14 @@ __device__ double log_gamma_variate(u64 seed, u64 stream, double shape) {
     }
 }
 
+// Michael, Schucany and Haas (1976).
+__device__ double log_passage_time(u64 seed, u64 stream, double aperiodicity) {
+    const Uniforms polar = uniforms(seed, stream, 0, GAP);
+    const double spread = aperiodicity * cospi(2 * polar.second);
+    const double w = -log(polar.first) * spread * spread, longer = 1 + w + sqrt(w * (2 + w));
+    return uniforms(seed, stream, 0, ACCEPT).first * (1 + longer) < 1 ? log(longer) : -log(longer);
+}
+
 // Inversion for small means, and Hörmann's transformed rejection (PTRS) for the rest.
 __device__ i64 poisson(u64 seed, u64 stream, double mean) {
     if (!(mean >= INVERSION_BELOW)) {
@@ -129,8 +137,10 @@ extern "C" __global__ void draw_gaps(BRANCHING_PARAMETERS,
     if (i >= last) return;
     const BranchingLaw* law = LAW_OF(catalog[i / width]);
     stream[i] = random_words(seed, catalog[i / width], rank + i % width, MAIN).first;
-    const double log_variate = log_gamma_variate(seed, stream[i], law->gap_shape / law->gap_power);
-    gaps[i] = exp(fmin(law->gap_log_scale + log_variate / law->gap_power, LARGEST_EXPONENT));
+    const double shape = law->gap_shape, power = law->gap_power;
+    const double log_gap = power > 0 ? log_gamma_variate(seed, stream[i], shape / power) / power
+                                     : log_passage_time(seed, stream[i], shape);
+    gaps[i] = exp(fmin(law->gap_log_scale + log_gap, LARGEST_EXPONENT));
 }
 
 // A thread per catalog adds in order, so times do not depend on the size of the batch.

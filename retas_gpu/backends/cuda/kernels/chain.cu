@@ -5,6 +5,7 @@
 // finished. The host then launches again with `resume`, which keeps clear of a display watchdog.
 
 constexpr int GROUP = 8;
+constexpr double RIPE = 4.0;
 constexpr int FORWARD_REPORT = 3;   // seam error, oldest live state, unfinished
 constexpr int BACKWARD_REPORT = 6;  // seam error, four moments, unfinished
 // Blocks of states, as in fused/state_blocks.py.
@@ -13,7 +14,7 @@ constexpr double LEAST_AGE_IN_DURATIONS = 3.0;
 enum BlockField { YOUNGEST, OLDEST, PEAK, WEIGHTS, BLOCK_FIELDS = WEIGHTS + NODES };
 
 struct ChainConstants {
-    double log_norm, shape, log_scale, power, cut;
+    double log_norm, shape, log_scale, power, onset, cut;
 };
 
 #define CHAIN_PARAMETERS                                                                         \
@@ -53,14 +54,16 @@ struct GapLaw {
     __device__ Gap at(double age, double log_weight, double factor) const {
         const double scaled = fmax(age * inverse_scale, TINY), log_gap = log(scaled);
         const double e = k.power == 1 ? scaled : exp(fmin(log_gap * k.power, LARGEST_EXPONENT));
-        return {log_weight + fma(log_gap, k.shape - 1, -e), factor, log_gap, e};
+        const double held_back = k.onset > 0 ? k.onset / fmax(e, 1e-200) : 0.0;
+        return {(log_weight - held_back) + fma(log_gap, k.shape - 1, -e), factor, log_gap, e};
     }
 
     // The ages at which the rest of log h changes by less than about 1 over this many days.
     __device__ void smooth_ages(double duration, double& youngest, double& oldest) const {
         const double bend = 2 * fmax(k.shape - 2, 0.0) + 6 * fmax(k.power - 1, 0.0);
         const double scaled = duration * inverse_scale;
-        youngest = duration * (LEAST_AGE_IN_DURATIONS + bend);
+        youngest = fmax(duration * (LEAST_AGE_IN_DURATIONS + bend),
+                        2 * sqrt(k.onset * duration / inverse_scale));
         oldest = k.cut < HUGE_NUMBER ? HUGE_NUMBER : 0;
         if (k.power == 1) return;
         const double log_turn = k.log_scale + log(scaled * k.power) / (1 - k.power);
@@ -198,6 +201,8 @@ extern "C" __global__ void forward(CHAIN_PARAMETERS, const ChainConstants* const
     i64* cursor = cursors + 3 * stretch;
     i64 live = resume ? cursor[1] : PLAN.warm(stretch), leader = resume ? cursor[2] : live;
     i64 i = resume ? cursor[0] : empty ? stop : live + 1;
+    i64 ripe = leader;
+    const double ripe_age = k.onset / (law.inverse_scale * RIPE), cut = k.cut + RIPE * (k.onset > 0);
     if (writer && !resume && !empty) {
         states.high[live] = states.low[live] = 0;
         if (begin == 0) steps[0] = 0, oldest[0] = 0;
@@ -227,8 +232,11 @@ extern "C" __global__ void forward(CHAIN_PARAMETERS, const ChainConstants* const
                    law.at(t[i] - t[live], states.difference(live, i - 1), 1).term < top - k.cut)
                 ++live;
         } else {
-            if (states.difference(i, leader) >= decay[i] - decay[leader]) leader = i;
-            while (states.difference(leader, live) - (decay[leader] - decay[live]) > k.cut) ++live;
+            while (ripe < i && t[i] - t[ripe + 1] >= ripe_age) {
+                ++ripe;
+                if (states.difference(ripe, leader) >= decay[ripe] - decay[leader]) leader = ripe;
+            }
+            while (states.difference(leader, live) - (decay[leader] - decay[live]) > cut) ++live;
         }
         complete_blocks(states, law, node, i + 1, live);
     }
@@ -309,7 +317,8 @@ extern "C" __global__ void backward(CHAIN_PARAMETERS, const ChainConstants* cons
             if (!size && at >= begin) own[at] += passed;
             if (!counted) return;
             gaps += share, log_gaps += share * gap.log_gap;
-            decays += share * gap.decay, products += share * gap.decay * gap.log_gap;
+            decays += share * gap.decay;
+            products += law.k.onset > 0 ? share / gap.decay : share * gap.decay * gap.log_gap;
         });
     }
     double* entry = report + BACKWARD_REPORT * stretch;

@@ -4,9 +4,7 @@
 constexpr int PROXIES = 8, LONGEST_RUN = 40, RUN_BITS = 6, BRANCHES = 4;
 constexpr int STACK_DEPTH_IN_LATTICE = 112;
 constexpr i64 NOTHING = -1;
-constexpr double ORDER = 3.0, DROPPED = -9.0;
-// The proxies' sum is only close to the cell's, which its largest term cannot exceed.
-constexpr double SLACK = 2.0;
+constexpr double ORDER = 3.0, DROPPED = -9.0, DROPPED_FROM_Z = 9.0;
 enum SlotRow { T, X, Y, M, LOG_WEIGHT };
 enum LinkField { START, COUNT, EARLY, LATE, IN_SPACE, LINK_FIELDS = IN_SPACE + BRANCHES };
 enum CellField {
@@ -67,7 +65,7 @@ struct Target {
                 const bool gaussian = rule->kind == GAUSSIAN, whole = t > cell[LATEST];
                 const double most =
                     cell[LOG_MASS] - rule->p * log_lag - (gaussian ? z / 2 : rule->q * log_z);
-                if (gaussian && most < allowed + DROPPED) continue;
+                if (gaussian && most < allowed + DROPPED && z > DROPPED_FROM_Z) continue;
                 const double in_time = ORDER * (cell[TIME_SPREAD] - log_lag);
                 const double in_space = gaussian ? ORDER / 2 * (cell[PLACE_SPREAD] + log_z)
                                                  : fmax(ORDER / 2 * (cell[PLACE_SPREAD] - log_z),
@@ -155,7 +153,7 @@ extern "C" __global__ void grouped_sums_mixed(LATTICE_PARAMETERS, i64 score_coun
 // Walks twice. The first walk finds the sum, and the largest term among the runs. The second
 // repeats the same additions, looks into the cells that could hold a larger one, and draws.
 struct GroupedDraws : SlotTerms<double> {
-    double running = 0, whole = 0, top = 0;
+    double running = 0, whole = 0, top = 0, slack = 0;
     i64 best = -1, next = 0, draw_count = 0;
     bool second = false;
     const double* uniforms;
@@ -181,7 +179,7 @@ struct GroupedDraws : SlotTerms<double> {
         stack[0] = cell;
         while (height > 0) {
             const i64 link = stack[--height];
-            if (mass(link) * SLACK > top && link >= 0)
+            if (mass(link) * slack > top && link >= 0)
                 stack[height++] = target.link(link, EARLY), stack[height++] = target.link(link, LATE);
         }
     }
@@ -210,21 +208,21 @@ struct GroupedDraws : SlotTerms<double> {
         const double own = mass(link), before = running;
         running += own;
         if (!second || !(own > 0)) return;
-        if (link >= 0 && own * SLACK > top) search(link);
+        if (link >= 0 && own * slack > top) search(link);
         for (; next < draw_count && (uniforms[next] * whole < running || running >= whole); ++next)
             drawn[next] = descend(link, (uniforms[next] * whole - before) / own);
     }
 };
 
 extern "C" __global__ void grouped_parents(LATTICE_PARAMETERS, i64 draw_count,
-                                           const double* uniforms, double* totals,
+                                           const double* uniforms, double slack, double* totals,
                                            double* best_term, i64* best, i64* drawn) {
     const i64 i = item_index(first);
     if (i >= last) return;
     const i64 row = order[i];
     const Target target = TARGET(i);
     GroupedDraws visitor(target, *constants, slope, log_peak);
-    visitor.draw_count = draw_count;
+    visitor.draw_count = draw_count, visitor.slack = slack;
     visitor.uniforms = uniforms + row * draw_count, visitor.drawn = drawn + row * draw_count;
     for (i64 n = 0; n < draw_count; ++n) visitor.drawn[n] = -1;
     for (int pass = 0; pass < 2; ++pass) {

@@ -1,0 +1,74 @@
+"""The public interface. The package's other modules are private."""
+
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.readers.read import read_catalog
+from retas_gpu.catalog.region import Region
+from retas_gpu.errors import BackendError, EventLimitError, InputError, RetasError, RetasWarning
+from retas_gpu.interface.saved import load
+from retas_gpu.model.background import KernelDensity, Uniform
+from retas_gpu.model.incompleteness import ShortTermIncompleteness
+from retas_gpu.model.magnitudes import GutenbergRichter
+from retas_gpu.model.model import Model
+from retas_gpu.model.omori import Omori
+from retas_gpu.model.renewal import BrownianPassageTime, Exponential, Gamma, Weibull
+from retas_gpu.model.ruptures import Ruptures
+from retas_gpu.model.spatial import Gaussian, PowerLaw
+from retas_gpu.tasks.backtest import Backtest, backtest
+from retas_gpu.tasks.bootstrap import bootstrap
+from retas_gpu.tasks.decluster import decluster, latest_main_shock
+from retas_gpu.tasks.evaluate import loglik, loglik_and_gradient
+from retas_gpu.tasks.fitting.fit import FitInterrupted, fit
+from retas_gpu.tasks.fitting.result import Fit, compare
+from retas_gpu.tasks.residuals.residuals import Residuals, residuals
+from retas_gpu.tasks.score import Score, score
+from retas_gpu.tasks.shape_test import ShapeTest, shape_test
+from retas_gpu.tasks.simulation.forecast import forecast
+from retas_gpu.tasks.simulation.forecast_result import Forecast
+from retas_gpu.tasks.simulation.simulate import simulate
+from retas_gpu.version import __version__
+
+__all__ = [
+    "BackendError",
+    "Backtest",
+    "BrownianPassageTime",
+    "Catalog",
+    "EventLimitError",
+    "Exponential",
+    "Fit",
+    "FitInterrupted",
+    "Forecast",
+    "Gamma",
+    "Gaussian",
+    "GutenbergRichter",
+    "InputError",
+    "KernelDensity",
+    "Model",
+    "Omori",
+    "PowerLaw",
+    "Region",
+    "Residuals",
+    "RetasError",
+    "RetasWarning",
+    "Ruptures",
+    "Score",
+    "ShapeTest",
+    "ShortTermIncompleteness",
+    "Uniform",
+    "Weibull",
+    "__version__",
+    "backtest",
+    "bootstrap",
+    "compare",
+    "decluster",
+    "fit",
+    "forecast",
+    "latest_main_shock",
+    "load",
+    "loglik",
+    "loglik_and_gradient",
+    "read_catalog",
+    "residuals",
+    "score",
+    "shape_test",
+    "simulate",
+]

@@ -1,0 +1,78 @@
+"""Reasons not to take a fit at its word, beyond its own verdicts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.model.model import Model
+
+LEVEL = 0.05
+_OPENING, _OPENING_EXCESS, _LARGE_ABOVE_MC = 0.1, 3.0, 1.5
+_ABSORBED_SHARE, _ABSORBED_EVENTS = 0.05, 3.0
+_LONGEST_C = 30.0
+
+
+@dataclass(frozen=True)
+class ShapeCheck:
+    """The test of shape = 1 again, with the power law and this `background`."""
+
+    shape: float
+    lr_statistic: float
+    background: str
+    # Whether the first fit's own kernel is the worse one by AIC, on that background.
+    better_kernel: bool
+
+    @property
+    def p_value(self) -> float:
+        return float(special.chdtrc(1, self.lr_statistic))
+
+    def warnings(self, shape: float, error: float) -> list[str]:
+        """A test near its level can fall either way by chance. That alone is no reason to warn."""
+        moved = not abs(shape - 1) - abs(self.shape - 1) < error
+        if self.p_value < LEVEL or not (self.better_kernel or moved):
+            return []
+        return [
+            f"The evidence for renewal does not survive a better model: with the power law and "
+            f"the {self.background} background, shape is {self.shape:.2f} (p-value "
+            f"{self.p_value:.2g}), not {shape:.2f}. This fit takes distant aftershocks for "
+            "clustered main-shocks: do not report its test of shape = 1, and fit "
+            'spatial="power-law", background="declustered".'
+        ]
+
+
+def is_one_sequence(catalog: Catalog) -> bool:
+    """The largest event is large and comes early, and most of the activity follows close on it."""
+    t, m = catalog.t[catalog.inside], catalog.m[catalog.inside]
+    if not len(t):
+        return False
+    main = float(t[m.argmax()])
+    if m.max() < catalog.mc + _LARGE_ABOVE_MC or main > max(
+        2 * _OPENING * catalog.end, catalog.start
+    ):
+        return False
+    after = (t[t > main] - main) / (catalog.end - main)
+    return len(after) >= 10 and bool(np.mean(after < _OPENING) > _OPENING_EXCESS * _OPENING)
+
+
+def absorbed_aftershocks(model: Model, catalog: Catalog) -> list[str]:
+    """Within one sequence, nothing tells a steady background from slowly decaying aftershocks."""
+    main_shocks = (catalog.end - catalog.start) / model.renewal.mean
+    if main_shocks < max(_ABSORBED_EVENTS, _ABSORBED_SHARE * len(catalog)):
+        return []
+    return [
+        f"These events are one aftershock sequence, yet the model has {1 / model.renewal.mean:.3g} "
+        "main-shocks a day. Its background has probably absorbed aftershocks, and then forecasts "
+        'are far too high: fit with background="none", or as background a fit of earlier years.'
+    ] * is_one_sequence(catalog)
+
+
+def time_unit(model: Model, catalog: Catalog) -> list[str]:
+    c = model.triggering.c
+    if catalog.origin is not None or c < _LONGEST_C or model.branching_ratio(catalog.end) < 0.05:
+        return []
+    return [
+        f"c is {c:.3g} days, where minutes to hours are usual. If t is in seconds, divide it by "
+        "86,400: all times must be in days."
+    ]

@@ -1,0 +1,129 @@
+"""Catalogs like a given one, simulated from a model, and their fits."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.catalog import selection
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.errors import EventLimitError, require_count, silenced
+from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
+from retas_gpu.model.model import Model
+from retas_gpu.tasks.evaluate import prepared
+from retas_gpu.tasks.fitting.fit import fit as fit_catalog
+from retas_gpu.tasks.fitting.result import Fit
+from retas_gpu.tasks.simulation import simulate
+from retas_gpu.tasks.simulation.cascade import runaway_reason
+from retas_gpu.tasks.simulation.continuations import Continuations
+from retas_gpu.tasks.simulation.parameters import Parameters
+
+_LARGEST_SIZE_RATIO = 50
+# Without a start, the history is the event on the origin.
+_INSTANT = 1e-12
+
+
+class Replicates:
+    """Catalog k depends on k and the seed alone. Like the likelihood, each is conditional on the
+    events that are not scored for being history or on the origin."""
+
+    def __init__(
+        self,
+        model: Model,
+        catalog: Catalog,
+        n: int,
+        seed: int,
+        m_max: float | None,
+        max_events: int | None,
+        backend: tuple[Any, Any],
+    ) -> None:
+        self.m_max = simulate.plausible_m_max(model, catalog.m) if m_max is None else m_max
+        self._model, self._seed, self.backend = (
+            simulate.with_m_max(model, self.m_max),
+            seed,
+            backend,
+        )
+        limit = _LARGEST_SIZE_RATIO * len(catalog.t) if max_events is None else max_events
+        self._max_events = require_count("max_events", limit)
+        self._window, self._resolution = (catalog.start, catalog.end), catalog.resolution
+        past = replace(catalog.until(max(catalog.start, _INSTANT)), start=0.0)
+        self._past = replace(past, rows=past.rows[[]])
+        self._continuations = None
+        if len(past.t):
+            with prepared(self._model, past, *backend) as likelihood:
+                days, parameters = catalog.end - past.end, Parameters.of(self._model)
+                self._continuations = Continuations(
+                    likelihood,
+                    parameters,
+                    days,
+                    n,
+                    seed,
+                    self._max_events,
+                    DEFAULT_TOLERANCE,
+                    backend,
+                )
+
+    def __getitem__(self, number: int) -> Catalog:
+        model, past, magnitudes = self._model, self._past, self._model.require_magnitudes()
+        numbers, days = range(number, number + 1), self._window[1]
+        with use_backend(*self.backend) as engine:
+            if self._continuations is None:
+                drawn = simulate.draw_catalogs(
+                    engine, model, model.plane_region, days, numbers, self._seed, self._max_events
+                )
+                t, x, y, m = drawn.t, drawn.x, drawn.y, drawn.m + magnitudes.mc
+            else:
+                batch = self._continuations.batch(engine, numbers)
+                if batch.capped.any():
+                    reason = runaway_reason(model, days)
+                    raise EventLimitError(
+                        f"It reached its limit of {self._max_events:,} events, as {reason}."
+                    )
+                t, x, y, m = batch.t + past.end, batch.x, batch.y, batch.m
+        places = (
+            [np.append(a, b) for a, b in zip(past.places, (x, y), strict=True)]
+            if model.spatial
+            else [None] * 2
+        )
+        columns = np.append(past.t, t), places[0], places[1], np.append(past.m, m)
+        filters = {"buffer": 0.0, "location_resolution": None}
+        fields = selection.from_arrays(
+            columns, None, self._window, magnitudes.mc, magnitudes.delta_m, filters
+        )
+        inside = np.append(past.inside, np.ones(len(fields["t"]) - len(past.t), dtype=bool))
+        frame = {"region": model.region, "projection": model.projection, "inside": inside}
+        return Catalog(**fields | frame | {"resolution": self._resolution})
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A fit's own options, for other catalogs."""
+
+    options: dict[str, Any]
+
+    @classmethod
+    def like(cls, fit: Fit, refit_background: bool) -> "Refit":
+        model = fit.model
+        # The fit's choices are kept, so that the parameters mean the same.
+        settings = {"G": model.incompleteness.G} if model.incompleteness else {}
+        if model.ruptures:
+            settings |= {name: getattr(model.ruptures, name) for name in ("m_r", "margin", "beta")}
+        estimated = refit_background and fit.background in ("kde", "declustered")
+        options = {
+            "renewal": model.renewal.NAME,
+            "spatial": model.spatial.NAME if model.spatial else None,
+            "background": fit.background if estimated else model.background,
+            "ruptures": model.ruptures is not None,
+            "incompleteness": model.incompleteness is not None,
+            "fixed": settings | fit.fixed,
+            "initial": model.params,
+            "tolerance": fit.tolerance or DEFAULT_TOLERANCE,
+        }
+        return cls(options)
+
+    def __call__(self, catalog: Catalog, backend: Any, device: Any) -> Fit:
+        with silenced():
+            return fit_catalog(
+                catalog, **self.options, backend=backend, device=device, progress=False
+            )
