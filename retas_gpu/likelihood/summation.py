@@ -33,7 +33,7 @@ _ROUGH_SHARE, _NEAR_SHARE, _SHARE_PER_TOLERANCE = 0.3, 1e-2, 0.5
 _ROUGH_REACH, _NEAR_REACH = 1.0, 0.03
 _SAMPLE = 1024
 _TIGHTENINGS, _TIGHTER = 3, 30.0
-_PARENT_SHARE = 1e-3
+_PARENT_SHARE, _REFERENCE_SHARE = 1e-2, 3.0
 
 
 def checked_tolerance(tolerance: Any) -> float:
@@ -197,7 +197,7 @@ def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
 def for_parents(
     backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: float, totals: Array = None
 ) -> PairSums:
-    """What to draw parents from. Groups change a parent's chance by parts in ten thousand.
+    """What to draw parents from. Groups change a parent's chance by about 0.05%.
     `totals` are the sums, if they are known."""
     large = _groups_pay(backend, math.isqrt(len(pairs.sources) * len(pairs.targets)))
     if not (tolerance and large) or (kernel.profile.kind, kernel.profile.dimensions) == (
@@ -209,7 +209,9 @@ def for_parents(
     def rough(allowed: Array) -> Array:
         return pairs.grouped(kernel, allowed).sums(kernel, NO_SCORES)[0, :]
 
-    if totals is None:
+    if kernel.profile.kind == FLAT:
+        totals = pairs.sums(kernel, NO_SCORES)[0, :]
+    elif totals is None:
         totals = _refined(backend, rough, backend.space.zeros(len(pairs.targets)) + math.inf)
     return pairs.grouped(kernel, _PARENT_SHARE * totals)
 
@@ -240,17 +242,22 @@ def _intensity(likelihood: Likelihood, model: Model, hint: Array) -> Array:
     return _refined(likelihood.backend, rough, floor + math.inf) if hint is None else hint + floor
 
 
-def _refined(backend: Backend, rough: Callable[[Array], Array], estimate: Array) -> Array:
-    """Each estimate sets the error allowed in the next, until none was far too high."""
+def _refined(backend: Backend, rough: Callable[[Array], Array], unknown: Array) -> Array:
+    """Each estimate sets the error allowed in the next, for as long as it proves far too high."""
+    xp = backend.space.xp
+    estimate = rough(unknown)
+    allowed = _REFERENCE_SHARE * estimate
     for _ in range(20):
-        earlier, estimate = estimate, rough(_ROUGH_SHARE * estimate)
-        if not _overrated(backend, earlier, estimate, 100.0):
+        found = xp.where(xp.isinf(allowed), estimate, rough(allowed))
+        allowed = xp.where(estimate > 3 * found + TINY, _REFERENCE_SHARE * found, unknown)
+        estimate = found
+        if bool(backend.space.download(xp.all(xp.isinf(allowed)))):
             break
     return estimate
 
 
-def _overrated(backend: Backend, assumed: Array, found: Array, factor: float = 10.0) -> bool:
-    return bool(backend.space.download(backend.space.xp.any(assumed > factor * found + TINY)))
+def _overrated(backend: Backend, assumed: Array, found: Array) -> bool:
+    return bool(backend.space.download(backend.space.xp.any(assumed > 10 * found + TINY)))
 
 
 def _position(model: Model) -> Host:

@@ -90,7 +90,7 @@ def forecast(
     if rate_map:
         write_csv(result.rate_map(cell), rate_map)
     if plot:
-        result.plot(plot)
+        result.plot(plot, cell=cell)
 
 
 def _write_events(result: Forecast, path: Path) -> None:

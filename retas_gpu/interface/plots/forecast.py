@@ -16,7 +16,9 @@ from retas_gpu.tasks.simulation.forecast_result import Forecast
 _MOST_BARS = 60
 
 
-def plot_forecast(forecast: Forecast, path: FileName | None, observed: Catalog | None) -> Figure:
+def plot_forecast(
+    forecast: Forecast, path: FileName | None, observed: Catalog | None, cell: float | None
+) -> Figure:
     located = forecast.model.spatial is not None
     figure = canvas.new_figure(10.5 if located else 6, 6)
     axes = figure.subplot_mosaic(
@@ -24,7 +26,7 @@ def plot_forecast(forecast: Forecast, path: FileName | None, observed: Catalog |
     )
     happened = None if observed is None else _in_window(forecast, observed)
     if located:
-        _rate_map(axes["map"], forecast)
+        _rate_map(axes["map"], forecast, cell)
     if located and observed is not None:
         places = canvas.map_places(observed, *(a[happened] for a in observed.places))
         axes["map"].scatter(*places, 2, "black", linewidths=0, label="what happened")
@@ -53,8 +55,8 @@ def _in_window(forecast: Forecast, observed: Catalog) -> Host:
     return observed.inside & (observed.t >= past.end) & (observed.t < past.end + forecast.days)
 
 
-def _rate_map(axes: Axes, forecast: Forecast) -> None:
-    table = forecast.rate_map()
+def _rate_map(axes: Axes, forecast: Forecast, size: float | None) -> None:
+    table = forecast.rate_map(size)
     cell = table.attrs["cell"]
     x, y = (np.unique(table.iloc[:, k]) for k in (0, 1))
     edges = [np.append(centres, centres[-1] + cell) - cell / 2 for centres in (x, y)]

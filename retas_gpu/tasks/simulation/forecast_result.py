@@ -182,14 +182,19 @@ class Forecast:
 
         write_csep(self, path)
 
-    def plot(self, path: str | PathLike[str] | None = None, observed: Catalog | None = None) -> Any:
+    def plot(
+        self,
+        path: str | PathLike[str] | None = None,
+        observed: Catalog | None = None,
+        cell: float | None = None,
+    ) -> Any:
         """The rate map, the counts and the chance by magnitude, as a Matplotlib figure.
 
         `observed` is a later catalog, whose events in the forecast's days are drawn beside it.
         """
         from retas_gpu.interface.plots.forecast import plot_forecast
 
-        return plot_forecast(self, path, observed)
+        return plot_forecast(self, path, observed, cell)
 
     def _known(self, magnitudes: Host) -> Host:
         if not (magnitudes >= self.catalog.mc - MAGNITUDE_TOLERANCE).all():
