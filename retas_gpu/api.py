@@ -4,12 +4,13 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.readers.read import read_catalog
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import BackendError, EventLimitError, InputError, RetasError, RetasWarning
+from retas_gpu.interface.other_packages import from_etas, from_r_etas
 from retas_gpu.interface.saved import load
 from retas_gpu.model.background import KernelDensity, Uniform
 from retas_gpu.model.incompleteness import ShortTermIncompleteness
-from retas_gpu.model.magnitudes import GutenbergRichter
+from retas_gpu.model.magnitudes import GutenbergRichter, b_positive
 from retas_gpu.model.model import Model
-from retas_gpu.model.omori import Omori
+from retas_gpu.model.omori import Omori, TaperedOmori
 from retas_gpu.model.renewal import BrownianPassageTime, Exponential, Gamma, Weibull
 from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import Gaussian, PowerLaw
@@ -53,15 +54,19 @@ __all__ = [
     "Score",
     "ShapeTest",
     "ShortTermIncompleteness",
+    "TaperedOmori",
     "Uniform",
     "Weibull",
     "__version__",
+    "b_positive",
     "backtest",
     "bootstrap",
     "compare",
     "decluster",
     "fit",
     "forecast",
+    "from_etas",
+    "from_r_etas",
     "latest_main_shock",
     "load",
     "loglik",

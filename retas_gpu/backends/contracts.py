@@ -7,6 +7,7 @@ import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.space import Space
+from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import Profile
 
 # Keeps the scores of an event with no triggering at 0, not 0/0.
@@ -37,7 +38,7 @@ class Points:
 
 @dataclass(frozen=True)
 class PairKernel:
-    """Source j adds exp(log_weight[j] + delta m[j]) (lag + c) ** -p f_j(offset).
+    """Source j adds exp(log_weight[j] + delta m[j] - decay lag) (lag + c) ** -p f_j(offset).
 
     p = 0 ignores the lag.
     """
@@ -47,6 +48,13 @@ class PairKernel:
     c: float = 1.0
     p: float = 0.0
     delta: float = 0.0
+    decay: float = 0.0
+
+    @classmethod
+    def decaying(
+        cls, omori: Omori, profile: Profile, log_weight: Array, delta: float = 0.0
+    ) -> "PairKernel":
+        return cls(profile, log_weight, omori.c, omori.p, delta, omori.decay)
 
 
 class Parents(NamedTuple):
@@ -88,6 +96,7 @@ class OutlinePoints(NamedTuple):
 class OutlineKernel(NamedTuple):
     c: float
     p: float
+    tau: float  # infinite without a taper
     h: float
     a: float
     s: float
@@ -128,6 +137,7 @@ class BranchingLaw(NamedTuple):
     magnitude_step: Any
     magnitude_knee: Any
     magnitude_stretch: Any  # of the excess over the knee
+    decay: Any  # children are drawn as without a taper, and then thinned
 
 
 class Domain(NamedTuple):

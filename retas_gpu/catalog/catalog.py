@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from retas_gpu.catalog import quality, selection
 from retas_gpu.catalog.clock import format_time, times_from_days
 from retas_gpu.catalog.completeness import NoiseLevel, is_recorded
 from retas_gpu.catalog.frames import events_sources, standard_frame
+from retas_gpu.catalog.mc_history import McHistory
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError, warn
@@ -49,6 +51,8 @@ class Catalog:
     sources: tuple[str, ...] = ()
     # The G of a model's short-term incompleteness, which leaves some events unscored.
     G: float | None = None
+    # Where mc changes over the years. `mc` is then the lowest, and the model's reference.
+    mc_history: McHistory | None = None
 
     @classmethod
     def from_frame(
@@ -58,7 +62,7 @@ class Catalog:
         region: Region | None = None,
         start: Any = None,
         end: Any = None,
-        mc: float | None = None,
+        mc: selection.Mc | None = None,
         units: str = "km",
         max_depth: float | None = None,
         delta_m: float | None = None,
@@ -73,6 +77,9 @@ class Catalog:
         within `buffer` map units of the region, only trigger. What is not given is taken from
         the events. Blasts and explosions are left out unless `event_types` lists them or is
         "all". With `delta_m`, magnitudes are rounded to that grid before mc is applied.
+
+        `mc` is a magnitude, "auto", or a mapping from dates to the mc that holds from each on.
+        Events below the mc of their time, but not below the lowest, trigger and are not scored.
         """
         filters = {
             "max_depth": max_depth,
@@ -93,7 +100,7 @@ class Catalog:
         m: Any,
         *,
         end: float,
-        mc: float,
+        mc: selection.Mc,
         region: Region | None = None,
         start: float = 0.0,
         buffer: float = 0.0,
@@ -103,6 +110,7 @@ class Catalog:
         """Select from days since the origin and plane coordinates, used as given.
 
         `region=None` is the whole plane, and `x = y = None` is a catalog without places.
+        `mc` is as in `from_frame`, with days for dates.
         """
         filters = {"buffer": buffer, "location_resolution": location_resolution}
         fields = selection.from_arrays((t, x, y, m), region, (start, end), mc, delta_m, filters)
@@ -128,7 +136,7 @@ class Catalog:
             history_start=self.origin,
             start=self.dates(np.array([self.start]))[0] if start is None else start,
             end=end,
-            mc=self.mc,
+            mc=self._mc_by_date() or self.mc,
             units=self.projection.units if self.projection else "km",
             delta_m=self.delta_m,
             **self.filters,
@@ -143,6 +151,18 @@ class Catalog:
         return replace(
             selected, notes=(*selected.notes, note), warnings=(*selected.warnings, *doubts)
         )
+
+    def _mc_by_date(self) -> dict[pd.Timestamp, float]:
+        if (history := self.mc_history) is None:
+            return {}
+        return dict(zip(self.dates(np.array(history.days)), history.levels, strict=True))
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """Frequency against magnitude, and magnitude against time, as a Matplotlib figure. To
+        choose mc by them, select the catalog without one."""
+        from retas_gpu.interface.plots.magnitudes import plot_magnitudes
+
+        return plot_magnitudes(self, path)
 
     def _announced(self) -> "Catalog":
         for message in self.warnings:
@@ -172,9 +192,11 @@ class Catalog:
     @cached_property
     def completeness(self) -> Host:
         """The completeness magnitude just before each event."""
-        if self.G is None:
-            return np.full(len(self.t), self.mc)
-        return np.maximum(self.noise_level.at(self.t) - self.G, self.mc)
+        level = self.long_term_mc(self.t)
+        return level if self.G is None else np.maximum(self.noise_level.at(self.t) - self.G, level)
+
+    def long_term_mc(self, t: Host) -> Host:
+        return self.mc_history.at(t) if self.mc_history else np.full(len(t), self.mc)
 
     @cached_property
     def recorded(self) -> Host:
@@ -241,6 +263,7 @@ class Catalog:
             rows=self.rows.iloc[kept],
             origin=None,
             G=None,
+            mc_history=None,
         )
 
     def __len__(self) -> int:
@@ -257,11 +280,16 @@ class Catalog:
         unscored = {
             "on the origin, a known main-shock": self.inside & (self.t == 0),
             "in the history": self.inside & (self.t > 0) & (self.t < self.start),
-            "below the short-term completeness": self.inside
+            "below the completeness of their time": self.inside
             & (self.t >= self.start)
             & ~self.recorded,
             "in the buffer": ~self.inside,
         }
+        if history := self.mc_history:
+            days = [f"day {day:g}" for day in history.days]
+            since = days if self.origin is None else map(format_time, self._mc_by_date())
+            steps = (f"{mc:g} from {when}" for mc, when in zip(history.levels, since, strict=True))
+            lines.append(f"  mc is {', '.join(steps)}")
         lines += [f"  removed {count:,}: {reason}" for reason, count in self.removed.items()]
         lines += [
             f"  triggering but not scored: {mask.sum():,} {where}"

@@ -63,4 +63,4 @@ class NoiseLevel:
 
 def is_recorded(m: Host, completeness: Host, delta_m: float | None) -> Host:
     """A binned magnitude counts when the top of its bin reaches the completeness."""
-    return np.asarray(m + (delta_m or 0.0) / 2 >= completeness)
+    return np.asarray(m + (delta_m or 0.0) / 2 >= completeness - 1e-9)

@@ -59,8 +59,9 @@ def uneven_completeness(t: Host, excess: Host, window: tuple[float, float]) -> l
     part = f"first {share:.0%}" if log_ratio > 0 else f"last {1 - share:.0%}"
     return [
         f"The {part} of the window looks incomplete: its events are {math.exp(abs(log_ratio)):.2g} "
-        "times as far above mc as the others. That biases the rate and the shape: raise mc, or "
-        "leave that part out. After a large event, fit with incompleteness=True (--incompleteness)."
+        "times as far above mc as the others. That biases the rate and the shape: raise mc, "
+        "give it date by date, or leave that part out. After a large event, fit with "
+        "incompleteness=True (--incompleteness)."
     ]
 
 

@@ -1,13 +1,14 @@
 """From a frame or arrays to the fields of a Catalog, counting all that is removed."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host, frozen
-from retas_gpu.catalog import event_types, quality, rounding
+from retas_gpu.catalog import event_types, mc_history, quality, rounding
 from retas_gpu.catalog.clock import (
     US_PER_DAY,
     format_time,
@@ -17,12 +18,16 @@ from retas_gpu.catalog.clock import (
 )
 from retas_gpu.catalog.frames import standard_frame
 from retas_gpu.catalog.limits import MAX_EVENTS
+from retas_gpu.catalog.magnitude_estimates import estimate_mc
+from retas_gpu.catalog.mc_history import McHistory
 from retas_gpu.catalog.projection import UNITS, Projection
 from retas_gpu.catalog.region import Region, require_region
 from retas_gpu.catalog.twins import twin_warnings
 from retas_gpu.errors import InputError, require_choice, require_number
 
 _DISTORTION_WARNING = 1.25
+AUTO = "auto"
+Mc = float | str | Mapping[Any, float]
 
 
 class _Sieve:
@@ -64,21 +69,33 @@ class _Sieve:
         self.keep(complete, f"below magnitude {mc:g}", f"lower mc, the largest is {m.max():g}")
         return mc
 
+    def estimated_mc(self, column: str, scored: Host, delta_m: float | None) -> float:
+        found = estimate_mc(self[column][scored & self["inside"]], delta_m)
+        self.notes.append(f"estimated {found}")
+        return found.mc
+
 
 def from_frame(
     events: pd.DataFrame,
     region: Region | None,
     window: tuple[Any, Any, Any],
-    mc: float | None,
+    given_mc: Mc | None,
     delta_m: float | None,
     units: str,
     filters: dict[str, Any],
 ) -> dict[str, Any]:
     require_choice("units", units, UNITS)
-    mc = None if mc is None else require_number("mc", mc)
     delta_m, filters = _checked(delta_m, filters)
     region = None if region is None else require_region(region).on_globe()
     origin, start, end = _parsed_window(*window)
+    steps, automatic = {}, _is_auto(given_mc)
+    if isinstance(given_mc, Mapping):
+        steps = mc_history.checked_steps(given_mc, to_microseconds)
+        if origin is None or start is None:
+            origin = start = int(min(steps))
+        steps = mc_history.steps_from(steps, origin, start)
+        given_mc = min(steps.values())
+    mc = None if given_mc is None or automatic else require_number("mc", given_mc)
 
     sieve = _Sieve(standard_frame(events))
     _keep_usable(sieve, filters)
@@ -103,7 +120,9 @@ def from_frame(
     else:
         sieve.rows = sieve.rows.assign(inside=True)
     if mc is None:
-        mc = sieve.keep_complete("magnitude", None, delta_m)
+        scored = sieve["us"] >= (sieve["us"].min() if start is None else start)
+        found = sieve.estimated_mc("magnitude", scored, delta_m) if automatic else None
+        mc = sieve.keep_complete("magnitude", found, delta_m)
 
     if origin is None:
         origin = start = int(sieve["us"][sieve["inside"]].min())
@@ -117,7 +136,9 @@ def from_frame(
             raise InputError(f"start is after the last event: the events run from {span}.")
     sieve.rows = sieve.rows.assign(t=(sieve["us"] - origin) / US_PER_DAY)
     days = (start - origin) / US_PER_DAY, (end - origin) / US_PER_DAY
-    fields = _fields(sieve, days, mc, delta_m, tick / US_PER_DAY, filters, projection)
+    in_days = {(moment - origin) / US_PER_DAY: level for moment, level in steps.items()}
+    history = mc_history.on_grid(in_days, delta_m) if steps else None
+    fields = _fields(sieve, days, mc, history, delta_m, tick / US_PER_DAY, filters, projection)
     rows = sieve.rows.drop(columns=["us", "t", "x", "y", "m", "inside"], errors="ignore")
     return fields | {
         "rows": rows.reset_index(drop=True),
@@ -132,30 +153,43 @@ def from_arrays(
     columns: tuple[Any, Any, Any, Any],
     region: Region | None,
     window: tuple[float, float],
-    mc: float,
+    given_mc: Mc,
     delta_m: float | None,
     filters: dict[str, Any],
 ) -> dict[str, Any]:
-    mc = require_number("mc", mc)
     delta_m, filters = _checked(delta_m, filters)
     start, end = require_number("start", window[0]), require_number("end", window[1])
     if not 0 <= start < end:
         raise InputError(f"start ({start:g}) must be at least 0 and before end ({end:g}).")
+    history = None
+    if isinstance(given_mc, Mapping):
+        steps = mc_history.steps_from(mc_history.checked_steps(given_mc, require_number), 0, start)
+        history, given_mc = mc_history.on_grid(steps, delta_m), min(steps.values())
+    mc = None if _is_auto(given_mc) else require_number("mc", given_mc)
     sieve = _Sieve(_frame_of_arrays(*columns))
     tick = rounding.day_resolution(sieve["t"])
     sieve.keep(sieve["t"] >= 0, "before the origin", "give t in days from 0")
     sieve.keep(sieve["t"] < end, "after the window", "raise end")
-    sieve.keep_complete("m", mc, delta_m)
+    if mc is not None:
+        sieve.keep_complete("m", mc, delta_m)
     sieve.rows = sieve.rows.assign(inside=True)
     if region is not None:
         if "x" not in sieve.rows:
             raise InputError("A region needs x and y: give them, or leave the region out.")
         inside = require_region(region).in_plane().contains(sieve["x"], sieve["y"])
         _keep_within_buffer(sieve, inside, region, filters["buffer"], "check x, y and the region")
+    if mc is None:
+        mc = sieve.keep_complete(
+            "m", sieve.estimated_mc("m", sieve["t"] >= start, delta_m), delta_m
+        )
     sieve.warnings += quality.unit_warnings(end)
-    fields = _fields(sieve, (start, end), mc, delta_m, tick, filters, None)
+    fields = _fields(sieve, (start, end), mc, history, delta_m, tick, filters, None)
     rows = sieve.rows.drop(columns="inside").rename_axis("event_id").reset_index()
     return fields | {"rows": rows, "region": region}
+
+
+def _is_auto(mc: Any) -> bool:
+    return isinstance(mc, str) and mc.lower() == AUTO
 
 
 def _checked(delta_m: float | None, filters: dict[str, Any]) -> tuple[float | None, dict[str, Any]]:
@@ -281,6 +315,7 @@ def _fields(
     sieve: _Sieve,
     window: tuple[float, float],
     mc: float,
+    history: McHistory | None,
     delta_m: float | None,
     tick: float,
     filters: dict[str, Any],
@@ -296,13 +331,19 @@ def _fields(
             f"{ties:,} events with tied times spread over {tick * rounding.SECONDS_PER_DAY:g} s, "
             "larger first"
         )
-    inside, scored = sieve["inside"], sieve["inside"] & (t >= window[0])
+    excess = sieve["m"] - (history.at(t) if history else mc)
+    inside = sieve["inside"] & (excess > -rounding.MAGNITUDE_TOLERANCE)
+    scored = inside & (t >= window[0])
+    if not scored.any() and history:
+        raise InputError("No event of the window reaches the mc of its time: lower those values.")
+    # Quiet spells are comparable only under one mc.
+    steady = max(
+        [window[0], *(day for day in (history.days if history else ()) if day < window[1])]
+    )
     sieve.warnings += [
-        *quality.magnitude_warnings(sieve["m"][inside], mc, delta_m),
-        *quality.uneven_completeness(
-            t[scored], sieve["m"][scored] - mc + (delta_m or 0) / 2, window
-        ),
-        *quality.empty_stretches(t[scored], window),
+        *quality.magnitude_warnings(excess[inside] + mc, mc, delta_m),
+        *quality.uneven_completeness(t[scored], excess[scored] + (delta_m or 0) / 2, window),
+        *quality.empty_stretches(t[scored & (t >= steady)], (steady, window[1])),
         *quality.tie_warnings(sieve["t"][inside], tick),
     ]
     return {
@@ -314,6 +355,7 @@ def _fields(
         "start": window[0],
         "end": window[1],
         "mc": mc,
+        "mc_history": history,
         "delta_m": delta_m,
         "resolution": _resolution(sieve, filters, projection) if places else (0.0, 0.0),
         "filters": filters,

@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from retas_gpu.catalog.magnitude_estimates import BValue
+from retas_gpu.errors import InputError
+from retas_gpu.model.magnitudes import b_positive
 from retas_gpu.model.renewal import NO_MAIN_SHOCKS
 from retas_gpu.tasks.fitting.result import Fit
 
@@ -80,7 +83,7 @@ def _derived_lines(fit: Fit) -> list[str]:
     gaps = f"mean {derived['gap_mean']:.4g} days, standard deviation {derived['gap_std']:.4g} days"
     lines = [
         "  no main-shocks"
-        if fit.model.renewal.mean >= NO_MAIN_SHOCKS
+        if fit.model.renewal.mean > NO_MAIN_SHOCKS / 2
         else f"  main-shock gap: {gaps}",
         f"  branching ratio: {branching}",
     ]
@@ -95,7 +98,7 @@ def _derived_lines(fit: Fit) -> list[str]:
             f"  the same with the power law and the {check.background} background: shape about "
             f"{check.shape:.2f}, p-value {max(check.p_value, 1e-300):.2g}"
         )
-    if "A" in fit.params and fit.intervals["p"][0] <= 1:
+    if "A" in fit.params and "tau" not in fit.params and fit.intervals["p"][0] <= 1:
         lines.append("  p's interval reaches 1, so A and the branching ratio have no upper limit")
     if fit.sampled_hessian:
         lines.append("  the Hessian is from sampled parents and passed an exact check")
@@ -113,6 +116,12 @@ def _ingredient_lines(fit: Fit) -> list[str]:
         lines.append("  ruptures: " + "; ".join(filter(None, [count, margin, own])))
     if (large := model.require_magnitudes().m_large) is not None:
         lines.append(f"  b_large holds from M {large:g} on, where the b-value differs")
+    if positive := _b_positive(fit):
+        lines.append(f"  b-positive: {positive.b:.3f}, standard error {positive.stderr:.2g}")
+    if fit.catalog.mc_history:
+        lines.append(
+            "  rates are of all events above the lowest mc; unrecorded ones trigger none here"
+        )
     if model.incompleteness:
         lines.append(
             f"  short-term incompleteness: G = {model.incompleteness.G:g}; "
@@ -124,6 +133,13 @@ def _ingredient_lines(fit: Fit) -> list[str]:
             f"event in loglik (tolerance {fit.tolerance:g})"
         )
     return lines + [f"  {note}" for note in fit.notes]
+
+
+def _b_positive(fit: Fit) -> BValue | None:
+    try:
+        return b_positive(fit.catalog)
+    except InputError:
+        return None
 
 
 def plain_values(value: Any) -> Any:
@@ -148,6 +164,8 @@ def json_summary(fit: Fit) -> dict[str, Any]:
     )
     parts = {name: getattr(fit.model, name) for name in ("ruptures", "incompleteness")}
     summary = {name: getattr(fit, name) for name in names}
+    summary["mc"], summary["selection"] = fit.catalog.mc, fit.catalog.notes
+    summary["b_positive"] = (positive := _b_positive(fit)) and positive._asdict()
     summary["shape_check"] = (check := fit.shape_check) and asdict(check) | {
         "p_value": check.p_value
     }

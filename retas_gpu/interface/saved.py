@@ -17,6 +17,7 @@ import pandas as pd
 from retas_gpu.arrays import Host, frozen
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.clock import microseconds_of, to_microseconds, utc_times
+from retas_gpu.catalog.mc_history import McHistory
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.readers.source import require_file, require_size
 from retas_gpu.catalog.region import Region
@@ -26,7 +27,7 @@ from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.incompleteness import ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.model import Model, require_compatible
-from retas_gpu.model.omori import Omori
+from retas_gpu.model.omori import Omori, TaperedOmori
 from retas_gpu.model.renewal import RENEWALS
 from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import SPATIALS
@@ -88,6 +89,7 @@ def save(fit: Fit, path: FileName) -> None:
         },
         "region": _as_dict(catalog.region),
         "projection": _as_dict(catalog.projection),
+        "mc_history": _as_dict(catalog.mc_history),
         "origin_us": None if catalog.origin is None else to_microseconds("origin", catalog.origin),
         "catalog": {name: getattr(catalog, name) for name in _CATALOG_FIELDS + _CATALOG_TUPLES},
         "rows": [
@@ -135,7 +137,7 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
         document["model"] |= {"ruptures": None, "incompleteness": None}
         document["fit"] |= {"preset": None, "generic": [], "notes": []}
         document["fit"] |= {"tolerance": 0.0, "sum_error": 0.0}
-        document["shape_check"] = None
+        document |= {"shape_check": None, "mc_history": None}
     return document
 
 
@@ -171,7 +173,7 @@ def _restored(document: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
     renewal, spatial = stored["renewal"], stored["spatial"]
     model = Model(
         RENEWALS[renewal.pop("name")](**renewal),
-        Omori(**stored["triggering"]),
+        (TaperedOmori if "tau" in stored["triggering"] else Omori)(**stored["triggering"]),
         spatial and SPATIALS[spatial.pop("name")](**spatial),
         _background(stored["background"], archive),
         GutenbergRichter(**stored["magnitudes"]),
@@ -222,8 +224,10 @@ def _catalog(document: dict[str, Any], archive: zipfile.ZipFile) -> Catalog:
     fields: dict[str, Any] = {"x": None, "y": None} | events
     fields |= {name: stored[name] for name in _CATALOG_FIELDS}
     fields |= {name: tuple(stored[name]) for name in _CATALOG_TUPLES}
+    history = document["mc_history"]
     return Catalog(
         rows=rows,
+        mc_history=history and McHistory(tuple(history["days"]), tuple(history["levels"])),
         region=region and Region(tuple(map(tuple, region["vertices"])), region["is_box"]),
         projection=document["projection"] and Projection(**document["projection"]),
         origin=None if origin is None else utc_times(np.array([origin]))[0],

@@ -1,6 +1,7 @@
-"""The share w(t) of events that a network records, and integrals that carry it.
+"""The share w(t) = 10 ** (-b (mc(t) - mc)) of events that a network records, and its integrals.
 
-While event j sets the completeness, w = ((t - t_j) / T_j) ** (0.75 b), until its recovery time T_j.
+Each period of a history of mc has a constant share. While event j raises the completeness above
+that, the share is multiplied by ((t - t_j) / T_j) ** (0.75 b), until its recovery time T_j.
 """
 
 import math
@@ -12,6 +13,7 @@ from scipy import linalg
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.completeness import SLOPE, recovery_days
+from retas_gpu.catalog.mc_history import McHistory
 
 # Nodes of a Gauss rule, and up to which length it is good to 1e-10, as a share of the distance
 # to the integrand's nearest singularity.
@@ -23,22 +25,16 @@ class Detection:
     """The incomplete stretches of a catalog, in pieces that no event interrupts."""
 
     def __init__(self, catalog: Catalog, b: float) -> None:
-        assert catalog.G is not None
         self._power, self._t = SLOPE * b, catalog.t
-        noise = catalog.noise_level
-        # One more cut, so that a piece is wholly scored or wholly history.
-        cut = int(np.searchsorted(noise.starts, catalog.start))
-        starts, sources = noise.starts, noise.sources
-        if cut:
-            starts = np.insert(starts, cut, catalog.start)
-            sources = np.insert(sources, cut, sources[cut - 1])
-        origins = catalog.t[sources]
-        recovery = recovery_days(catalog.m[sources] - catalog.G - catalog.mc)
-        ends = np.minimum(np.append(starts[1:], math.inf), catalog.end)
-        lengths = np.minimum(ends - starts, recovery - (starts - origins))
-        kept = lengths > 0
-        self._starts, self._lengths = starts[kept], lengths[kept]
-        self._offsets, self._recovery = (starts - origins)[kept], recovery[kept]
+        self._history = history = catalog.mc_history or McHistory((0.0,), (catalog.mc,))
+        self._shares = 10 ** (-b * (np.array(history.levels) - catalog.mc))
+        self.steps = np.array(history.days[1:])
+        edges = np.clip([0.0, *self.steps, math.inf], catalog.start, catalog.end).tolist()
+        periods = zip(edges, edges[1:], self._shares.tolist(), strict=False)
+        # Those of the scored window: from, to, and the share.
+        self.periods = [period for period in periods if period[0] < period[1]]
+        self._starts, self._lengths, self._offsets, self._recovery = _pieces(catalog, self.steps)
+        self._level = self._shares[history.period(self._starts)]
         everything = np.arange(len(self._starts))
         self._lost_before = np.append(0.0, np.cumsum(self._lost(everything, self._lengths)))
 
@@ -46,17 +42,27 @@ class Detection:
         """w just before each time."""
         piece, elapsed = self._locate(times)
         inside = (elapsed > 0) & (elapsed <= self._lengths[piece])
-        return np.where(inside, self._share(piece, np.maximum(elapsed, 0.0)), 1.0)
+        short = np.where(inside, self._share(piece, np.maximum(elapsed, 0.0)), 1.0)
+        return np.asarray(self._shares[self._history.period(times)] * short)
 
     def clock(self, times: Host) -> Host:
         """The integral of w from the origin: the time in which the renewal clock runs."""
         piece, elapsed = self._locate(times)
         lost = self._lost(piece, np.clip(elapsed, 0.0, self._lengths[piece]))
-        return np.asarray(times - (self._lost_before[piece] + lost))
+        return np.asarray(
+            self.thinned(times, times, self.steps) - (self._lost_before[piece] + lost)
+        )
+
+    def thinned(self, times: Host, integral: Host, at_steps: Host) -> Host:
+        """From a rate's integral up to `times` and up to `steps`, that of the rate times each
+        period's share."""
+        period = self._history.period(times)
+        carried = np.append(0.0, np.cumsum(-np.diff(self._shares) * at_steps))
+        return np.asarray(self._shares[period] * integral + carried[period])
 
     def missed(self, c: float) -> Rule:
-        """Times and positive weights that integrate 1 - w times any Omori rate with at least
-        this c."""
+        """Times and positive weights that integrate the period's share less w, times any Omori rate
+        with at least this c."""
         since_event = self._starts - self._t[np.searchsorted(self._t, self._starts, "right") - 1]
         own = self._offsets == 0
         # A piece that starts on its own event begins with a singular panel.
@@ -82,6 +88,7 @@ class Detection:
         times, weights = (
             np.concatenate([a.ravel() for a in column]) for column in zip(*parts, strict=True)
         )
+        weights *= self._shares[self._history.period(times)]
         order = np.argsort(times, kind="stable")
         order = order[weights[order] > 0]
         return times[order], weights[order]
@@ -109,7 +116,25 @@ class Detection:
         offset = self._offsets[piece]
         seen = (offset + elapsed) * self._share(piece, elapsed)
         seen -= offset * self._share(piece, 0 * elapsed)
-        return np.asarray(elapsed - seen / (1 + self._power))
+        return np.asarray(self._level[piece] * (elapsed - seen / (1 + self._power)))
+
+
+def _pieces(catalog: Catalog, steps: Host) -> tuple[Host, Host, Host, Host]:
+    """Of each: the start, the length, the time since the event that raises mc, and its recovery
+    time. Without short-term incompleteness there is one, of no length."""
+    if catalog.G is None:
+        return np.zeros(1), np.zeros(1), np.ones(1), np.ones(1)
+    starts, sources = catalog.noise_level.starts, catalog.noise_level.sources
+    # More cuts, so that a piece lies in one period, and is wholly scored or wholly history.
+    for day in (catalog.start, *steps):
+        if cut := int(np.searchsorted(starts, day)):
+            starts, sources = np.insert(starts, cut, day), np.insert(sources, cut, sources[cut - 1])
+    origins = catalog.t[sources]
+    recovery = recovery_days(catalog.m[sources] - catalog.G - catalog.long_term_mc(starts))
+    ends = np.minimum(np.append(starts[1:], math.inf), catalog.end)
+    lengths = np.minimum(ends - starts, recovery - (starts - origins))
+    kept = lengths > 0
+    return starts[kept], lengths[kept], (starts - origins)[kept], recovery[kept]
 
 
 def _by_order(ratio: Host) -> list[tuple[Host, int]]:

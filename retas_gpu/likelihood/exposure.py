@@ -1,6 +1,7 @@
 """How much of each event's Omori decay falls in the scored window, and is recorded there."""
 
 import math
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -14,25 +15,31 @@ from retas_gpu.model.model import MOMENTS
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import Profile
 
-_LAG_MOMENTS = np.eye(len(MOMENTS))[[MOMENTS.index("inverse_lag"), MOMENTS.index("log_lag")]]
+_LAG_MOMENTS = np.eye(len(MOMENTS))[
+    [MOMENTS.index(name) for name in ("inverse_lag", "log_lag", "gap")]
+]
 # One rule of quadrature serves every c up to this many times its own.
 _RULE_STEP = 4.0
 
 
 class Exposure:
-    """∫ w(t) (t - t_j + c) ** -p dt, as the closed form for w = 1 less a quadrature of the rest."""
+    """∫ w(t) g(t - t_j) dt: the law's own integral in each period of constant mc, less a quadrature
+    of what is missed after large events."""
 
     def __init__(self, backend: Backend, catalog: Catalog, detection: Detection | None) -> None:
         self._backend, self._catalog, self._detection = backend, catalog, detection
-        self._since = backend.space.upload(np.maximum(catalog.start - catalog.t, 0))
-        self._length = backend.space.upload(catalog.end - np.maximum(catalog.t, catalog.start))
+        self._periods = (detection and detection.periods) or [(catalog.start, catalog.end, 1.0)]
+        self._spans = [
+            (share, *map(backend.space.upload, spans))
+            for share, *spans in self._overlaps(catalog.t, catalog.t, catalog.end)
+        ]
         self._rule: tuple[float, tuple[Host, Host]] | None = None
         self._backwards: tuple[Host, Pairs, Array] | None = None
-        self._latest: tuple[tuple[float, float], list[Array]] | None = None
+        self._latest: tuple[Hashable, Array] | None = None
 
     def missed(self, omori: Omori) -> tuple[Host, Host]:
-        """Times in the scored window, and weights, that integrate 1 - w times a rate."""
-        if self._detection is None:
+        """Times in the scored window, and weights, as `Detection.missed`."""
+        if self._detection is None or self._catalog.G is None:
             return np.empty(0), np.empty(0)
         c = _RULE_STEP ** math.floor(math.log(omori.c, _RULE_STEP))
         if self._rule is None or self._rule[0] != c:
@@ -41,17 +48,35 @@ class Exposure:
             self._rule = c, (times[scored], weights[scored])
         return self._rule[1]
 
-    def moments(self, omori: Omori) -> list[Array]:
+    def moments(self, omori: Omori) -> Array:
         """As `Omori.integral_moments`, per event."""
-        if self._latest is None or self._latest[0] != (omori.c, omori.p):
+        if self._latest is None or self._latest[0] != omori.lag_key:
             xp = self._backend.space.xp
-            moments = omori.integral_moments(xp, self._since, self._length)
+            first, *others = (
+                omori.integral_moments(xp, *spans)
+                if share == 1
+                else share * omori.integral_moments(xp, *spans)
+                for share, *spans in self._spans
+            )
+            moments = sum(others, first)
             if len(self.missed(omori)[0]):
                 rows = xp.flip(self._missed_sums(omori), axis=1)
-                lost = [rows[0, :], rows[0, :] * rows[1, :], rows[0, :] * rows[2, :]]
-                moments = [whole - part for whole, part in zip(moments, lost, strict=True)]
-            self._latest = (omori.c, omori.p), moments
+                moments = moments - xp.concat([rows[:1, :], rows[1:, :] * rows[0, :]])
+            self._latest = omori.lag_key, moments
         return self._latest[1]
+
+    def between(self, omori: Omori, origin: Host, begin: Host, end: Host) -> Host:
+        """`moments` over given stretches, before what is `missed` is taken off."""
+        overlaps = self._overlaps(origin, begin, end)
+        return np.sum([share * omori.integral_moments(np, *s) for share, *s in overlaps], axis=0)
+
+    def _overlaps(
+        self, origin: Host, begin: Host, end: Host | float
+    ) -> Iterator[tuple[float, Host, Host]]:
+        """For each period: its share, and the first lag and the length of each stretch in it."""
+        for low, high, share in self._periods:
+            first = np.maximum(begin, low)
+            yield share, first - origin, np.maximum(np.minimum(end, high) - first, 0.0)
 
     def _missed_sums(self, omori: Omori) -> Array:
         """With time reversed, the nodes are sources and the events their targets."""
@@ -61,4 +86,4 @@ class Exposure:
             log_weights = self._backend.space.upload(np.log(weights[::-1]))
             self._backwards = times, self._backend.pairs(nodes, events), log_weights
         _, pairs, log_weights = self._backwards
-        return pairs.sums(PairKernel(Profile(), log_weights, omori.c, omori.p), _LAG_MOMENTS)
+        return pairs.sums(PairKernel.decaying(omori, Profile(), log_weights), _LAG_MOMENTS)

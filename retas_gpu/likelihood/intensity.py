@@ -34,9 +34,12 @@ def intensity_at_events(likelihood: Likelihood, model: Model, phi: Array) -> Int
     rate, integral = triggering.regional(model, times)
     recorded = np.ones(count)
     if detection := likelihood.detection:
+        if len(steps := detection.steps):
+            integral = detection.thinned(times, integral, triggering.regional(model, steps)[1])
         nodes, weights = detection.missed(model.triggering.c)
-        missed = np.append(0.0, np.cumsum(weights * triggering.regional(model, nodes)[0]))
-        integral = integral - missed[np.searchsorted(nodes, times)]
+        if len(nodes):
+            missed = np.append(0.0, np.cumsum(weights * triggering.regional(model, nodes)[0]))
+            integral = integral - missed[np.searchsorted(nodes, times)]
         recorded = detection.share(times[-count:])
     waited = np.maximum(np.diff(integral, prepend=0.0)[-count:] - log_quiet, 0.0)
     scored = catalog.scored[likelihood.targets]

@@ -44,14 +44,15 @@ class Likelihood:
     """A catalog on a back end, ready to be evaluated under any model.
 
     φ and ν are computed at `targets`: the events in the region, or with `everywhere`, all events.
-    A catalog with short-term incompleteness needs the `b` that says how many events it misses.
+    A catalog in which mc(t) varies needs the `b` that says how many events it misses.
     """
 
     def __init__(
         self, backend: Backend, catalog: Catalog, everywhere: bool = False, b: float | None = None
     ) -> None:
         self.backend, self.space, self.catalog, self.b = backend, backend.space, catalog, b
-        self.detection = None if catalog.G is None or b is None else Detection(catalog, b)
+        complete = catalog.G is None and catalog.mc_history is None
+        self.detection = None if complete or b is None else Detection(catalog, b)
         self.targets = catalog.inside | everywhere
         exposure = Exposure(backend, catalog, self.detection)
         self.triggering = Triggering(backend, catalog, exposure, self.targets)
@@ -70,6 +71,7 @@ class Likelihood:
             self.start = max(self.start, float(self.state_times[self.history_states - 1]))
             self.end = max(self.end, float(self.state_times[-1]))
         self._sample: tuple[Host, Triggering] | None = None
+        self._state_density: tuple[Array, Array] = None, None
         on_clock = catalog.on_clock[self.targets]
         self._state_targets = self.space.upload(np.r_[0, np.flatnonzero(on_clock)], "int64")
         self._target_states = self.space.upload(np.cumsum(on_clock) * on_clock, "int64")
@@ -112,9 +114,10 @@ class Likelihood:
 
     def state_rates(self, model: Model, phi: Array) -> tuple[Array, Array]:
         """φ and ν at the states. The origin's are placeholders."""
-        xp = self.space.xp
-        phi, nu = (xp.take(a, self._state_targets) for a in (phi, self.density(model)))
-        return phi + _SMALLEST, nu + _SMALLEST
+        xp, density = self.space.xp, self.density(model)
+        if self._state_density[0] is not density:
+            self._state_density = density, xp.take(density, self._state_targets) + _SMALLEST
+        return xp.take(phi, self._state_targets) + _SMALLEST, self._state_density[1]
 
     def underflow_warnings(self, model: Model, phi: Array) -> list[str]:
         xp = self.space.xp

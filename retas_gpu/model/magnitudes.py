@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from retas_gpu.arrays import Host
-from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.catalog import Catalog, require_catalog
+from retas_gpu.catalog.magnitude_estimates import LN10, BValue, b_of_excesses, b_of_rises
 from retas_gpu.errors import InputError, require_number
 
-_LN10 = math.log(10)
 _FEWEST_LARGE, _Z_99 = 30, 2.576
 
 
@@ -46,7 +46,7 @@ class GutenbergRichter:
 
     @property
     def large_rate(self) -> float:
-        return (self.b_large or self.b) * _LN10
+        return (self.b_large or self.b) * LN10
 
     @property
     def knee(self) -> float:
@@ -57,7 +57,7 @@ class GutenbergRichter:
 
     @property
     def rate(self) -> float:
-        return self.b * _LN10
+        return self.b * LN10
 
     @property
     def span(self) -> float:
@@ -105,11 +105,19 @@ def estimate_b(catalog: Catalog, least: float | None = None) -> tuple[float, flo
         raise InputError(
             f"Every magnitude equals mc = {catalog.mc:g}, so there is no b-value: lower mc."
         )
-    if delta_m is None:
-        b = 1 / (excess * _LN10)
-        return b, b / math.sqrt(len(above))
-    b = math.log1p(delta_m / excess) / (delta_m * _LN10)
-    return b, 1 / (_LN10 * math.sqrt(len(above) * excess * (excess + delta_m)))
+    return b_of_excesses(above, delta_m)
+
+
+def b_positive(catalog: Catalog, least_rise: float | None = None) -> BValue:
+    """The b-value from the events that are larger than the one before by `least_rise` (by default
+    `delta_m`, or 0.1), and its standard error. Events that a network missed hardly bias it."""
+    step = require_catalog(catalog).delta_m
+    least = (step or 0.1) if least_rise is None else require_number("least_rise", least_rise, 0)
+    least = step * math.ceil(least / step - 1e-6) if step else least
+    found = b_of_rises(catalog.m[catalog.inside & (catalog.t >= catalog.start)], step, least)
+    if found is None:
+        raise InputError("Too few events are larger than the one before for b-positive: lower mc.")
+    return found
 
 
 def with_large_b(law: GutenbergRichter, catalog: Catalog) -> GutenbergRichter:

@@ -19,9 +19,9 @@ from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import Spatial
 
-MOMENTS = ("one", "m", "inverse_lag", "log_lag", "s0", "s1", "s0_m")
+MOMENTS = ("one", "m", "inverse_lag", "log_lag", "s0", "s1", "s0_m", "gap")
 """What back ends sum, times the triggering term: m is the parent's magnitude above mc, the lag
-includes c, and s0 and s1 are the statistics of `Profile.terms`."""
+includes c and the gap does not, and s0 and s1 are the statistics of `Profile.terms`."""
 _LARGEST_LOG_TERM = 550.0
 
 
@@ -117,11 +117,7 @@ class Model:
     def trigger_scores(self) -> tuple[list[str], Host]:
         """The parameters that shape the ordinary term, and the matrix that takes `MOMENTS` to
         the derivatives of its log by them."""
-        rows = {
-            "delta": {"m": 1.0},
-            "c": {"inverse_lag": -self.triggering.p},
-            "p": {"log_lag": -1.0},
-        } | self.kernel.score_coefficients()
+        rows = self.triggering.score_coefficients() | self.kernel.score_coefficients()
         return list(rows), np.array([[row.get(m, 0.0) for m in MOMENTS] for row in rows.values()])
 
     def branching_ratio(self, days: float = math.inf) -> float:
@@ -134,7 +130,7 @@ class Model:
 
     @property
     def mean_productivity(self) -> float:
-        """The mean over magnitudes of what multiplies (lag + c) ** -p."""
+        """The mean over magnitudes of what multiplies the decay in time."""
         omori, ruptures = self.triggering, self.ruptures
         total = omori.K and omori.K * self.require_magnitudes().mean_boost(omori.delta)
         if ruptures:

@@ -2,14 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
-from retas_gpu.arrays import Array, Namespace
+import numpy as np
+from array_api_compat import device
+
+from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.errors import InputError, require_number
 from retas_gpu.model.part import Parameter, Part
 
 # Treating p = 1 as this far from 1 changes nothing in float64, and spares every formula a branch.
 _NEARLY_ZERO = 1e-100
+# A taper is integrated in log(lag + c), panel by panel, until it has fallen below rounding error.
+_HORIZON_IN_TAUS, _WIDEST_PANEL, _FEWEST_PANELS = 45.0, 0.125, 64
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 @dataclass(frozen=True)
@@ -56,13 +63,36 @@ class Omori(Part):
         """1 - p, the exponent of the rate's integral; never exactly 0."""
         return (1 - self.p) + (self.p == 1) * _NEARLY_ZERO
 
+    @property
+    def decay(self) -> float:
+        """The rate at which a taper fades, per day."""
+        return 0.0
+
+    @property
+    def lag_key(self) -> tuple[float, float, float]:
+        """Equal for laws that differ in productivity at most."""
+        return self.c, self.p, self.decay
+
+    def score_coefficients(self) -> dict[str, dict[str, float]]:
+        """The derivatives of the log rate, as combinations of `model.MOMENTS`."""
+        return {"delta": {"m": 1.0}, "c": {"inverse_lag": -self.p}, "p": {"log_lag": -1.0}}
+
+    def log_A_slopes(self) -> dict[str, float]:
+        K, c, p = self.K, self.c, self.p
+        return {"K": 1 / K, "c": (1 - p) / c, "p": -math.log(c) - 1 / (p - 1)}
+
+    def log_rate(self, xp: Namespace, lag: Array) -> Array:
+        """For a productivity of 1."""
+        return -self.p * xp.log(lag + self.c) - self.decay * lag
+
     def integral(self, xp: Namespace, since: Array, length: Array) -> Array:
-        """The integral of (lag + c) ** -p from lag `since` over `length` days."""
+        """The integral of that rate from lag `since` over `length` days."""
         base = since + self.c
         return base**self.rise * xp.expm1(self.rise * xp.log1p(length / base)) / self.rise
 
-    def integral_moments(self, xp: Namespace, since: Array, length: Array) -> list[Array]:
-        """`integral`, then the same with the integrand times 1 / (lag + c) and log(lag + c)."""
+    def integral_moments(self, xp: Namespace, since: Array, length: Array) -> Array:
+        """Rows: `integral`, then the same with the integrand times 1 / (lag + c), log(lag + c) and
+        the lag. Only a taper needs the last, which is 0 without one."""
         base = since + self.c
         log_base, span = xp.log(base), xp.log1p(length / base)
         head = xp.exp(self.rise * log_base)
@@ -73,8 +103,86 @@ class Omori(Part):
             weighted = (span + (z - 1) * growth) / self.rise
         else:
             weighted = span * span * (1 / 2 + z * (1 / 3 + z / 8))
+        inverse = xp.expm1(-self.p * span) / (-self.p * base)
+        return head * xp.stack([growth, inverse, log_base * growth + weighted, 0 * growth])
+
+
+@dataclass(frozen=True)
+class TaperedOmori(Omori):
+    """The Omori law times exp(-lag / tau), which has a finite total for any p."""
+
+    tau: float
+    NAME: ClassVar[str] = "tapered omori"
+    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
+        *Omori.PARAMETERS,
+        Parameter("tau", 1e-2, 1e7, unit="days"),
+    )
+
+    @classmethod
+    def normalized(
+        cls, A: float, delta: float, c: float, p: float, tau: float = math.nan
+    ) -> "TaperedOmori":
+        """An event of magnitude mc has A aftershocks in all."""
+        return cls(require_number("A", A) / cls(1.0, delta, c, p, tau).A, delta, c, p, tau)
+
+    @property
+    def A(self) -> float:
+        return self.K * float(self._table[0, -1])
+
+    @property
+    def decay(self) -> float:
+        return 1 / self.tau
+
+    def score_coefficients(self) -> dict[str, dict[str, float]]:
+        return super().score_coefficients() | {"tau": {"gap": self.decay**2}}
+
+    def log_A_slopes(self) -> dict[str, float]:
+        _, inverse_lag, log_lag, gap = (self._table[:, -1] / self._table[0, -1]).tolist()
+        return {
+            "K": 1 / self.K,
+            "c": -self.p * inverse_lag,
+            "p": -log_lag,
+            "tau": gap / self.tau**2,
+        }
+
+    def integral(self, xp: Namespace, since: Array, length: Array) -> Array:
+        return self.integral_moments(xp, since, length)[0, ...]
+
+    def integral_moments(self, xp: Namespace, since: Array, length: Array) -> Array:
+        ends = xp.asarray(since + length)
+        later, earlier = self._from_zero(xp, ends), self._from_zero(xp, since + xp.zeros_like(ends))
+        return xp.stack([a - b for a, b in zip(later, earlier, strict=True)])
+
+    @property
+    def _panels(self) -> tuple[float, int]:
+        """Their width in log(1 + lag / c), and their number."""
+        span = math.log1p(_HORIZON_IN_TAUS * self.tau / self.c)
+        count = max(math.ceil(span / _WIDEST_PANEL), _FEWEST_PANELS)
+        return span / count, count
+
+    @cached_property
+    def _table(self) -> Host:
+        """The moments from lag 0 to each panel's start, and to the last one's end."""
+        width, count = self._panels
+        parts = self._over(np, width * np.arange(count), width)
+        return np.pad(np.cumsum(parts, axis=1), ((0, 0), (1, 0)))
+
+    def _from_zero(self, xp: Namespace, lag: Array) -> list[Array]:
+        width, count = self._panels
+        position = xp.clip(xp.log1p(xp.reshape(lag, (-1,)) / self.c), 0.0, width * count)
+        panel = xp.floor(position / width)
+        index, table = xp.astype(panel, xp.int64), xp.asarray(self._table, device=device(position))
+        rest = self._over(xp, panel * width, position - panel * width)
         return [
-            head * growth,
-            head / base * (xp.expm1(-self.p * span) / -self.p),
-            head * (log_base * growth + weighted),
+            xp.reshape(xp.take(table[k, :], index) + part, lag.shape) for k, part in enumerate(rest)
         ]
+
+    def _over(self, xp: Namespace, start: Array, width: Array) -> list[Array]:
+        moments = [0 * start] * 4
+        for node, weight in zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True):
+            position = start + width * ((node + 1) / 2)
+            lag, log_lag = self.c * xp.expm1(position), position + math.log(self.c)
+            term = (width * (weight / 2)) * xp.exp(self.rise * log_lag - self.decay * lag)
+            parts = term, term / (lag + self.c), term * log_lag, term * lag
+            moments = [total + part for total, part in zip(moments, parts, strict=True)]
+        return moments

@@ -23,7 +23,7 @@ GENERIC_K_R = 0.002
 @dataclass(frozen=True)
 class Ruptures(Part):
     """An event of magnitude M >= m_r has Z K_r exp(beta (M - mc)) (lag + c) ** -p more aftershocks
-    a day, with the Omori law's c and p.
+    a day, with the Omori law's c, p and taper.
 
     They fall in a disc of `s` rupture lengths, with weight `a`, or about `h` from an event of the
     outline, with weight 1 each. The outline is the first 256 events within 7 days and within 1.5

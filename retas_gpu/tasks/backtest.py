@@ -98,6 +98,7 @@ class _Trial:
 
         def counted(days_ahead: Host, m: Host) -> Host:
             level = magnitude - _COUNTED_G - SLOPE * np.log10(days_ahead + delay)
+            level = np.maximum(level, catalog.long_term_mc(now + days_ahead))
             return is_recorded(m, level, catalog.delta_m)
 
         later = np.flatnonzero(catalog.inside & (catalog.t >= now) & (catalog.t < now + self.days))

@@ -24,7 +24,7 @@ def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Itera
     """The likelihood's own catalog says which events the model scores."""
     require_compatible(model, catalog)
     observed = model.observed(catalog)
-    b = model.require_magnitudes().b if model.incompleteness else None
+    b = model.require_magnitudes().b if model.incompleteness or catalog.mc_history else None
     with use_backend(backend, device) as engine:
         # Taken out while in use, so that two threads never share one.
         likelihood = _prepared.pop(catalog, None)

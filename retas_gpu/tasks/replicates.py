@@ -8,6 +8,7 @@ import numpy as np
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog import selection
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.completeness import is_recorded
 from retas_gpu.errors import EventLimitError, require_count, silenced
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
 from retas_gpu.model.model import Model
@@ -81,6 +82,9 @@ class Replicates:
                         f"It reached its limit of {self._max_events:,} events, as {reason}."
                     )
                 t, x, y, m = batch.t + past.end, batch.x, batch.y, batch.m
+        if past.mc_history:
+            seen = is_recorded(m, past.long_term_mc(t), past.delta_m)
+            t, x, y, m = (column[seen] for column in (t, x, y, m))
         places = (
             [np.append(a, b) for a, b in zip(past.places, (x, y), strict=True)]
             if model.spatial
@@ -93,7 +97,9 @@ class Replicates:
         )
         inside = np.append(past.inside, np.ones(len(fields["t"]) - len(past.t), dtype=bool))
         frame = {"region": model.region, "projection": model.projection, "inside": inside}
-        return Catalog(**fields | frame | {"resolution": self._resolution})
+        return Catalog(
+            **fields | frame | {"resolution": self._resolution, "mc_history": past.mc_history}
+        )
 
 
 @dataclass(frozen=True)
@@ -116,6 +122,7 @@ class Refit:
             "background": fit.background if estimated else model.background,
             "ruptures": model.ruptures is not None,
             "incompleteness": model.incompleteness is not None,
+            "taper": "tau" in model.params,
             "fixed": settings | fit.fixed,
             "initial": model.params,
             "tolerance": fit.tolerance or DEFAULT_TOLERANCE,

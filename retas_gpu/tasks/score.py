@@ -28,7 +28,7 @@ class Score:
 
     def __repr__(self) -> str:
         unscored = self.n_below_completeness
-        left_out = f" and {unscored:,} below the short-term completeness" if unscored else ""
+        left_out = f" and {unscored:,} below the completeness of their time" if unscored else ""
         return (
             f"Score(temporal={self.temporal}, spatial={self.spatial}, "
             f"{len(self.events):,} events{left_out}, back end {self.backend})"

@@ -17,6 +17,7 @@
 
 #define __global__
 #define __device__
+#define __launch_bounds__(threads)
 #define __shared__ static
 using std::min;
 
@@ -36,12 +37,15 @@ inline double reentrant_lgamma(double x) {
 
 #ifdef REAL_THREADS
 static thread_local Index threadIdx, blockIdx;
-static pthread_barrier_t barrier;
+// With one barrier, the thread sanitizer would take a late waker to have seen what a quicker
+// thread did on its way to the next wait, and miss that race. So two take turns.
+static pthread_barrier_t barriers[2];
+static thread_local unsigned waits;
 
-inline void __syncthreads() { pthread_barrier_wait(&barrier); }
+inline void __syncthreads() { pthread_barrier_wait(&barriers[waits++ % 2]); }
 
 static int run_grid(unsigned blocks, bool reverse, const std::function<void()>& kernel) {
-    pthread_barrier_init(&barrier, nullptr, blockDim.x);
+    for (auto& barrier : barriers) pthread_barrier_init(&barrier, nullptr, blockDim.x);
     std::vector<std::thread> threads;
     for (unsigned thread = 0; thread < blockDim.x; ++thread)
         threads.emplace_back([&, thread] {
@@ -52,7 +56,7 @@ static int run_grid(unsigned blocks, bool reverse, const std::function<void()>& 
             }
         });
     for (auto& thread : threads) thread.join();
-    return pthread_barrier_destroy(&barrier);
+    return pthread_barrier_destroy(&barriers[0]) | pthread_barrier_destroy(&barriers[1]);
 }
 #else
 static Index threadIdx, blockIdx;

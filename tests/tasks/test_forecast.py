@@ -67,7 +67,7 @@ def test_every_back_end_and_batch_gives_the_same_continuations(anywhere):
 
 
 def test_summaries():
-    forecast = rg.forecast(MODEL, simulated(), 5.0, 500, seed=1, m_max=6.8)
+    forecast = rg.forecast(MODEL, simulated(), 10.0, 500, seed=1, m_max=6.8)
     largest = forecast.events.groupby("catalog_id")["m"].max()
     assert_array_equal(
         forecast.probability([6.0, 6.5, 6.9]), [len(largest) / 500, (largest >= 6.5).sum() / 500, 0]

@@ -33,7 +33,7 @@ from retas_gpu.backends.fused.stretched_chain import (
     ChainWork,
     StretchedChain,
 )
-from retas_gpu.backends.fused.tiled_pairs import Staged, TiledPairs
+from retas_gpu.backends.fused.tiled_pairs import Lags, Staged, TiledPairs
 from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
@@ -75,7 +75,7 @@ class CpuPairs(TiledPairs):
     def _grouped(self, groups: Groups, targets: LatticeTargets) -> GroupedPairs:
         return CpuGroupedPairs(self.space, groups, targets, len(self.targets))
 
-    def _decayed(self, weights: Array, mixture: Array, c: float, p: float) -> Array:
+    def _decayed(self, weights: Array, mixture: Array, law: Lags) -> Array:
         """Each task follows its own decay rates through the whole catalog."""
         inputs = self.source_columns[0], weights, self.m, self.target_columns[0], mixture
         rates = mixture.shape[1]
@@ -83,7 +83,7 @@ class CpuPairs(TiledPairs):
         parts = np.empty((-(-rates // size), time_sums.ROWS, len(self.targets)))
 
         def task(first: int, last: int) -> None:
-            states = np.zeros((3, rates))
+            states = np.zeros((time_kernels.STATES, rates))
             time_kernels.decayed(first, last, *inputs, states, parts[first // size])
 
         run_ranges(task, rates, size)

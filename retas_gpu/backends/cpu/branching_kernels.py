@@ -42,7 +42,7 @@ def _law_of(laws: Host, number: int) -> BranchingLaw:
     r = laws[number if len(laws) > 1 else 0]
     return BranchingLaw(
         r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7],
-        r[8], r[9], r[10], r[11], r[12], r[13], r[14], r[15], r[16], r[17],
+        r[8], r[9], r[10], r[11], r[12], r[13], r[14], r[15], r[16], r[17], r[18],
     )  # fmt: skip
 
 
@@ -258,7 +258,7 @@ def count_children(
         for j in range(0, size, WIDTH):
             since, growth = _window(law, load(reals, (0, j), zero))
             store(reals, (0, j), growth * (law.K / law.rise))
-            store(reals, (2, j), log(since + law.c) * law.rise)
+            store(reals, (2, j), log(since + law.c) * law.rise - since * law.decay)
         for j in range(0, size, WIDTH):
             log_boost = minimum(load(reals, (1, j), zero) * law.delta, 600.0)
             mean = load(reals, (0, j), zero) * exp(log_boost + load(reals, (2, j), zero))
@@ -337,4 +337,7 @@ def children(
             born.t[i], born.m[i], born.stream[i] = reals[0, j], reals[2, j], words[0, j]
             born.x[i], born.y[i] = events.x[source] + reals[3, j], events.y[source] + reals[4, j]
             kept[i] = born.t[i] < law.end and is_inside(ring, born.x[i], born.y[i])
+            if law.decay and kept[i]:
+                wait = born.t[i] - max(events.t[source], 0.0)
+                kept[i] = uniforms(seed, words[0, j], 0, SIZE)[1] < exp(-law.decay * wait)
         start += size

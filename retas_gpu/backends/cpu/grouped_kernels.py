@@ -55,10 +55,13 @@ def _judge(job: LatticeJob, cell: int, i: int) -> tuple[int, int, int]:
     dx = maximum(maximum(row[cells.WEST] - x, x - row[cells.EAST]), 0.0)
     dy = maximum(maximum(row[cells.SOUTH] - y, y - row[cells.NORTH]), 0.0)
     z = dx * dx * k.ax + dy * dy * k.ay
-    log_lag = rough_log(maximum(t - row[cells.LATEST], 0.0) + k.c)
+    gap = maximum(t - row[cells.LATEST], 0.0)
+    log_lag = rough_log(gap + k.c)
     log_z = rough_log(z + row[cells.NARROWEST])
-    most = row[cells.LOG_MASS] - log_lag * k.p
-    in_time = (row[cells.TIME_SPREAD] - log_lag) * cells.ORDER
+    faded = gap * k.decay
+    most = row[cells.LOG_MASS] - log_lag * k.p - faded
+    # A taper bends the decay more, by a factor of at most exp(faded / 2).
+    in_time = (row[cells.TIME_SPREAD] - log_lag + faded * 0.5) * cells.ORDER
     dropped = 0
     if k.kind == GAUSSIAN:
         most = most - z * 0.5
@@ -193,7 +196,7 @@ def _run_terms(job: LatticeJob, i: int, run: int, terms: Host) -> tuple[float, f
         log_amplitude, lag, zx, zy, _ = _offsets(job, i, start + j)
         gaussian = job.k.kind == GAUSSIAN
         log_shape = (zx + zy) * -0.5 if gaussian else log(zx + zy + 1.0) * -job.k.q
-        term = exp(log_amplitude + log_shape - log(lag) * job.k.p)
+        term = exp(log_amplitude + log_shape - log(lag) * job.k.p - (lag - job.k.c) * job.k.decay)
         term = where(lane_numbers() < count - j, term, 0.0)
         store(terms, j, term)
         total, top = total + term, maximum(top, term)

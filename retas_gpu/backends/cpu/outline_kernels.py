@@ -47,10 +47,10 @@ def sums(
     out: Host,
     rows: Host,
 ) -> None:
-    zero, h2 = zeros_like(0.0), k.h * k.h
+    zero, h2, decay = zeros_like(0.0), k.h * k.h, 1 / k.tau
     for i in range(first, last, WIDTH):
         t, x, y = load(places, (0, i), zero), load(places, (1, i), zero), load(places, (2, i), zero)
-        total = by_c = by_p = by_h = by_a = by_s = zero
+        total = by_c = by_p = by_tau = by_h = by_a = by_s = zero
         for j in range(begin, end):
             own, stop = starts[j], starts[j + 1]
             if not lane_bits(t > point_t[own]):
@@ -77,18 +77,20 @@ def sums(
             shape = (disc * k.a + squares * (1 / (math.pi * h2))) * share
             lag = maximum(gap, 0.0) + k.c
             log_lag = log(lag)
-            rate = where(gap > 0.0, exp(log_lag * -k.p) * weights[j], 0.0)
+            rate = where(gap > 0.0, exp(log_lag * -k.p - (lag - k.c) * decay) * weights[j], 0.0)
             term, rate = rate * shape, rate * share
             total, by_c, by_p = total + term, by_c + term / lag, by_p - term * log_lag
+            by_tau += term * gap
             by_h += rate * (squares - cubes * 2.0)
             by_a += rate * (disc - shape)
             by_s += rate * disc * (1.0 - near * 2.0)
         store(rows, (0, 0), total)
         store(rows, (1, 0), by_c * -k.p)
         store(rows, (2, 0), by_p)
-        store(rows, (3, 0), by_h * (2 / (math.pi * h2 * k.h)))
-        store(rows, (4, 0), by_a)
-        store(rows, (5, 0), by_s * (2 * k.a / k.s))
+        store(rows, (3, 0), by_tau * (decay * decay))
+        store(rows, (4, 0), by_h * (2 / (math.pi * h2 * k.h)))
+        store(rows, (5, 0), by_a)
+        store(rows, (6, 0), by_s * (2 * k.a / k.s))
         for lane in range(WIDTH):
             for row in range(len(rows)):
                 out[row, order[i + lane]] = rows[row, lane]

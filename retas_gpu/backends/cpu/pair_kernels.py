@@ -101,13 +101,13 @@ def _finish_terms(k: PairConstants, batch: Host, size: int, zero: Vector) -> Non
         store(batch, (LOG_LAG, j), log(load(batch, (LAG, j), zero)) if k.p > 0 else zero)
     for j in range(0, size, lane_count(zero)):
         exponent = load(batch, (TERM, j), zero) - load(batch, (LOG_LAG, j), zero) * k.p
-        store(batch, (TERM, j), exp(exponent))
+        store(batch, (TERM, j), exp(exponent - (load(batch, (LAG, j), zero) - k.c) * k.decay))
 
 
 @inlined
 def no_moments(zero: Vector) -> Moments:
     wide = widen(zero)
-    return wide, wide, wide, wide, wide, wide, wide
+    return wide, wide, wide, wide, wide, wide, wide, wide
 
 
 @inlined
@@ -116,29 +116,38 @@ def add_moments(
 ) -> Moments:
     """A batch adds up in its own precision, and the batches in float64."""
     _finish_terms(k, batch, size, zero)
-    a0 = a1 = a2 = a3 = a4 = a5 = a6 = zero
+    a0 = a1 = a2 = a3 = a4 = a5 = a6 = a7 = zero
     for j in range(0, size, lane_count(zero)):
         term = load(batch, (TERM, j), zero)
         a0 += term
         if all_moments:
             term_m, s0 = term * load(batch, (M, j), zero), load(batch, (S0, j), zero)
             a1, a4, a6 = a1 + term_m, a4 + term * s0, a6 + term_m * s0
-            a2 += term / load(batch, (LAG, j), zero)
+            lag = load(batch, (LAG, j), zero)
+            a2, a7 = a2 + term / lag, a7 + term * (lag - k.c)
             a3 += term * load(batch, (LOG_LAG, j), zero)
             a5 += term * load(batch, (S1, j), zero)
-    t0, t1, t2, t3, t4, t5, t6 = so_far
+    t0, t1, t2, t3, t4, t5, t6, t7 = so_far
     t0, t1, t2, t3 = t0 + widen(a0), t1 + widen(a1), t2 + widen(a2), t3 + widen(a3)
-    return t0, t1, t2, t3, t4 + widen(a4), t5 + widen(a5), t6 + widen(a6)
+    return t0, t1, t2, t3, t4 + widen(a4), t5 + widen(a5), t6 + widen(a6), t7 + widen(a7)
 
 
 @inlined
 def write_scores(moments: Moments, scores: Host, out: Host, row: int) -> None:
     out[0, row] = total = lane_sum(moments[0])
-    _, t1, t2, t3, t4, t5, t6 = moments
-    rest = lane_sum(t1), lane_sum(t2), lane_sum(t3), lane_sum(t4), lane_sum(t5), lane_sum(t6)
+    _, t1, t2, t3, t4, t5, t6, t7 = moments
+    rest = (
+        lane_sum(t1),
+        lane_sum(t2),
+        lane_sum(t3),
+        lane_sum(t4),
+        lane_sum(t5),
+        lane_sum(t6),
+        lane_sum(t7),
+    )
     for score in range(len(scores)):
         value = scores[score, 0] * total
-        for moment in range(6):
+        for moment in range(7):
             value += scores[score, moment + 1] * rest[moment]
         out[score + 1, row] = value / (total + TINY)
 

@@ -26,7 +26,7 @@ def box_ranks(
             while j < tile + TILE and sources[0, j] < now:
                 gap = now - load(sources, (0, j), zero)
                 log_rate = load(columns, (0, j), zero) - log(maximum(gap, 0.0) + k.c) * k.p
-                rate = where(gap > 0.0, exp(log_rate), 0.0)
+                rate = where(gap > 0.0, exp(log_rate - maximum(gap, 0.0) * k.decay), 0.0)
                 scale_x, along = load(columns, (1, j), zero), load(columns, (6, j), zero)
                 zx = (x - load(sources, (1, j), zero)) * scale_x
                 share = where(zx > 0.0, zero + 1.0, 0.0)

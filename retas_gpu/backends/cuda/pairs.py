@@ -13,7 +13,7 @@ from retas_gpu.backends.fused import time_sums
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeJob, LatticeTargets
 from retas_gpu.backends.fused.lattice import Groups
 from retas_gpu.backends.fused.outlines import FusedOutlines
-from retas_gpu.backends.fused.tiled_pairs import Staged, TiledPairs
+from retas_gpu.backends.fused.tiled_pairs import Lags, Staged, TiledPairs
 from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.model.model import MOMENTS
 
@@ -72,21 +72,27 @@ class CudaPairs(TiledPairs):
     def _grouped(self, groups: Groups, targets: LatticeTargets) -> GroupedPairs:
         return CudaGroupedPairs(self.space, groups, targets, len(self.targets))
 
-    def _decayed(self, weights: Array, mixture: Array, c: float, p: float) -> Array:
+    def _decayed(self, weights: Array, mixture: Array, law: Lags) -> Array:
         """The states at the start of each chunk of sources, and from those each target's sums."""
         space, count, rates = self.space, len(self.targets), mixture.shape[1]
         chunks = -(-len(self.sources) // _CHUNK)
-        states, out = space.empty((3, chunks, rates)), space.empty((time_sums.ROWS, count))
+        states, out = space.empty((4, chunks, rates)), space.empty((time_sums.ROWS, count))
         inputs = len(self.sources), chunks, rates, self.source_columns[0], mixture, states
         marks = weights, self.m
         space.for_each("time_sums.own_states", chunks * rates, _CHUNK, *inputs, *marks)
         for first in range(0, chunks, _CHUNKS_PER_LAUNCH):
             span = first, min(first + _CHUNKS_PER_LAUNCH, chunks)
             space.for_each("time_sums.carry_states", rates, 1, *inputs, *span)
-        targets = count, self.target_columns[0], self._seen, float(c), float(p)
-        space.for_each(
-            "time_sums.read_states", count, rates + _CHUNK, *inputs, *marks, *targets, out
+        targets = (
+            count,
+            self.target_columns[0],
+            self._seen,
+            float(law.c),
+            float(law.p),
+            float(law.decay),
         )
+        cost = rates + _CHUNK * (rates if law.decay else 1)
+        space.for_each("time_sums.read_states", count, cost, *inputs, *marks, *targets, out)
         return out
 
     @cached_property

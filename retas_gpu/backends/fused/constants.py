@@ -13,11 +13,16 @@ class PairConstants(NamedTuple):
     q: float
     c: float
     p: float
+    decay: float
 
 
-def constants_of(profile: Profile, c: float = 1.0, p: float = 0.0) -> PairConstants:
-    return PairConstants(*map(float, (profile.kind, profile.ax, profile.ay, profile.q, c, p)))
+def constants_of(
+    profile: Profile, c: float = 1.0, p: float = 0.0, decay: float = 0.0
+) -> PairConstants:
+    return PairConstants(
+        *map(float, (profile.kind, profile.ax, profile.ay, profile.q, c, p, decay))
+    )
 
 
 def kernel_constants(kernel: PairKernel) -> PairConstants:
-    return constants_of(kernel.profile, kernel.c, kernel.p)
+    return constants_of(kernel.profile, kernel.c, kernel.p, kernel.decay)

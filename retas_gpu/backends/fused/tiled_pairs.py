@@ -30,6 +30,8 @@ SKIPPED_SHARE = 1e-10
 UNDERFLOW = 1500.0
 # The time of the padding that fills the last tile: after every target.
 _NEVER = 1e30
+Lags = PairKernel | Omori
+"""Either has c, p and decay."""
 
 
 class Layout(NamedTuple):
@@ -66,14 +68,14 @@ class TiledPairs(Pairs):
     def _grouped(self, groups: Groups, targets: LatticeTargets) -> GroupedPairs:
         raise NotImplementedError
 
-    def _decayed(self, weights: Array, mixture: Array, c: float, p: float) -> Array:
-        """The rows of `time_sums.ROWS`, where `mixture` stands for (lag + c) ** -p."""
+    def _decayed(self, weights: Array, mixture: Array, law: Lags) -> Array:
+        """The rows of `time_sums.ROWS`, where `mixture` stands for the law's decay in time."""
         raise NotImplementedError
 
     def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
         xp = self.space.xp
         if kernel.profile.kind == FLAT and kernel.p > 0 and self._skipping:
-            rows = self._time_sums(xp.exp(self.log_weights(kernel)), kernel.c, kernel.p)
+            rows = self._time_sums(xp.exp(self.log_weights(kernel)), kernel)
             return time_sums.scored(self.space, rows, scores)
         out = self.space.empty((1 + len(scores), len(self.targets)))
         self._launch("sums", self._staged(kernel), self.space.upload(scores), out, mixed=mixed)
@@ -95,7 +97,7 @@ class TiledPairs(Pairs):
         )
 
     def elapsed(self, weights: Array, omori: Omori) -> Array:
-        rows = self._time_sums(weights, omori.c, omori.p)
+        rows = self._time_sums(weights, omori)
         return self.space.xp.stack([rows[time_sums.RATE, :], rows[time_sums.INTEGRAL, :]])
 
     def box_ranks(self, kernel: PairKernel, bounds: Bounds) -> Array:
@@ -106,9 +108,10 @@ class TiledPairs(Pairs):
         )
         return out
 
-    def _time_sums(self, weights: Array, c: float, p: float) -> Array:
+    def _time_sums(self, weights: Array, law: Lags) -> Array:
         longest = max(float(self.targets.t[-1] - self.sources.t[0]), 0.0)
-        return self._decayed(weights, self.space.upload(time_sums.mixture(c, p, longest)), c, p)
+        mixture = time_sums.mixture(law.c, law.p, law.decay, longest)
+        return self._decayed(weights, self.space.upload(mixture), law)
 
     @cached_property
     def _neighbourly_targets(self) -> tuple[Array, Array]:

@@ -3,7 +3,7 @@
     (lag + c) ** -p = ∫ s^p exp(-s c) exp(-s lag) d(log s) / Γ(p)
 
 The trapezoid rule in log s turns this into about a hundred exponentials, good to 1e-11 of every
-term. The sum of each exponential over earlier sources is a recursion.
+term. The sum of each exponential over earlier sources is a recursion. A taper adds to every rate.
 """
 
 import math
@@ -14,17 +14,19 @@ from scipy import special
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import TINY
 from retas_gpu.backends.space import Space
+from retas_gpu.model.model import MOMENTS
 
-RATE, TIMES_M, INVERSE_LAG, LOG_LAG, INTEGRAL = range(5)
-ROWS = 5
-"""The sums of the weighted terms: as they are, times m, over lag + c, times log(lag + c), and
-integrated from lag 0. The first four are the first `MOMENTS`."""
+RATE, TIMES_M, INVERSE_LAG, LOG_LAG, GAP, INTEGRAL = range(6)
+ROWS = 6
+"""The sums of the weighted terms: as they are, times m, over lag + c, times log(lag + c),
+times the lag, and integrated from lag 0."""
+_AS_MOMENTS = [MOMENTS.index(name) for name in ("one", "m", "inverse_lag", "log_lag", "gap")]
 _ERROR = 1e-12
 _STILL = 1e-100
 _PADDED_TO = 8
 
 
-def mixture(c: float, p: float, longest: float) -> Host:
+def mixture(c: float, p: float, decay: float, longest: float) -> Host:
     """The decay rates, then their coefficients for RATE, INVERSE_LAG, LOG_LAG and INTEGRAL."""
     step = math.pi**2 / (27 + 2.2 * p)
     lowest = math.log(_ERROR) / (1 + p) - math.log(longest + c)
@@ -38,6 +40,7 @@ def mixture(c: float, p: float, longest: float) -> Host:
     table[1:, 0] /= -np.expm1(-step * np.array([p, p + 1, p]))
     table[3, 0] += table[1, 0] * step / math.expm1(p * step)
     table[0, 0] = _STILL
+    table[0] += decay
     return np.vstack([table, table[1] / table[0]])
 
 
@@ -47,6 +50,6 @@ def scored(space: Space, rows: Array, scores: Host) -> Array:
     means = rows[:INTEGRAL, :] / (total + TINY)
     combined = [
         sum((weight * means[k, :] for k, weight in enumerate(row) if weight), 0 * total)
-        for row in scores[:, :INTEGRAL].tolist()
+        for row in scores[:, _AS_MOMENTS].tolist()
     ]
     return space.xp.stack([total, *combined])

@@ -81,7 +81,8 @@ class Branching:
         law = self._law(catalog)
         since, growth = _window(xp, law, t)
         log_ratio = xp.log1p(philox.to_uniform(xp, lag_word) * growth) / law.rise
-        t = t + since + (since + law.c) * xp.expm1(log_ratio)
+        wait = (since + law.c) * xp.expm1(log_ratio)
+        t = t + since + wait
         if self.common.kind != FLAT:
             tail, angle = philox.uniforms(xp, self.seed, stream, 0, philox.PLACE)
             profile = Profile(int(self.common.kind), q=law.q)
@@ -89,7 +90,11 @@ class Branching:
             x = x + xp.sqrt(z / law.ax) * xp.cos(2 * math.pi * angle)
             y = y + xp.sqrt(z / law.ay) * xp.sin(2 * math.pi * angle)
         born = Events(t, x, y, self._magnitudes(law, stream), stream, catalog, parent)
-        return born, is_inside(xp, self.ring, x, y) & (t < law.end)
+        kept = is_inside(xp, self.ring, x, y) & (t < law.end)
+        if self.common.decay:
+            chance = philox.uniforms(xp, self.seed, stream, 0, philox.SIZE)[1]
+            kept = kept & (chance < xp.exp(-law.decay * wait))
+        return born, kept
 
     def arrange(self, generations: list[Events], catalogs: range) -> Arranged:
         """Sort all events. Each `parent` indexes the generation before, or is negative."""
@@ -125,9 +130,10 @@ class Branching:
 
 
 def mean_children(xp: Namespace, law: BranchingLaw, t: Array, m: Array) -> Array:
+    """Before thinning by what a taper fades within the window."""
     since, growth = _window(xp, law, t)
     log_scale = xp.minimum(law.delta * m, 600.0) + law.rise * xp.log(since + law.c)
-    return law.K / law.rise * growth * xp.exp(log_scale)
+    return law.K / law.rise * growth * xp.exp(log_scale - law.decay * since)
 
 
 def _window(xp: Namespace, law: BranchingLaw, t: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import OutlineKernel, OutlinePoints, Points
 from retas_gpu.backends.space import Space
 
-OUTLINE_ROWS = 6
+OUTLINE_ROWS = 7
 _TILE_PAIRS = 2**17
 
 
@@ -25,8 +25,8 @@ class Outlines:
         return self
 
     def sums(self, kernel: OutlineKernel, weights: Host, ruptures: range) -> Array:
-        """Row 0 is the sum of weights[j] (lag + c) ** -p F_j; the others are its derivatives by the
-        kernel's parameters."""
+        """Row 0 is the sum of weights[j] (lag + c) ** -p exp(-lag / tau) F_j; the others are its
+        derivatives by the kernel's parameters."""
         space, targets = self.space, self.targets
         columns = [space.upload(a) for a in (targets.t, targets.x, targets.y)]
         total = space.zeros((OUTLINE_ROWS, len(targets)))
@@ -56,6 +56,10 @@ class Outlines:
         outline, outline_slope = (xp.sum(a * joined, axis=1) for a in bell(k.h, squared[:, 1:]))
         lag, mass = gap[:, 0] + k.c, k.a + xp.sum(joined, axis=1)
         shape = (k.a * disc + outline) / mass
-        rows = [shape, -k.p * shape / lag, -xp.log(lag) * shape, outline_slope / (k.h * mass)]
-        rows += [(disc - shape) / mass, k.a * disc_slope / (k.s * mass)]
-        return xp.stack(rows) * lag**-k.p
+        rows = [shape, -k.p * shape / lag, -xp.log(lag) * shape, gap[:, 0] * shape / k.tau**2]
+        rows += [
+            outline_slope / (k.h * mass),
+            (disc - shape) / mass,
+            k.a * disc_slope / (k.s * mass),
+        ]
+        return xp.stack(rows) * (lag**-k.p * xp.exp(-gap[:, 0] / k.tau))

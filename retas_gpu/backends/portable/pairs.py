@@ -74,7 +74,9 @@ class Pairs:
             products = [term]
             if len(scores):
                 m = xp.astype(self.m[seen], term.dtype)
-                products += [term * f for f in (m, 1 / lag, log_lag, s0, s1, s0 * m)]
+                products += [
+                    term * f for f in (m, 1 / lag, log_lag, s0, s1, s0 * m, lag - kernel.c)
+                ]
             parts.append(xp.stack([xp.sum(a, axis=1, dtype=xp.float64) for a in products]))
         moments = xp.concat(parts, axis=1)
         if not len(scores):
@@ -109,15 +111,14 @@ class Pairs:
         return Parents(*(xp.concat(column) for column in zip(*parts, strict=True)))
 
     def elapsed(self, weights: Array, omori: Omori) -> Array:
-        """Two rows: the weighted sums of (lag + c) ** -p and of its integral from lag 0."""
+        """Two rows: the weighted sums of the decay in time and of its integral from lag 0."""
         xp = self.space.xp
         parts = []
         for rows, seen in self._tiles():
             lag = self._offset(0, rows, seen)
             weight = xp.where(lag > 0, weights[seen], 0.0)
-            span = xp.log1p(xp.abs(lag) / omori.c)
-            rate = xp.exp(-omori.p * span) * omori.c**-omori.p
-            integral = xp.expm1(omori.rise * span) * (omori.c**omori.rise / omori.rise)
+            rate = xp.exp(omori.log_rate(xp, xp.abs(lag)))
+            integral = omori.integral(xp, 0.0, xp.abs(lag))
             parts.append(xp.stack([xp.sum(weight * a, axis=1) for a in (rate, integral)]))
         return xp.concat(parts, axis=1)
 
@@ -131,7 +132,7 @@ class Pairs:
         for rows, seen in self._tiles():
             lag = self._offset(0, rows, seen)
             log_rate = log_weight[seen] - kernel.p * xp.log(xp.abs(lag) + kernel.c)
-            rate = xp.where(lag > 0, xp.exp(log_rate), 0.0)
+            rate = xp.where(lag > 0, xp.exp(log_rate - kernel.decay * xp.abs(lag)), 0.0)
             zx = self._offset(1, rows, seen) * scale_x[seen]
             zy = self._offset(2, rows, seen) * scale_y[seen]
             on_line = rate * normal.density(xp, zx) * scale_x[seen]
@@ -184,5 +185,6 @@ class Pairs:
         log_lag = xp.log(lag)
         zx, zy = dx * dx * (profile.ax * sharpness), dy * dy * (profile.ay * sharpness)
         log_shape, s0, s1 = profile.terms(xp, zx, zy)
-        term = xp.where(gap > 0, xp.exp(log_amplitude + log_shape - kernel.p * log_lag), 0.0)
+        fading = kernel.p * log_lag + kernel.decay * xp.abs(gap)
+        term = xp.where(gap > 0, xp.exp(log_amplitude + log_shape - fading), 0.0)
         return term, lag, log_lag, s0, s1

@@ -78,6 +78,7 @@ def fit(
     sequence_productivity: Annotated[
         bool | None, Option(help="Let forecasts learn each sequence's own productivity.")
     ] = None,
+    taper: Annotated[bool | None, Option(help="Multiply the Omori law by exp(-lag / tau).")] = None,
     fixed: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Parameters to hold.")] = None,
     initial: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Starting values.")] = None,
     precision: Annotated[str, Option(help="auto, float64 or mixed.")] = "auto",
@@ -137,6 +138,7 @@ def fit(
         ruptures=ruptures,
         incompleteness=incompleteness,
         sequence_productivity=sequence_productivity,
+        taper=taper,
         precision=precision,
         tolerance=tolerance,
     )

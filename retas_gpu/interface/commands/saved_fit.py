@@ -71,7 +71,7 @@ def decluster(
         f"main-shocks; back end {table.attrs['backend']}. Wrote {out}"
     )
     if unscored := fit.n_below_completeness:
-        say(f"Its {unscored:,} events below the short-term completeness have no p_main.")
+        say(f"Its {unscored:,} events below the completeness of their time have no p_main.")
     if plot:
         fit.plot(plot, backend=backend)
 

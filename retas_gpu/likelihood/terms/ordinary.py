@@ -22,7 +22,10 @@ from retas_gpu.likelihood.terms.term import (
     event_points,
     remembered,
 )
-from retas_gpu.model.model import Model
+from retas_gpu.model.model import MOMENTS, Model
+
+_ROWS = ("one", "s0", "s1", "m", "s0_m", "inverse_lag", "log_lag", "gap")
+_AS_MOMENTS = [_ROWS.index(name) for name in MOMENTS]
 
 
 def _shape(model: Model) -> Hashable:
@@ -44,7 +47,7 @@ class OrdinaryTerm(Term):
     @staticmethod
     def kernel(model: Model) -> PairKernel:
         omori = model.triggering
-        return PairKernel(model.kernel.profile, 0.0, omori.c, omori.p, omori.delta)
+        return PairKernel.decaying(omori, model.kernel.profile, 0.0, omori.delta)
 
     def sums(self, model: Model, scores: bool, mixed: bool) -> TermSums:
         def compute() -> TermSums:
@@ -69,7 +72,7 @@ class OrdinaryTerm(Term):
         zx, zy = (
             a * sharpness * d * d for a, d in ((profile.ax, later.x - x), (profile.ay, later.y - y))
         )
-        log_term = profile.terms(np, zx, zy)[0] - omori.p * np.log(later.t - t + omori.c)
+        log_term = profile.terms(np, zx, zy)[0] + omori.log_rate(np, later.t - t)
         amplitude = omori.K * sharpness * math.exp(omori.delta * m + profile.log_peak)
         return np.pad(amplitude * np.exp(log_term), (len(targets) - len(later), 0))
 
@@ -82,12 +85,11 @@ class OrdinaryTerm(Term):
     def integral(self, model: Model) -> Integral:
         def compute() -> Host:
             xp, m = self.space.xp, self.pairs.m
-            count, inverse_lag, log_lag = self.exposure.moments(model.triggering)
-            moments = self._region_moments(model) * xp.exp(model.triggering.delta * m)
-            mass, shaped = moments[0, :], moments * count
-            rows = [shaped[0, :], shaped[0, :] * m, mass * inverse_lag, mass * log_lag]
-            rows += [shaped[1, :], shaped[2, :], shaped[1, :] * m]
-            return self.space.download(xp.sum(xp.stack(rows), axis=1))
+            in_time = self.exposure.moments(model.triggering)
+            in_region = self._region_moments(model) * xp.exp(model.triggering.delta * m)
+            shaped = in_region * in_time[0, :]
+            rows = xp.concat([shaped, shaped[:2, :] * m, in_time[1:, :] * in_region[0, :]])
+            return self.space.download(xp.sum(rows, axis=1))[_AS_MOMENTS]
 
         moments, K = remembered(self._integrals, "all", _shape(model), compute), model.triggering.K
         names, matrix = model.trigger_scores()

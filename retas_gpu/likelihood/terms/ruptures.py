@@ -5,6 +5,7 @@ the kernel has k + 1 parts, and so a mass in the region of its own.
 """
 
 import copy
+import math
 from collections.abc import Hashable, Iterator
 from typing import Self
 
@@ -42,8 +43,8 @@ def _law(model: Model) -> Ruptures:
 
 
 def _kernel(model: Model) -> OutlineKernel:
-    law = _law(model)
-    return OutlineKernel(model.triggering.c, model.triggering.p, law.h, law.a, law.s)
+    law, omori = _law(model), model.triggering
+    return OutlineKernel(omori.c, omori.p, omori.params.get("tau", math.inf), law.h, law.a, law.s)
 
 
 def _outline(events: Points, j: int, reach: float) -> Host:
@@ -93,14 +94,14 @@ class RuptureTerm(Term):
             yield _law(model).K_r * self.space.download(rows[0, :])
 
     def _rows(self, model: Model, ruptures: range, scores: bool) -> Array:
-        """As `Outlines.sums`; without places, its first three rows at most."""
+        """As `Outlines.sums`; without places, its first four rows at most."""
         if self._located:
             return self._outlines.sums(_kernel(model), self.weights, ruptures)
         omori, chosen = model.triggering, slice(ruptures.start, ruptures.stop)
         pairs = self.backend.pairs(Points.in_time(self.points.t[chosen]), self._targets)
         log_weight = self.space.upload(np.log(self.weights[chosen]))
         matrix = model.trigger_scores()[1][1:] if scores else NO_SCORES
-        rows = pairs.sums(PairKernel(Profile(), log_weight, omori.c, omori.p), matrix)
+        rows = pairs.sums(PairKernel.decaying(omori, Profile(), log_weight), matrix)
         return self.space.xp.concat([rows[:1, :], rows[1:, :] * rows[0, :]])
 
     def grouped(self, model: Model, allowed: Array) -> Self:
@@ -120,10 +121,10 @@ class RuptureTerm(Term):
         """Per rupture: its recorded aftershocks in the region and window, and their derivatives
         by the fields of `OutlineKernel`."""
         omori, masses = model.triggering, self._masses(model)
-        count, inverse_lag, log_lag = remembered(
-            self._integrals, "epochs", (omori.c, omori.p), lambda: self._epoch_exposures(omori)
+        count, inverse_lag, log_lag, gap = remembered(
+            self._integrals, "epochs", omori.lag_key, lambda: self._epoch_exposures(omori)
         )
-        by_lag = [masses[0] * inverse_lag * -omori.p, masses[0] * -log_lag]
+        by_lag = masses[0] * np.array([inverse_lag * -omori.p, -log_lag, gap * omori.decay**2])
         rows = np.array([masses[0] * count, *by_lag, *masses[1:] * count])
         summed = np.add.reduceat(rows, self.points.first[:-1], axis=1)
         return np.asarray(_law(model).K_r * self.weights * summed)
@@ -142,7 +143,7 @@ class RuptureTerm(Term):
                 0.0, np.cumsum(excess[:-1] * omori.integral(np, lags[:-1], np.diff(lags)))
             )
             k, lag = epoch - first[j], times[growing] - joined[first[j]]
-            rows[0, growing] += excess[k] * (lag + omori.c) ** -omori.p
+            rows[0, growing] += excess[k] * np.exp(omori.log_rate(np, lag))
             rows[1, growing] += passed[k] + excess[k] * omori.integral(np, lags[k], lag - lags[k])
             steps[growing.stop] += passed[-1]
         rows[1] += np.cumsum(steps)[:-1]
@@ -163,7 +164,7 @@ class RuptureTerm(Term):
             dilution = (law.a + self._rank[sources]) / (law.a + self._rank[newest])
             return np.where(sources <= newest, dilution, 0.0)
 
-        kernel = PairKernel(PROFILE, self.space.upload(np.log(weights)), omori.c, omori.p)
+        kernel = PairKernel.decaying(omori, PROFILE, self.space.upload(np.log(weights)))
         sources = Points(origin, points.x, points.y, None, self._widths(law))
         return Emitters(sources, kernel, law.K_r, accepted)
 
@@ -193,20 +194,18 @@ class RuptureTerm(Term):
         """`Exposure.moments`, shared out among each rupture's epochs."""
         joined, first = self.points.t, self.points.first
         origin = joined[first[self._owner]]
-        begin = np.maximum(joined, self.catalog.start)
-        length = np.maximum(np.append(joined[1:], 0.0) - begin, 0.0)
-        moments = np.array(omori.integral_moments(np, begin - origin, length))
+        moments = self.exposure.between(omori, origin, joined, np.append(joined[1:], 0.0))
         times, weights = self.exposure.missed(omori)
         for j, growing, epoch in self._growing(times):
-            lag = times[growing] + (omori.c - joined[first[j]])
-            log_lag, size = np.log(lag), first[j + 1] - first[j]
-            lost = weights[growing] * np.exp(-omori.p * log_lag)
-            for row, values in zip(moments, (lost, lost / lag, lost * log_lag), strict=True):
+            gap, size = times[growing] - joined[first[j]], first[j + 1] - first[j]
+            lag, lost = gap + omori.c, weights[growing] * np.exp(omori.log_rate(np, gap))
+            parts = lost, lost / lag, lost * np.log(lag), lost * gap
+            for row, values in zip(moments, parts, strict=True):
                 row[first[j] : first[j + 1]] -= np.bincount(epoch - first[j], values, size)
         # The last epoch has whatever the others leave.
         moments[:, self._last] = 0.0
         index = self.space.upload(self.events, "int64")
-        whole = self.space.xp.take(self.space.xp.stack(self.exposure.moments(omori)), index, axis=1)
+        whole = self.space.xp.take(self.exposure.moments(omori), index, axis=1)
         earlier = np.add.reduceat(moments, first[:-1], axis=1)
         moments[:, self._last] = self.space.download(whole) - earlier
         return moments

@@ -36,6 +36,7 @@ def fit(
     ruptures: bool | None = None,
     incompleteness: bool | None = None,
     sequence_productivity: bool | None = None,
+    taper: bool | None = None,
     min_bandwidth: float | None = None,
     fixed: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
@@ -55,6 +56,7 @@ def fit(
     `preset="forecast"` chooses the power law and the declustered background, and turns on
     `ruptures`, `incompleteness` and `sequence_productivity`. An option that is given overrides it.
     `fixed` can also hold b, and those parts' settings G, m_r, margin, beta and k.
+    `taper=True` multiplies the Omori law by exp(-lag / tau).
 
     `tolerance` is the error allowed in the log-likelihood per event; 0 sums every pair.
     `precision="mixed"` searches with float32 pair terms and finishes in float64; "auto" does so
@@ -72,6 +74,7 @@ def fit(
         precision=precision,
         tolerance=tolerance,
         min_bandwidth=min_bandwidth,
+        taper=taper,
     )
     request = Request.checked(catalog, [renewal], options)
     try:

@@ -25,7 +25,7 @@ def choose_incompleteness(catalog: Catalog, G: float | None) -> tuple[ShortTermI
     for candidate in _CANDIDATES.tolist():
         marked = catalog.with_incompleteness(candidate)
         excess = marked.above_completeness + (catalog.delta_m or 0.0) / 2
-        raised = marked.completeness[marked.scored] > catalog.mc
+        raised = (marked.completeness > catalog.long_term_mc(catalog.t))[marked.scored]
         count = int(raised.sum())
         if min(count, len(raised) - count) < _FEWEST_EVENTS:
             continue

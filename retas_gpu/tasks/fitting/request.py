@@ -12,7 +12,7 @@ from retas_gpu.errors import InputError, require_choice, require_number
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, checked_tolerance
 from retas_gpu.model.magnitudes import GutenbergRichter, estimate_b, with_large_b
 from retas_gpu.model.model import Model, require_compatible
-from retas_gpu.model.omori import Omori
+from retas_gpu.model.omori import Omori, TaperedOmori
 from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import RENEWALS, Exponential
 from retas_gpu.model.ruptures import Ruptures
@@ -22,6 +22,8 @@ from retas_gpu.tasks.fitting.incompleteness import choose_incompleteness
 from retas_gpu.tasks.fitting.ruptures import SETTINGS, generic_law
 
 FEWEST_EVENTS = 10
+# A taper starts at this share of the catalog's length, where the likelihood still feels it.
+_FIRST_TAU_SHARE = 0.5
 PRECISIONS = ("auto", "float64", "mixed")
 PRESETS: dict[str, dict[str, Any]] = {
     "forecast": {
@@ -56,6 +58,7 @@ class Options:
     precision: str = "auto"
     tolerance: float = DEFAULT_TOLERANCE
     min_bandwidth: float | None = None
+    taper: bool | None = None
 
     def resolved(self) -> "Options":
         """With the preset's value, or else the default, for whatever was not given."""
@@ -68,7 +71,7 @@ class Options:
             for name in ("spatial", "background")
             if isinstance(getattr(self, name), Default)
         }
-        for name in ("ruptures", "incompleteness", "sequence_productivity"):
+        for name in ("ruptures", "incompleteness", "sequence_productivity", "taper"):
             require_choice(name, getattr(self, name), [True, False, None])
             if getattr(self, name) is None:
                 chosen[name] = values.get(name, False)
@@ -117,7 +120,9 @@ class Request:
             renewals = [Exponential.NAME]
         template = Model(
             Exponential(1.0),
-            Omori(1.0, 1.0, 0.01, 1.1),
+            TaperedOmori(1.0, 1.0, 0.01, 1.1, _FIRST_TAU_SHARE * catalog.end)
+            if options.taper
+            else Omori(1.0, 1.0, 0.01, 1.1),
             SPATIALS[spatial].with_width(1.0) if spatial else None,
             background.density,
             region=catalog.region,
@@ -135,7 +140,9 @@ class Request:
         )
         if "A" in initial and "K" not in initial:
             values = template.params | initial | fixed
-            initial["K"] = Omori.normalized(*(values[k] for k in ("A", "delta", "c", "p"))).K
+            initial["K"] = template.triggering.normalized(
+                values["A"], *(values[k] for k in list(template.triggering.params)[1:])
+            ).K
 
         notes, incompleteness = [], None
         if options.incompleteness:
@@ -173,7 +180,7 @@ class Request:
 def _with_enough_events(catalog: Catalog) -> Catalog:
     if len(catalog) < FEWEST_EVENTS:
         unscored = catalog.n_below_completeness
-        besides = f" ({unscored} more are below the short-term completeness)" if unscored else ""
+        besides = f" ({unscored} more are below the completeness of their time)" if unscored else ""
         raise InputError(
             f"Too few events: {len(catalog)} are scored{besides} and a fit needs at least "
             f"{FEWEST_EVENTS}, so lower mc or widen the region or window."

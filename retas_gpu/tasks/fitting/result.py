@@ -68,7 +68,7 @@ class Fit:
 
     @property
     def n_below_completeness(self) -> int:
-        """The events that short-term incompleteness left unscored."""
+        """The events that were not scored, as they are below mc(t)."""
         return self.catalog.n_below_completeness
 
     @property
@@ -77,10 +77,10 @@ class Fit:
 
     @property
     def params(self) -> dict[str, float]:
-        """The ground parameters, b, b_large if there is one, and A when p > 1."""
+        """The ground parameters, b, b_large if there is one, and A where it is finite."""
         omori, law = self.model.triggering, self.model.require_magnitudes()
         b_values = {"b": law.b} | ({"b_large": law.b_large} if law.b_large else {})
-        productivity = {"A": omori.A} if omori.p > 1 else {}
+        productivity = {"A": omori.A} if math.isfinite(omori.A) else {}
         return self.model.params | b_values | productivity
 
     @cached_property
@@ -93,8 +93,7 @@ class Fit:
         if "b_large" in errors:
             errors["b_large"] = estimate_b(self.catalog, self.model.require_magnitudes().m_large)[1]
         if "A" in errors:
-            K, c, p = (self.params[name] for name in ("K", "c", "p"))
-            slopes = {"K": 1 / K, "c": (1 - p) / c, "p": -math.log(c) - 1 / (p - 1)}
+            slopes = self.model.triggering.log_A_slopes()
             free = [name for name in slopes if name in self.cov.index]
             vector = np.array([slopes[name] for name in free])
             variance = float(vector @ self.cov.loc[free, free].to_numpy() @ vector)
@@ -118,7 +117,7 @@ class Fit:
         """The main-shock gap's mean and standard deviation, the branching ratio and the days that
         it covers, and the likelihood-ratio test of shape = 1."""
         law, catalog = self.model.renewal, self.catalog
-        days = math.inf if self.model.triggering.p > 1 else catalog.end - catalog.start
+        days = math.inf if "A" in self.params else catalog.end - catalog.start
         derived = {
             "gap_mean": law.mean,
             "gap_std": law.std,
@@ -185,6 +184,7 @@ def _same_data(a: Fit, b: Fit) -> bool:
         places = [] if fit.model.spatial is None else [c[catalog.scored] for c in catalog.places]
         return [
             catalog.G or 0.0,
+            catalog.long_term_mc(catalog.t[catalog.scored]) - catalog.mc,
             catalog.end - catalog.start,
             catalog.t[catalog.scored] - catalog.start,
             *places,

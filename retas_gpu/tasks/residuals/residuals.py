@@ -15,6 +15,7 @@ from retas_gpu.errors import InputError, require_count
 from retas_gpu.likelihood.intensity import intensity_at_events
 from retas_gpu.likelihood.summation import (
     DEFAULT_TOLERANCE,
+    checked_tolerance,
     sums_within,
 )
 from retas_gpu.model.model import Model
@@ -24,6 +25,8 @@ from retas_gpu.tasks.residuals.randomised import Ranker
 from retas_gpu.tasks.simulation.cascade import checked_seed
 
 _DEFAULT_LAGS = 10
+# φ only weighs the candidates for the latest main-shock here, and its errors do not add up.
+_LOOSER = 30.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,8 +116,9 @@ def residuals(
             lags = max(1, min(_DEFAULT_LAGS, len(observed) // 5))
         else:
             lags = require_count("lags", lags, most=len(observed) - 1)
+        loose = min(_LOOSER * checked_tolerance(tolerance), 0.01)
         intensity = intensity_at_events(
-            likelihood, model, sums_within(likelihood, model, tolerance)[0].phi
+            likelihood, model, sums_within(likelihood, model, loose)[0].phi
         )
         ranks: tuple[Host | None, Host | None]
         if model.spatial is None:
@@ -126,7 +130,7 @@ def residuals(
             ranks = ranker.ranks(intensity.main_rate)
             method = f"V and W are randomised ranks among {ranker.draws} draws, seed {seed}"
         if unscored := observed.n_below_completeness:
-            method += f"; {unscored:,} more are below the short-term completeness"
+            method += f"; {unscored:,} more are below the completeness of their time"
     for values in ranks:
         if values is not None and np.isnan(values).any():
             raise InputError(

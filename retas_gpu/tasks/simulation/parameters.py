@@ -72,7 +72,7 @@ class Parameters:
             *(days, *model.renewal.stacked(self.values).sampler),
             *(omori.K, omori.delta, omori.c, omori.rise),
             *(profile.kind, profile.ax, profile.ay, profile.q, profile.gamma),
-            *(rate, mass, magnitudes.delta_m or 0.0, knee, rate / large_rate),
+            *(rate, mass, magnitudes.delta_m or 0.0, knee, rate / large_rate, omori.decay),
         )
         return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
 
@@ -94,6 +94,7 @@ class Parameters:
         ends = doubtful._replace(end=days * (np.arange(_STEPS + 1) + 0.5) / _STEPS)
         with np.errstate(all="ignore"):
             children = np.diff(mean_children(np, ends, np.zeros(1), np.zeros(1)), prepend=0.0)
+            children *= np.exp(-doubtful.decay * days * np.arange(_STEPS + 1) / _STEPS)
             family = np.empty(children.shape)
             for k in range(_STEPS + 1):
                 later = (children[:, k:0:-1] * family[:, :k]).sum(axis=1)

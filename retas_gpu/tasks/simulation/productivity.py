@@ -23,7 +23,7 @@ _GIBBS_PURPOSE = 2
 @dataclass(frozen=True)
 class Productivity:
     """`counts` has a row of N_j for each sweep. `expected` is E_j, and `slopes` are those of its
-    log by log c and p."""
+    log by log c, p and the taper's decay."""
 
     k: float
     counts: Host
@@ -40,7 +40,9 @@ class Productivity:
         """The shape and rate of Z, a row per catalog. The events pin down Z K_r and not Z, so E_j
         follows each catalog's own parameters."""
         own = model.params
-        moved = np.column_stack([np.log(values["c"] / own["c"]), values["p"] - own["p"]])
+        faster = model.triggering.stacked(values).decay - model.triggering.decay
+        changes = np.log(values["c"] / own["c"]), values["p"] - own["p"], faster
+        moved = np.column_stack(np.broadcast_arrays(*changes))
         scale = (values["K_r"] / own["K_r"])[:, None] * np.exp(moved @ self.slopes)
         sweeps = np.arange(catalogs.start, catalogs.stop) % len(self.counts)
         return self.k + self.counts[sweeps], self.k + self.expected * scale
@@ -53,8 +55,9 @@ def sample_productivity(
     main_rate = Clock(likelihood, model, phi).at_events[0] if scored.any() else np.empty(0)
     background = main_rate * download(likelihood.density(model))[scored] + 1e-300
     intensity = background + download(phi)[scored]
-    expected, by_c, by_p = term.expected(model)[:3]
-    slopes = np.array([by_c * model.triggering.c, by_p]) / (expected + 1e-300)
+    expected, by_c, by_p, by_tau = term.expected(model)[:4]
+    by_decay = -by_tau * model.params.get("tau", 0.0) ** 2
+    slopes = np.array([by_c * model.triggering.c, by_p, by_decay]) / (expected + 1e-300)
 
     entries = []
     for j, rates in enumerate(term.each(model)):

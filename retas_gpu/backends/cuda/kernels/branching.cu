@@ -8,7 +8,7 @@ constexpr double LARGEST_MEAN = 1e10;
 
 struct BranchingLaw {
     double end, gap_shape, gap_log_scale, gap_power, K, delta, c, rise, kind, ax, ay, q, gamma,
-        magnitude_rate, magnitude_mass, magnitude_step, magnitude_knee, magnitude_stretch;
+        magnitude_rate, magnitude_mass, magnitude_step, magnitude_knee, magnitude_stretch, decay;
 };
 
 // `laws` has one row for all catalogs, or one for each.
@@ -184,7 +184,7 @@ extern "C" __global__ void count_children(BRANCHING_PARAMETERS,
     if (i >= last) return;
     const BranchingLaw* law = LAW_OF(catalog[i]);
     const double since = fmax(-t[i], 0.0), log_boost = fmin(law->delta * m[i], LARGEST_EXPONENT);
-    const double scale = exp(log_boost + law->rise * log(since + law->c));
+    const double scale = exp(log_boost + law->rise * log(since + law->c) - law->decay * since);
     counts[i] = poisson(seed, stream[i], law->K / law->rise * window_growth(*law, t[i], since) * scale);
 }
 
@@ -202,7 +202,8 @@ extern "C" __global__ void children(BRANCHING_PARAMETERS,
     const Words words = random_words(seed, stream[parent], i - offsets[parent], CHILD);
     const double since = fmax(-t[parent], 0.0);
     const double growth = to_uniform(words.second) * window_growth(*law, t[parent], since);
-    born_t[i] = t[parent] + since + (since + law->c) * expm1(log1p(growth) / law->rise);
+    const double wait = (since + law->c) * expm1(log1p(growth) / law->rise);
+    born_t[i] = t[parent] + since + wait;
     born_x[i] = x[parent], born_y[i] = y[parent];
     if (law->kind != FLAT) {
         const Uniforms u = uniforms(seed, words.first, 0, PLACE);
@@ -212,5 +213,6 @@ extern "C" __global__ void children(BRANCHING_PARAMETERS,
     }
     born_m[i] = magnitude(seed, *law, words.first);
     born_stream[i] = words.first, born_catalog[i] = catalog[parent], born_parent[i] = parent;
-    kept[i] = born_t[i] < law->end && is_inside(corners, ring, born_x[i], born_y[i]);
+    kept[i] = born_t[i] < law->end && is_inside(corners, ring, born_x[i], born_y[i]) &&
+              (law->decay == 0 || uniforms(seed, words.first, 0, SIZE).second < exp(-law->decay * wait));
 }

@@ -14,7 +14,7 @@ constexpr double LARGEST_EXPONENT = 600.0;
 constexpr double INVERSE_ROOT_TWO_PI = 0.3989422804014327;
 
 struct PairConstants {
-    double kind, ax, ay, q, c, p;
+    double kind, ax, ay, q, c, p, decay;
 };
 
 __device__ inline i64 item_index(i64 first) {
@@ -29,11 +29,31 @@ __device__ inline double normal_density(double z) {
     return INVERSE_ROOT_TWO_PI * exp(-0.5 * z * z);
 }
 
-constexpr int MOMENTS = 7;
+constexpr int MOMENTS = 8;
+
+// The compiler would otherwise keep the double and narrow it again in every turn of a loop, and
+// most cards convert at a small fraction of their float32 rate.
+template <class Real>
+__device__ inline Real narrowed(double value) {
+    if (sizeof(Real) == sizeof(double)) return value;
+    volatile Real kept = (Real)value;
+    return kept;
+}
+
+template <class Real>
+struct Shape {
+    Real ax, ay, q, c, p, decay;
+    int kind;
+
+    __device__ Shape(const PairConstants& k)
+        : ax(narrowed<Real>(k.ax)), ay(narrowed<Real>(k.ay)), q(narrowed<Real>(k.q)),
+          c(narrowed<Real>(k.c)), p(narrowed<Real>(k.p)), decay(narrowed<Real>(k.decay)),
+          kind((int)k.kind) {}
+};
 
 template <class Real>
 struct Term {
-    Real value, lag, log_lag, s0, s1;
+    Real value, gap, lag, log_lag, s0, s1;
 };
 
 // As Profile.terms: returns log(density / peak).
@@ -59,6 +79,7 @@ __device__ void add_moments(const Term<Real>& term, Real m, Real* sums) {
     sums[4] += term.value * term.s0;
     sums[5] += term.value * term.s1;
     sums[6] += times_m * term.s0;
+    sums[7] += term.value * term.gap;
 }
 
 // Writes one target's column of Pairs.sums, whose rows are `pitch` apart.

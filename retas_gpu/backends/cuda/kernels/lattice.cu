@@ -60,13 +60,14 @@ struct Target {
                 const double dx = fmax(fmax(cell[WEST] - x, x - cell[EAST]), 0.0);
                 const double dy = fmax(fmax(cell[SOUTH] - y, y - cell[NORTH]), 0.0);
                 const double z = rule->ax * dx * dx + rule->ay * dy * dy;
-                const double log_lag = rough_log(fmax(t - cell[LATEST], 0.0) + rule->c);
+                const double gap = fmax(t - cell[LATEST], 0.0), faded = gap * rule->decay;
+                const double log_lag = rough_log(gap + rule->c);
                 const double log_z = rough_log(z + cell[NARROWEST]);
                 const bool gaussian = rule->kind == GAUSSIAN, whole = t > cell[LATEST];
                 const double most =
-                    cell[LOG_MASS] - rule->p * log_lag - (gaussian ? z / 2 : rule->q * log_z);
+                    cell[LOG_MASS] - rule->p * log_lag - faded - (gaussian ? z / 2 : rule->q * log_z);
                 if (gaussian && most < allowed + DROPPED && z > DROPPED_FROM_Z) continue;
-                const double in_time = ORDER * (cell[TIME_SPREAD] - log_lag);
+                const double in_time = ORDER * (cell[TIME_SPREAD] - log_lag + faded / 2);
                 const double in_space = gaussian ? ORDER / 2 * (cell[PLACE_SPREAD] + log_z)
                                                  : fmax(ORDER / 2 * (cell[PLACE_SPREAD] - log_z),
                                                         cell[WIDTH_SPREAD] - 2 * log_z);
@@ -92,12 +93,11 @@ struct Target {
 template <class Real>
 struct SlotTerms {
     const Target& target;
-    Real ax, ay, q, c, p, slope, log_peak;
-    int kind;
+    Shape<Real> k;
+    Real slope, log_peak;
 
     __device__ SlotTerms(const Target& target, const PairConstants& k, double slope, double log_peak)
-        : target(target), ax(k.ax), ay(k.ay), q(k.q), c(k.c), p(k.p), slope(slope),
-          log_peak(log_peak), kind((int)k.kind) {}
+        : target(target), k(k), slope(narrowed<Real>(slope)), log_peak(narrowed<Real>(log_peak)) {}
 
     __device__ double slot(int row, i64 j) const { return target.slots[row * target.pitch + j]; }
 
@@ -105,11 +105,11 @@ struct SlotTerms {
         const Real gap = target.t - slot(T, j), sharpness = target.sharpness[j];
         const Real dx = target.x - slot(X, j), dy = target.y - slot(Y, j);
         Term<Real> term;
-        const Real log_shape =
-            profile_terms(kind, q, dx * dx * (ax * sharpness), dy * dy * (ay * sharpness), term);
-        term.lag = (gap > 0 ? gap : 0) + c, term.log_lag = log(term.lag);
+        const Real zx = dx * dx * (k.ax * sharpness), zy = dy * dy * (k.ay * sharpness);
+        const Real log_shape = profile_terms(k.kind, k.q, zx, zy, term);
+        term.gap = gap > 0 ? gap : 0, term.lag = term.gap + k.c, term.log_lag = log(term.lag);
         const Real log_amplitude = (Real)slot(LOG_WEIGHT, j) + slope * m + log_peak;
-        term.value = gap > 0 ? exp(log_amplitude + log_shape - p * term.log_lag) : 0;
+        term.value = gap > 0 ? exp(log_amplitude + log_shape - k.p * term.log_lag - k.decay * gap) : 0;
         return term;
     }
 };

@@ -6,7 +6,7 @@ constexpr int SUMMARY_FIELDS = FIRST_PROXY + 3 * OUTLINE_PROXIES;
 constexpr double INVERSE_PI = 0.3183098861837907;
 
 struct OutlineKernel {
-    double c, p, h, a, s;
+    double c, p, tau, h, a, s;
 };
 
 __device__ inline double nearness(double squared_width, double dx, double dy) {
@@ -24,7 +24,8 @@ extern "C" __global__ void outline_sums(i64 first, i64 last, i64 count, i64 pitc
     if (i >= last) return;
     const OutlineKernel k = *kernel;
     const double t = places[i], x = places[pitch + i], y = places[2 * pitch + i], h2 = k.h * k.h;
-    double total = 0, by_c = 0, by_p = 0, by_h = 0, by_a = 0, by_s = 0;
+    const double decay = 1 / k.tau;
+    double total = 0, by_c = 0, by_p = 0, by_tau = 0, by_h = 0, by_a = 0, by_s = 0;
     for (i64 j = begin; j < end && point_t[starts[j]] < t; ++j) {
         const i64 own = starts[j], stop = starts[j + 1];
         const double* summary = summaries + j * SUMMARY_FIELDS;
@@ -48,14 +49,16 @@ extern "C" __global__ void outline_sums(i64 first, i64 last, i64 count, i64 pitc
         const double near = nearness(area, x - point_x[own], y - point_y[own]);
         const double disc = near * near * INVERSE_PI / area, share = 1 / (joined + k.a);
         const double shape = (k.a * disc + squares * INVERSE_PI / h2) * share;
-        const double log_lag = log(gap + k.c), rate = weights[j] * exp(-k.p * log_lag);
+        const double log_lag = log(gap + k.c), rate = weights[j] * exp(-k.p * log_lag - gap * decay);
         total += rate * shape, by_c += rate * shape / (gap + k.c), by_p -= rate * shape * log_lag;
+        by_tau += rate * shape * gap;
         by_h += rate * share * (squares - 2 * cubes);
         by_a += rate * share * (disc - shape);
         by_s += rate * share * disc * (1 - 2 * near);
     }
     double* column = out + order[i];
     column[0] = total, column[count] = -k.p * by_c, column[2 * count] = by_p;
-    column[3 * count] = by_h * 2 * INVERSE_PI / (h2 * k.h);
-    column[4 * count] = by_a, column[5 * count] = by_s * 2 * k.a / k.s;
+    column[3 * count] = by_tau * decay * decay;
+    column[4 * count] = by_h * 2 * INVERSE_PI / (h2 * k.h);
+    column[5 * count] = by_a, column[6 * count] = by_s * 2 * k.a / k.s;
 }

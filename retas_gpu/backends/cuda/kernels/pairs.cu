@@ -104,8 +104,8 @@ struct Coordinate {
     Real high, low;
 
     __device__ static Coordinate of(double value) {
-        const Real high = (Real)value;
-        return {high, (Real)(value - high)};
+        const Real high = narrowed<Real>(value);
+        return {high, narrowed<Real>(value - high)};
     }
     __device__ Real minus(const Coordinate& other) const {
         return sizeof(Real) == 8 ? high - other.high : (high - other.high) + (low - other.low);
@@ -123,13 +123,11 @@ template <class Real>
 struct Terms {
     Source<Real>* tile;
     Coordinate<Real> t, x, y;
-    Real ax, ay, q, c, p;
-    int kind;
+    Shape<Real> k;
 
     __device__ Terms(const Job& job, Source<Real>* tile)
         : tile(tile), t(Coordinate<Real>::of(job.t)), x(Coordinate<Real>::of(job.x)),
-          y(Coordinate<Real>::of(job.y)), ax(job.k.ax), ay(job.k.ay), q(job.k.q), c(job.k.c),
-          p(job.k.p), kind((int)job.k.kind) {}
+          y(Coordinate<Real>::of(job.y)), k(job.k) {}
 
     __device__ void stage(const Job& job, i64 j) {
         tile[threadIdx.x] = {Coordinate<Real>::of(job.source(0, j)),
@@ -146,11 +144,11 @@ struct Terms {
         const Source<Real>& source = tile[slot];
         const Real gap = t.minus(source.t), dx = x.minus(source.x), dy = y.minus(source.y);
         if (!(gap > 0)) return false;
-        const Real zx = dx * dx * (ax * source.sharpness), zy = dy * dy * (ay * source.sharpness);
-        const Real log_shape = profile_terms(kind, q, zx, zy, term);
-        term.lag = gap + c;
-        term.log_lag = p > 0 ? log(term.lag) : Real(0);
-        term.value = exp(source.log_amplitude + log_shape - p * term.log_lag);
+        const Real zx = dx * dx * (k.ax * source.sharpness), zy = dy * dy * (k.ay * source.sharpness);
+        const Real log_shape = profile_terms(k.kind, k.q, zx, zy, term);
+        term.gap = gap, term.lag = gap + k.c;
+        term.log_lag = k.p > 0 ? log(term.lag) : Real(0);
+        term.value = exp(source.log_amplitude + log_shape - k.p * term.log_lag - k.decay * gap);
         return true;
     }
 };
@@ -258,8 +256,8 @@ struct BoxRanks {
 
     __device__ void add(const Job& job, i64) {
         for (int slot = 0; slot < TILE && tile[T][slot] < job.t; ++slot) {
-            const double log_lag = log(job.t - tile[T][slot] + job.k.c);
-            const double rate = exp(tile[LOG_WEIGHT][slot] - job.k.p * log_lag);
+            const double gap = job.t - tile[T][slot], log_lag = log(gap + job.k.c);
+            const double rate = exp(tile[LOG_WEIGHT][slot] - job.k.p * log_lag - job.k.decay * gap);
             const double zx = (job.x - tile[X][slot]) * tile[SCALE_X][slot];
             double share = zx > 0;
             if (zx * zx < UNDERFLOW_Z) {

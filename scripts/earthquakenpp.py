@@ -1,0 +1,121 @@
+"""Held-out scores on the seven sets of the EarthquakeNPP benchmark, against its own ETAS."""
+
+import argparse
+import json
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from markdown_table import markdown
+from public_data import public_file, read_public_catalog
+
+import retas_gpu as rg
+
+Setting = dict[str, Any]
+BASE = {"renewal": "exponential", "spatial": "power-law", "background": "declustered"}
+# The candidates of --validation. One rule serves all sets: the first of these.
+MODELS: dict[str, dict[str, Any]] = {
+    "ruptures, taper": BASE | {"ruptures": True, "taper": True},
+    "ruptures": BASE | {"ruptures": True},
+    "taper": BASE | {"taper": True},
+    "neither": BASE,
+}
+FLOWQUAKE = {
+    "ComCat_25": 1.4868,
+    "SaltonSea_10": 2.4337,
+    "SanJac_10": 1.1610,
+    "WHITE_06": 2.0669,
+    "SCEDC_20": 2.6194,
+}
+# Scores of nearby events are correlated, so errors come from sums over blocks of this many days.
+BLOCK_DAYS = 30
+
+
+def catalogs(name: str, setting: Setting, split: str, end: str) -> tuple[rg.Catalog, rg.Catalog]:
+    """The years to fit, and those to score with all earlier ones as history."""
+    source = name.partition("_")[0]
+    events = (
+        read_public_catalog("san_jacinto_2008_2017.csv")
+        if source == "SanJac"
+        else read_public_catalog(f"{source}.csv.gz", "earthquakenpp")
+    )
+    fitted = rg.Catalog.from_frame(
+        events,
+        region=rg.Region.polygon(public_file(f"earthquakenpp/{source}_polygon.txt")),
+        history_start=setting["auxiliary_start"],
+        start=setting["train_start"],
+        end=setting[split],
+        mc=setting["mc"],
+        delta_m=0.1,
+    )
+    return fitted, fitted.reselect(events, start=setting[split], end=setting[end])
+
+
+def lead_error(score: rg.Score, other: rg.Score, catalog: rg.Catalog, part: str) -> float:
+    difference = score.events[part] - other.events[part]
+    sums = (difference - difference.mean()).groupby(catalog.t[catalog.scored] // BLOCK_DAYS).sum()
+    return float(sums.std() * np.sqrt(len(sums)) / len(difference))
+
+
+def tested(name: str, setting: Setting, out: Path | None) -> dict[str, Any]:
+    fitted, held_out = catalogs(name, setting, "test_start", "test_end")
+    if len(held_out) != setting["n_test"]:
+        raise SystemExit(f"{name} has {len(held_out)} test events, not {setting['n_test']}.")
+    fit = rg.fit(fitted, **next(iter(MODELS.values())))
+    if out:
+        fit.save(out / f"{name}.retas")
+    score = rg.score(fit.model, held_out)
+    theirs = rg.score(rg.from_etas(setting, held_out), held_out)
+    # The benchmark's figures: published, or from its parameters on these copies of the data.
+    temporal, spatial = (
+        max(setting[f"etas_{k}"], setting[f"rescored_{k}"]) for k in ("tll", "sll")
+    )
+    return {
+        "Events": len(score.events),
+        "Temporal": score.temporal,
+        "Spatial": score.spatial,
+        "Lead in time": score.temporal - temporal,
+        "its std. error": lead_error(score, theirs, held_out, "temporal"),
+        "Lead in the sum": score.temporal + (score.spatial or 0.0) - temporal - spatial,
+        "Against FlowQuake": score.temporal - FLOWQUAKE.get(name, np.nan),
+        "Converged": fit.converged,
+    }
+
+
+def validated(name: str, setting: Setting) -> dict[str, str]:
+    fitted, held_out = catalogs(name, setting, "validation_start", "test_start")
+    scores = {k: rg.score(rg.fit(fitted, **kind).model, held_out) for k, kind in MODELS.items()}
+    return {k: f"{score.temporal:.4f}, {score.spatial:.4f}" for k, score in scores.items()}
+
+
+def main() -> None:
+    settings = json.loads(public_file("earthquakenpp/benchmark.json").read_text())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, help="Save each fit as NAME.retas in this folder.")
+    parser.add_argument("--only", nargs="+", choices=settings, default=list(settings))
+    parser.add_argument("--validation", action="store_true", help="Compare models, on those years.")
+    options, rows, started = parser.parse_args(), {}, time.monotonic()
+    warnings.simplefilter("ignore", rg.RetasWarning)
+    if options.out:
+        options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.only:
+        setting = settings[name]
+        rows[name] = (
+            validated(name, setting) if options.validation else tested(name, setting, options.out)
+        )
+        print(f"{time.monotonic() - started:4.0f} s: {name}: {rows[name]}", flush=True)
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    print(markdown(table.map(lambda value: f"{value:.4f}" if isinstance(value, float) else value)))
+    if not options.validation:
+        sums = table["Lead in the sum"]
+        print(
+            f"The sum leads on {(sums > 0).sum()} of {len(table)} sets, by {sums.mean():.3f} an "
+            f"event on average. The temporal score leads on {(table['Lead in time'] > 0).sum()}."
+        )
+
+
+if __name__ == "__main__":
+    main()
