@@ -13,7 +13,7 @@ from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
 from retas_gpu.likelihood.gauss_grid import GaussGrid
 from retas_gpu.model.background import Background, KernelDensity, Uniform
-from retas_gpu.model.model import MOMENTS
+from retas_gpu.model.moments import MOMENTS
 
 NO_SCORES = np.empty((0, len(MOMENTS)))
 WHOLE_PLANE = (-math.inf, math.inf, -math.inf, math.inf)

@@ -11,7 +11,7 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.detection import Detection
-from retas_gpu.model.model import MOMENTS
+from retas_gpu.model.moments import MOMENTS
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import Profile
 

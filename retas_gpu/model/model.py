@@ -13,15 +13,13 @@ from retas_gpu.errors import InputError
 from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.incompleteness import ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
+from retas_gpu.model.moments import MOMENTS
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import Spatial
 
-MOMENTS = ("one", "m", "inverse_lag", "log_lag", "s0", "s1", "s0_m", "gap")
-"""What back ends sum, times the triggering term: m is the parent's magnitude above mc, the lag
-includes c and the gap does not, and s0 and s1 are the statistics of `Profile.terms`."""
 _LARGEST_LOG_TERM = 550.0
 
 

@@ -74,7 +74,7 @@ class Omori(Part):
         return self.c, self.p, self.decay
 
     def score_coefficients(self) -> dict[str, dict[str, float]]:
-        """The derivatives of the log rate, as combinations of `model.MOMENTS`."""
+        """The derivatives of the log rate, as combinations of `moments.MOMENTS`."""
         return {"delta": {"m": 1.0}, "c": {"inverse_lag": -self.p}, "p": {"log_lag": -1.0}}
 
     def log_A_slopes(self) -> dict[str, float]:

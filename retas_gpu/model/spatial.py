@@ -32,7 +32,7 @@ class Spatial(Part):
         return Profile()
 
     def score_coefficients(self) -> dict[str, dict[str, float]]:
-        """The derivatives of log f, as combinations of the moments named in `model.MOMENTS`."""
+        """The derivatives of log f, as combinations of the moments named in `moments.MOMENTS`."""
         return {}
 
     @classmethod

@@ -15,7 +15,7 @@ from retas_gpu.backends.fused.lattice import Groups
 from retas_gpu.backends.fused.outlines import FusedOutlines
 from retas_gpu.backends.fused.tiled_pairs import Lags, Staged, TiledPairs
 from retas_gpu.backends.fused.tiling import TILE
-from retas_gpu.model.model import MOMENTS
+from retas_gpu.model.moments import MOMENTS
 
 # Fewer blocks would leave a large card idle.
 FEWEST_BLOCKS = 512

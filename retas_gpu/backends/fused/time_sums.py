@@ -14,7 +14,7 @@ from scipy import special
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import TINY
 from retas_gpu.backends.space import Space
-from retas_gpu.model.model import MOMENTS
+from retas_gpu.model.moments import MOMENTS
 
 RATE, TIMES_M, INVERSE_LAG, LOG_LAG, GAP, INTEGRAL = range(6)
 ROWS = 6

@@ -22,7 +22,8 @@ from retas_gpu.likelihood.terms.term import (
     event_points,
     remembered,
 )
-from retas_gpu.model.model import MOMENTS, Model
+from retas_gpu.model.model import Model
+from retas_gpu.model.moments import MOMENTS
 
 _ROWS = ("one", "s0", "s1", "m", "s0_m", "inverse_lag", "log_lag", "gap")
 _AS_MOMENTS = [_ROWS.index(name) for name in MOMENTS]

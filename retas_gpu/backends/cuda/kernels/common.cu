@@ -68,7 +68,7 @@ __device__ Real profile_terms(int kind, Real q, Real zx, Real zy, Term<Real>& te
     return Real(-0.5) * z;
 }
 
-// Adds a term, from a source of magnitude m, to the sums of model.MOMENTS.
+// Adds a term, from a source of magnitude m, to the sums of moments.MOMENTS.
 template <class Real>
 __device__ void add_moments(const Term<Real>& term, Real m, Real* sums) {
     const Real times_m = term.value * m;
