@@ -8,3 +8,10 @@ MAX_REGION_FILE_BYTES = 16 * 2**20
 # Catalogs compress 4 to 30 times. A far higher ratio is refused without unpacking it all.
 MAX_COMPRESSION_RATIO = 200
 RATIO_APPLIES_FROM_BYTES = 32 * 2**20
+MAX_COLUMNS = 1000
+# A spreadsheet may save all of its empty rows and columns.
+MAX_SHEET_ROWS, MAX_SHEET_COLUMNS = 2**20, 2**14
+# Comments, repeated headers and the like, beyond one for each event.
+MAX_OTHER_ROWS = 50_000
+# JSON and bulletins are held in memory whole.
+MAX_WHOLE_FILE_BYTES = 256 * 2**20

@@ -16,6 +16,7 @@ from retas_gpu.catalog.clock import (
     to_microseconds,
     utc_times,
 )
+from retas_gpu.catalog.depths import depth_doubt
 from retas_gpu.catalog.frames import standard_frame
 from retas_gpu.catalog.limits import MAX_EVENTS
 from retas_gpu.catalog.magnitude_estimates import estimate_mc
@@ -261,6 +262,11 @@ def _keep_usable(sieve: _Sieve, filters: dict[str, Any]) -> None:
     if (max_depth := filters["max_depth"]) is not None:
         if "depth" not in sieve.rows or np.isnan(sieve["depth"]).all():
             raise InputError("max_depth needs depths, and the catalog has none: leave it out.")
+        if doubt := depth_doubt(sieve["depth"]):
+            message = f"max_depth would select the wrong events, as {doubt.message}."
+            if doubt.certain:
+                raise InputError(message)
+            sieve.warnings.append(message.replace("would", "may"))
         sieve.keep(~(sieve["depth"] > max_depth + 1e-9), f"deeper than {max_depth:g} km")
         if unknown := int(np.isnan(sieve["depth"]).sum()):
             sieve.notes.append(f"{unknown:,} events without a depth passed the depth limit")

@@ -160,7 +160,8 @@ ROW = "2016-02-01T10:00:00,1,2,3,4\n"
             "line 4: '2016-02-01T15:67:33' in column time.*clock",
         ),
         (HEADER + "2016-02-30T10:00:00,1,2,3,4\n", {}, "not a date in the calendar"),
-        (HEADER + "1454320800,1,2,3,4\n", {}, "not a date and time"),
+        (HEADER + "soon,1,2,3,4\n", {}, "not a date and time"),
+        (HEADER + "42401.5,1,2,3,4\n", {}, "numbers, not dates.*--time-unit.*--time-origin"),
         (
             HEADER + "2016-10-30 02:30,1,2,3,4\n",
             {"timezone": "Europe/Rome"},

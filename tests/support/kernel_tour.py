@@ -48,7 +48,7 @@ def tour_pairs(size):
         for mixed in (False, True):
             found = sums_and_draws(device.open_backend(None), mixed)
             assert_allclose(found, sums_and_draws(PLAIN, False), 1e-4 if mixed else 1e-9, 1e-20)
-    poisson = variant(renewal=rg.Exponential(1.0))
+    poisson = variant(renewal=rg.Exponential(1.0), triggering=samples.TAPERED)
     same(lambda on: rg.residuals(poisson, catalog, backend=on).series["combined"])
 
 
@@ -64,9 +64,10 @@ def tour_chain(size):
 
 def tour_time_sums(size):
     catalog = samples.scattered(size)
-    model = variant(renewal=rg.Exponential(1.0), spatial=None)
-    same(lambda on: scaled_gradient(model, catalog, backend=on))
-    same(lambda on: rg.residuals(model, catalog, backend=on).U)
+    for omori in (MODEL.triggering, samples.TAPERED):
+        model = variant(renewal=rg.Exponential(1.0), triggering=omori, spatial=None)
+        same(lambda on, model=model: scaled_gradient(model, catalog, backend=on))
+        same(lambda on, model=model: rg.residuals(model, catalog, backend=on).U)
 
 
 def tour_outlines(size):
@@ -97,7 +98,7 @@ def tour_lattice(size):
 
 def tour_branching(size):
     for model, region in (
-        (MODEL, samples.BOX),
+        (variant(triggering=samples.TAPERED), samples.BOX),
         (replace(samples.FORECASTING, incompleteness=None), CONCAVE),
         (variant(renewal=rg.Weibull(2, 1), spatial=POWER_LAW, background=rg.Uniform()), CONCAVE),
         (

@@ -21,6 +21,10 @@ def gap_law(model):
     return family(law.shape, scale=law.scale)
 
 
+def decay(omori, lag):
+    return (lag + omori.c) ** -omori.p * np.exp(-lag / getattr(omori, "tau", np.inf))
+
+
 def offset_density(kernel, dx, dy, m):
     if kernel is None:
         return 1.0
@@ -107,7 +111,7 @@ class PlainRuptures:
     def mixture(self, j, now, disc, of_events):
         omori, a, t = self.model.triggering, self.model.ruptures.a, self.catalog.t
         joined = self.outline[j][t[self.outline[j]] < now]
-        rate = self.boost[j] * (now - t[j] + omori.c) ** -omori.p if now > t[j] else 0.0
+        rate = self.boost[j] * decay(omori, now - t[j]) if now > t[j] else 0.0
         return rate * (a * disc + np.sum(of_events[joined])) / (a + len(joined))
 
     def terms(self):
@@ -120,12 +124,11 @@ class PlainRuptures:
         return terms
 
     def in_region(self, now):
-        """Each event's weight on (lag + c) ** -p."""
+        """Each event's weight on its decay in time."""
         omori, t, weights = self.model.triggering, self.catalog.t, np.zeros(len(self.x))
         for j in (j for j in self.parents if t[j] < now):
-            weights[j] = (
-                self.mixture(j, now, self.disc_mass[j], self.masses)
-                * (now - t[j] + omori.c) ** omori.p
+            weights[j] = self.mixture(j, now, self.disc_mass[j], self.masses) / decay(
+                omori, now - t[j]
             )
         return weights
 
@@ -137,10 +140,15 @@ class Plain:
         self.model, self.catalog, self.law = model, catalog, gap_law(model)
         t, m, omori = catalog.t, catalog.m - catalog.mc, model.triggering
         x, y = (t * 0, t * 0) if catalog.x is None else (catalog.x, catalog.y)
+        history = catalog.mc_history
+        self.steps = (
+            [(0.0, catalog.mc)] if not history else list(zip(*vars(history).values(), strict=True))
+        )
+        self.complete = not (model.incompleteness or history)
         lag = t[:, None] - t
         self.boost = omori.K * np.exp(omori.delta * m)
         self.ruptures = PlainRuptures(model, catalog, x, y)
-        self.rates = np.where(lag > 0, self.boost * (np.abs(lag) + omori.c) ** -omori.p, 0)
+        self.rates = np.where(lag > 0, self.boost * decay(omori, np.abs(lag)), 0)
         self.terms = self.rates * offset_density(model.spatial, x[:, None] - x, y[:, None] - y, m)
         self.terms += self.ruptures.terms()
         self.masses = mass_in_region(model.spatial, x, y, m, catalog.plane_region)
@@ -153,11 +161,12 @@ class Plain:
     def completeness(self, now, since=None, lag=0.0):
         """At `now` + `lag`; `since` lets an event at `now` itself count."""
         catalog, earlier = self.catalog, self.catalog.t < (since or now)
+        level = [mc for day, mc in self.steps if day <= now][-1]
         if not self.model.incompleteness:
-            return catalog.mc
+            return level
         lags = (now - catalog.t[earlier]) + lag
         levels = catalog.m[earlier] - self.model.incompleteness.G - 0.75 * np.log10(lags)
-        return np.max(levels, initial=catalog.mc)
+        return np.max(levels, initial=level)
 
     def share(self, *when):
         rise = self.completeness(*when) - self.catalog.mc
@@ -167,7 +176,7 @@ class Plain:
         """In the region, recorded or not."""
         omori, lags = self.model.triggering, now - self.catalog.t
         weights = self.boost * self.masses + self.ruptures.in_region(now)
-        return np.sum((weights * (np.abs(lags) + omori.c) ** -omori.p)[lags > 0])
+        return np.sum((weights * decay(omori, np.abs(lags)))[lags > 0])
 
     def _between(self, low, high):
         """The integrals of w and of w times the aftershock rate, with no event in between."""
@@ -175,20 +184,25 @@ class Plain:
         earlier = catalog.t <= low
         weights = (self.boost * self.masses + self.ruptures.in_region(high))[earlier]
         ages = low - catalog.t[earlier]
-        if not self.model.incompleteness:
+        if self.complete and "tau" not in omori.params:
             ends = ages + omori.c + np.array([[0], [high - low]])
             primitive = np.log(ends) if omori.p == 1 else ends ** (1 - omori.p) / (1 - omori.p)
             return np.array([high - low, weights @ (primitive[1] - primitive[0])])
 
         def integrand(log_lag):
             lag = np.exp(log_lag)
-            rate = weights @ (ages + lag + omori.c) ** -omori.p
+            rate = weights @ decay(omori, ages + lag)
             return self.share(low, high, lag) * lag * np.array([1.0, rate])
 
-        return integrate.quad_vec(integrand, -40, np.log(high - low), epsabs=1e-12, epsrel=1e-12)[0]
+        # Without these points, the rule can step over a corner of the share.
+        top = np.log(high - low)
+        return integrate.quad_vec(
+            integrand, -40, top, epsabs=1e-12, epsrel=1e-12, points=top - np.arange(1, 9)
+        )[0]
 
     def _integrated(self, until):
-        edges = np.unique([0.0, *self.catalog.t[self.catalog.t < until], until])
+        edges = np.unique([0.0, *self.catalog.t, *(day for day, _ in self.steps)])
+        edges = np.append(edges[edges < until], until)
         for piece in itertools.pairwise(edges):
             if piece not in self._integrals:
                 self._integrals[piece] = self._between(*piece)
@@ -198,7 +212,7 @@ class Plain:
         return self._integrated(until)[1]
 
     def clock(self, until):
-        return self._integrated(until)[0] if self.model.incompleteness else until
+        return until if self.complete else self._integrated(until)[0]
 
     def recursion(self, until):
         """The log-likelihood up to `until`, and p_ij a row at a time."""

@@ -38,9 +38,8 @@ def variant(**parts):
 
 def as_catalog(events, model, days, **options):
     x, y = (events["x"], events["y"]) if model.spatial else (None, None)
-    return rg.Catalog.from_arrays(
-        events["t"], x, y, events["m"], end=days, mc=model.magnitudes.mc, **options
-    )
+    options = {"mc": model.magnitudes.mc} | options
+    return rg.Catalog.from_arrays(events["t"], x, y, events["m"], end=days, **options)
 
 
 def simulated(model=MODEL, days=60.0, region=BOX, seed=1, backend="numba", **options):
@@ -85,6 +84,7 @@ def scaled_gradient(model, catalog, **where):
 
 # Lengths are such that a rupture spans about a tenth of the box.
 RUPTURES = rg.Ruptures(0.004, h=0.02, a=1.5, s=0.6, m_r=6.7, beta=3.0, km=0.002)
+TAPERED = rg.TaperedOmori.normalized(A=0.4, delta=1.0, c=0.01, p=0.8, tau=3.0)
 INCOMPLETE = rg.ShortTermIncompleteness(1.8)
 FORECASTING = variant(
     triggering=rg.Omori.normalized(A=0.3, delta=1.0, c=0.01, p=1.2),

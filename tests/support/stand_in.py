@@ -35,6 +35,7 @@ class DeviceArray:
 
     shape = property(lambda self: self._data.shape)
     dtype = property(lambda self: self._data.dtype)
+    device = None
     mT = property(lambda self: DeviceArray(self._gpu, self._data.mT))
 
     def __array__(self, *_, **__):

@@ -1,11 +1,12 @@
 """Text tables: finds the separator and the header, or knows the format that has none."""
 
 import csv
-import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, islice
 
-from retas_gpu.catalog.readers import headers
+from retas_gpu.catalog import limits
+from retas_gpu.catalog.readers import headers, layouts
+from retas_gpu.catalog.readers.cells import NUMBER
 from retas_gpu.catalog.readers.table import Row, Table
 from retas_gpu.errors import InputError, warn
 
@@ -14,21 +15,34 @@ _Header = tuple[int, str | None, list[str]]
 
 HEADER_SEARCH_LINES = 500
 _SEPARATORS = (",", ";", "\t", "|", None)
-_ZMAP = ["lon", "lat", "year", "month", "day", "mag", "depth", "hour", "minute", "second"]
-_CSEP = ["lon", "lat", "mag", "time_string", "depth", "catalog_id", "event_id"]
 _SCEDC_START = ["et", "gt", "mag", "m"]
-_NUMBER = re.compile(r"\s*([+-]?(\d+([.,]\d*)?|\.\d+)(e[+-]?\d+)?|nan)\s*", re.IGNORECASE)
+_HEAD_CHARACTERS = 2**17
 
 
 def header_score(fields: Sequence[str], mapping: Mapping[str, str]) -> int:
     """How many roles a row names, or 0 if it is too full of numbers to be a header."""
-    if len(fields) > 1000 or sum(map(_starts_like_number, fields)) > len(fields) / 2:
+    if len(fields) > limits.MAX_COLUMNS or sum(map(_starts_like_number, fields)) > len(fields) / 2:
         return 0
-    return len(headers.candidates(fields) | headers.mapped(fields, mapping))
+    named = {role: name for role, name in mapping.items() if not headers.is_position(name)}
+    return len(headers.candidates(fields) | headers.mapped(fields, named))
 
 
 def read_table(source: str, lines: Iterator[str], mapping: Mapping[str, str]) -> Table:
-    head = list(islice(lines, HEADER_SEARCH_LINES))
+    head, size = [], 0
+    for line in islice(lines, HEADER_SEARCH_LINES):
+        head.append(line)
+        if (size := size + len(line)) > _HEAD_CHARACTERS:
+            break
+    if (
+        first := next((k for k, line in enumerate(head) if layouts.is_scsn(line)), None)
+    ) is not None:
+        rows = layouts.scsn_rows(chain(head, lines), 0)
+        return Table(
+            source,
+            layouts.SCSN_HEADER,
+            (row for row in rows if row[0] > first or _looks_like_event(row[1][0])),
+            exact_width=True,
+        )
     index, separator, header = _whole_header(head, mapping) or _likeliest_header(
         source, head, mapping
     )
@@ -68,13 +82,22 @@ def _likeliest_header(source: str, head: list[str], mapping: Mapping[str, str]) 
             f"{source} is empty or holds no table: give a catalog in a format of docs/formats.md."
         )
     score, _, negated_index, separator, header = max(choices, key=lambda choice: choice[:3])
-    if first_event < len(head) and (known := _headerless(head[first_event])):
+    placed = sum(map(headers.is_position, mapping.values())) > 1
+    if first_event < len(head) and not placed and (known := _headerless(head[first_event])):
         return first_event - 1, *known
-    if score == 0 and 0 < first_event < len(head):
-        # Nothing is recognised: the error will list the line above the events.
-        line = head[first_event - 1]
-        separator = max(_SEPARATORS[:-1], key=lambda mark: len(_split(line, mark)))
-        return first_event - 1, separator, _split(line, separator)
+    if first_event < len(head) and (score == 0 or placed):
+        line, above = head[first_event], head[first_event - 1] if first_event else ""
+        separator = max(
+            _SEPARATORS, key=lambda mark: (len(_split(line, mark)) - 1) * (3 if mark else 1)
+        )
+        if abs(len(_split(above, separator)) - len(_split(line, separator))) <= (not placed):
+            # If no name is recognised, the error will list them.
+            return first_event - 1, separator, _split(above, separator)
+        return (
+            first_event - 1,
+            separator,
+            _numbered_header(source, len(_split(line, separator)), placed),
+        )
     return -negated_index, separator, header
 
 
@@ -91,7 +114,7 @@ def _looks_like_event(line: str) -> bool:
         numbers = sum(map(_starts_like_number, fields))
         enough = max(2, len(fields) / 2 + 0.5)
         if numbers >= (min(enough, 4) if separator else enough) and any(
-            map(_NUMBER.fullmatch, fields)
+            map(NUMBER.fullmatch, fields)
         ):
             return True
     return False
@@ -108,14 +131,19 @@ def _split(line: str, separator: str | None) -> list[str]:
 
 def _headerless(line: str) -> tuple[str | None, list[str]] | None:
     for separator in _SEPARATORS:
-        fields = _split(line, separator)
-        if len(fields) in (6, 7) and re.match(r"\d{4}-\d\d-\d\dT", fields[3]):
-            return separator, _CSEP[: len(fields)]
-        if 9 <= len(fields) <= 13 and all(map(_NUMBER.fullmatch, fields)):
-            year, month, day = (float(field.replace(",", ".")) for field in fields[2:5])
-            if year >= 100 and 1 <= month <= 12 and 1 <= day <= 31:
-                return separator, [*_ZMAP, "", "", ""][: len(fields)]
+        if header := layouts.header_for(_split(line, separator)):
+            return separator, header
     return None
+
+
+def _numbered_header(source: str, width: int, placed: bool) -> list[str]:
+    if not placed:
+        raise InputError(
+            f"{source} has no header, and its columns are in no known order. Add a header line, or "
+            "name them by position from 1, as in --columns time=1,latitude=2,longitude=3,"
+            "magnitude=4 (columns= in Python); year, month, day, hour, minute and second serve too."
+        )
+    return [f"column {k + 1}" for k in range(width)]
 
 
 def _blank_separated_header(header: list[str]) -> list[str]:

@@ -1,8 +1,9 @@
-"""Which column holds what."""
+"""What headers mean."""
 
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 from retas_gpu.errors import InputError
 
@@ -11,19 +12,52 @@ _NAMES = {
     "time": (
         "time origintime datetime timestring eventtime origindatetime isotime dateandtime",
         "timestamp utc origin otime ot hhmmssss hhmmss clock timeofday",
+        "hora fechahora fechayhora horaorigen datahora heure dateheure ora orario dataora "
+        "tempoorigine uhrzeit zeit herdzeit saat zaman oluszamani tijd tid czas waktu время ωρα "
+        "時刻 時間 时间 发震时刻 发震时间 発生時刻 地震の発生時刻 地震時間 발생시각",
+        "t days timedays epoch unixtime",
     ),
-    "date": ("date origindate eventdate yyymmdd yyyymmdd",),
+    "date": (
+        "date origindate eventdate yyymmdd yyyymmdd",
+        "yymmdd fecha data datum dato tarih olustarihi tanggal дата ημερομηνια 日付 年月日 日期 "
+        "発生日 地震の発生日",
+    ),
     "decimal_year": ("decimalyear decyear",),
-    "year": ("year yr yyyy",),
-    "month": ("month", "mon mo mm"),
-    "day": ("day", "dy da dd"),
-    "hour": ("hour hours", "hr ho hh"),
-    "minute": ("minute minutes", "min mi mn"),
-    "second": ("second seconds", "sec se ss"),
-    "longitude": ("longitude lon long lng",),
-    "latitude": ("latitude lat",),
-    "depth": ("depth dep focaldepth",),
-    "magnitude": ("magnitude mag m mw ml mb ms md mww mj mjma prefmag preferredmagnitude",),
+    "year": ("year yr yyyy", "yyy ano anno annee jahr yil год 年"),
+    "month": ("month", "mon mo mm", "mes mese mois monat ay месяц 月"),
+    "day": ("day", "dy da dd", "dia giorno jour tag gun день 日"),
+    "hour": ("hour hours", "hr ho hh", "stunde час 時 时"),
+    "minute": ("minute minutes", "min mi mn", "minuto minuti dakika минута 分"),
+    "second": (
+        "second seconds",
+        "sec se ss",
+        "ssss segundo seg secondo secondi seconde sekunde saniye секунда 秒",
+    ),
+    "longitude": (
+        "longitude lon long lng",
+        "longtitude longitud longitudine lange laenge langengrad boylam bujur "
+        "долгота 経度 经度 經度 "
+        "경도",
+    ),
+    "latitude": (
+        "latitude lat",
+        "lattitude latitud latitudine breite breitengrad enlem lintang широта 緯度 纬度 위도",
+    ),
+    "longitude_minutes": ("longitudeminutes longitudemin lonmin longmin 経度分",),
+    "latitude_minutes": ("latitudeminutes latitudemin latmin 緯度分",),
+    "longitude_seconds": ("longitudeseconds longitudesec lonsec longsec",),
+    "latitude_seconds": ("latitudeseconds latitudesec latsec",),
+    "longitude_side": ("ew we londir lonhemisphere",),
+    "latitude_side": ("ns latdir lathemisphere",),
+    "depth": (
+        "depth dep focaldepth",
+        "profundidad profundidade prof profondeur profondita tiefe derinlik der diepte kedalaman "
+        "глубина βαθος 深さ 深度 震源深度 깊이",
+    ),
+    "magnitude": (
+        "magnitude mag m mw ml mb ms md mww mj mjma prefmag preferredmagnitude",
+        "magnitud magnitudo starke buyukluk магнитуда μεγεθος マグニチュード 震级 規模 규모",
+    ),
     "magnitude_type": ("magnitudetype magtype",),
     "event_type": ("eventtype etype", "type et"),
     "event_id": ("eventid publicid evid eqid", "id"),
@@ -31,21 +65,31 @@ _NAMES = {
     "place": ("place regionname eventlocationname locationname", "region location"),
     "catalog_id": ("catalogid",),
 }
+
+
+def _plain(header: str) -> str:
+    """In lower case and without accents."""
+    letters = unicodedata.normalize("NFKD", header.casefold().replace("ı", "i"))
+    return (
+        "".join(c for c in letters if not unicodedata.combining(c))
+        .casefold()
+        .strip()
+        .lstrip("#%")
+        .strip("\"' ")
+    )
+
+
 _ROLES = {
-    name: (role, rank)
+    _plain(name): (role, rank)
     for role, groups in _NAMES.items()
     for rank, group in enumerate(groups)
     for name in group.split()
 }
 TEXT_ROLES = ("event_id", "event_type", "magnitude_type", "agency", "place", "catalog_id")
 CLOCK_ROLES = ("year", "month", "day", "hour", "minute", "second")
-_ONLY_LABELS = {"event_id", "magnitude_type", "agency", "place"}
+_LONGEST_NAME = 120
 _UNIT_WORDS = "km|m|deg|degrees|utc|gmt|local|n|e|s|w|mw|ml|mb|ms|md"
 _UNIT = re.compile(rf"[(\[](.*?)[)\]]|(?<=\w)[\s_/,°]+({_UNIT_WORDS})$|^(utc|gmt|local)[\s_]+")
-
-
-def _plain(header: str) -> str:
-    return unicodedata.normalize("NFKC", header).strip().lstrip("#%").strip("\"' ").casefold()
 
 
 def unit_of(header: str) -> str:
@@ -54,10 +98,9 @@ def unit_of(header: str) -> str:
     return "".join(filter(None, match.groups())).strip("° ") if match else ""
 
 
+@lru_cache(4096)
 def _role_of(header: str) -> tuple[str, int] | None:
     plain = _plain(header)
-    if len(plain) > 80:
-        return None
     if re.search(r"err|uncert|sigma|±|type", unit_of(header)):
         return _ROLES.get(re.sub(r"[\W_]", "", plain))
     names = (re.sub(r"[\W_]", "", text) for text in (plain, _UNIT.sub("", plain)))
@@ -67,13 +110,18 @@ def _role_of(header: str) -> tuple[str, int] | None:
 def candidates(header: Sequence[str]) -> dict[str, list[int]]:
     """For each role, the positions of the columns with the best claim to it."""
     claims: dict[str, dict[int, list[int]]] = {}
+    claim = None
     for position, name in enumerate(header):
-        if claim := _role_of(name):
+        after_hour = claim and claim[0] == "hour"
+        claim = _role_of(name) if len(name) <= _LONGEST_NAME else None
+        if after_hour and _plain(name) == "mm":
+            claim = "minute", 1
+        if claim:
             claims.setdefault(claim[0], {}).setdefault(claim[1], []).append(position)
     return {role: ranks[min(ranks)] for role, ranks in claims.items()}
 
 
-def checked_mapping(columns: Mapping[str, str] | None) -> dict[str, str]:
+def checked_mapping(columns: Mapping[str, str | int] | None) -> dict[str, str]:
     """The user's `columns` as {role: header}; the reverse, as in pandas' rename, also works."""
     if columns is None:
         return {}
@@ -87,60 +135,18 @@ def checked_mapping(columns: Mapping[str, str] | None) -> dict[str, str]:
     raise InputError(f"columns has no role '{unknown}': use {', '.join(_NAMES)}.")
 
 
+def is_position(name: str) -> bool:
+    return name.isascii() and name.isdigit() and len(name) < 6
+
+
 def mapped(header: Sequence[str], mapping: Mapping[str, str]) -> dict[str, list[int]]:
-    """Where the headers that the user named are; exact spelling wins over letter case."""
+    """Where the headers that the user named are; exact spelling wins over letter case, and both
+    over a position."""
     found = {}
     for role, name in mapping.items():
         exact = [i for i, cell in enumerate(header) if cell.strip() == name]
         loose = [i for i, cell in enumerate(header) if _plain(cell) == _plain(name)]
-        if positions := exact or loose:
+        placed = [int(name) - 1] if is_position(name) and 0 < int(name) <= len(header) else []
+        if positions := exact or loose or placed:
             found[role] = positions
     return found
-
-
-def assign_roles(source: str, header: Sequence[str], mapping: Mapping[str, str]) -> dict[str, int]:
-    """The position of every column that will be read."""
-    listed = ", ".join(name.strip()[:30] for name in header[:25] if name.strip())
-    chosen = mapped(header, mapping)
-    for role in mapping.keys() - chosen.keys():
-        raise InputError(
-            f"{source} has no column '{mapping[role]}' for the {role} (it has {listed}): "
-            "correct --columns."
-        )
-    taken = {position for positions in chosen.values() for position in positions}
-    found = candidates(["" if i in taken else name for i, name in enumerate(header)]) | chosen
-
-    unused: Sequence[str]
-    if "date" in found or not {"year", "month", "day"} <= found.keys():
-        clock_parts = "date" in found and "time" not in found and "hour" in found
-        unused = CLOCK_ROLES[:3] if clock_parts else CLOCK_ROLES
-    else:
-        unused = CLOCK_ROLES[3:] if "time" in found else ()
-    found = {role: positions for role, positions in found.items() if role not in unused}
-    if found.keys() & {"time", "date", "year"}:
-        found.pop("decimal_year", None)
-    elif "decimal_year" not in found:
-        raise InputError(
-            f"{source} has no time column (it has {listed}): name it with --columns time=HEADER, "
-            "or give days without dates to Catalog.from_arrays."
-        )
-    required = ["magnitude"]
-    if found.keys() & {"longitude", "latitude"}:
-        required += ["longitude", "latitude"]
-    if found.keys() & {"hour", "second"}:
-        required += ["hour", "minute"]
-    for role in required:
-        if role not in found:
-            raise InputError(
-                f"{source} has no {role} column (it has {listed}): "
-                f"name it with --columns {role}=HEADER."
-            )
-    for role, positions in found.items():
-        if len(positions) > 1 and role not in _ONLY_LABELS:
-            names = [header[position].strip() for position in positions]
-            fix = f"choose one with --columns {role}={names[0]} (columns= in Python)"
-            raise InputError(
-                f"{source} has several {role} columns ({', '.join(names)}): "
-                f"{fix if len(set(names)) > 1 else 'rename all but one'}."
-            )
-    return {role: positions[0] for role, positions in found.items()}

@@ -10,7 +10,7 @@ from defusedxml.ElementTree import iterparse
 from retas_gpu.catalog.readers.table import Row, Table
 from retas_gpu.errors import InputError, warn
 
-_HEADER = (
+HEADER = (
     "time (UTC)",
     "lon",
     "lat",
@@ -25,7 +25,7 @@ _HEADER = (
 
 
 def read_table(source: str, stream: IO[bytes] | IO[str]) -> Table:
-    return Table(source, _HEADER, _events(source, stream), "event")
+    return Table(source, HEADER, _events(source, stream), "event", own_header=False)
 
 
 def _events(source: str, stream: IO[bytes] | IO[str]) -> Iterator[Row]:

@@ -4,8 +4,9 @@ import codecs
 import gzip
 import io
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
@@ -13,6 +14,7 @@ from typing import IO, Any
 from retas_gpu.catalog import limits
 from retas_gpu.errors import InputError, MissingFileError
 
+_SEPARATORS = ",;\t|"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,7 +40,7 @@ def require_file(path: str | PathLike[str]) -> Path:
     return file
 
 
-def require_size(file: Path, unpacked: int, packed: int) -> None:
+def require_size(file: object, unpacked: int, packed: int) -> None:
     if unpacked > limits.MAX_FILE_BYTES:
         raise InputError(
             f"{file} holds more than the limit of {limits.MAX_FILE_BYTES / 2**30:g} GiB: "
@@ -52,7 +54,7 @@ def require_size(file: Path, unpacked: int, packed: int) -> None:
 
 
 class _Unpacker(io.RawIOBase):
-    def __init__(self, file: Path, packed: IO[bytes]) -> None:
+    def __init__(self, file: "Source", packed: IO[bytes]) -> None:
         self._file, self._packed = file, packed
         self._gzip = gzip.GzipFile(fileobj=packed)
 
@@ -66,19 +68,35 @@ class _Unpacker(io.RawIOBase):
             raise InputError(
                 f"{self._file} is a damaged or incomplete gzip file: download it again."
             ) from None
-        require_size(self._file, self._gzip.tell(), self._packed.tell())
+        require_size(self._file, self._gzip.tell(), min(self._packed.tell(), self._file.size))
         return count
 
 
-@contextmanager
-def open_bytes(file: Path) -> Iterator[IO[bytes]]:
-    size = file.stat().st_size
-    require_size(file, size, size)
-    with file.open("rb") as stream:
-        if stream.peek(2)[:2] == b"\x1f\x8b":
-            yield io.BufferedReader(_Unpacker(file, stream), 2**20)
-        else:
-            yield stream
+@dataclass(frozen=True)
+class Source:
+    """A file, or a member of an archive. `size` is what it takes on the disk."""
+
+    name: str
+    size: int
+    packed: Callable[[], AbstractContextManager[Any]]
+
+    @classmethod
+    def of_file(cls, file: Path) -> "Source":
+        size = file.stat().st_size
+        require_size(file, size, size)
+        return cls(str(file), size, lambda: file.open("rb"))
+
+    @contextmanager
+    def open(self, seekable: bool = False) -> Iterator[IO[bytes]]:
+        with self.packed() as stream:
+            if stream.peek(2)[:2] == b"\x1f\x8b":
+                unpacked = io.BufferedReader(_Unpacker(self, stream), 2**20)
+                yield io.BytesIO(unpacked.read()) if seekable else unpacked
+            else:
+                yield stream
+
+    def __str__(self) -> str:
+        return self.name
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -92,10 +110,40 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def text_lines(file: Path, stream: IO[bytes], encoding: str, errors: str) -> Iterator[str]:
-    text = io.TextIOWrapper(stream, encoding, errors)
+def text_lines(source: str, text: io.TextIOBase) -> Iterator[str]:
+    # A file may be spaced out with blank lines, or end in a spreadsheet's empty rows.
+    spare = limits.MAX_SHEET_ROWS
     while line := text.readline(limits.MAX_LINE_BYTES):
-        if len(line) == limits.MAX_LINE_BYTES:
-            raise InputError(f"{file} has a line over the limit of 1 MiB, so it is not a catalog.")
+        if len(line) > limits.MAX_COLUMNS:
+            _require_narrow(source, line)
+        spare += 3 if len(line) > 3 and not line.isspace() else -1
+        if spare < 0:
+            raise too_many_empty_rows(source)
         # Joined files carry a byte-order mark in the middle, and DOS ends one with Ctrl-Z.
         yield line.lstrip("\ufeff\x1a")
+
+
+def too_many_empty_rows(source: object) -> InputError:
+    return InputError(
+        f"{source} has over the limit of {limits.MAX_SHEET_ROWS:,} empty rows, or a row number "
+        "past it: delete what lies below the events."
+    )
+
+
+def too_wide(source: object) -> InputError:
+    return InputError(
+        f"{source} has a row over the limit of {limits.MAX_COLUMNS:,} columns: save it with one "
+        "event in a row, and without unused columns."
+    )
+
+
+def _require_narrow(source: str, line: str) -> None:
+    if len(line) == limits.MAX_LINE_BYTES:
+        raise InputError(f"{source} has a line over the limit of 1 MiB, so it is not a catalog.")
+    filled = line.rstrip(_SEPARATORS + " \n")
+    if (
+        max(map(filled.count, _SEPARATORS)) >= limits.MAX_COLUMNS
+        or max(map(line.count, _SEPARATORS)) >= limits.MAX_SHEET_COLUMNS
+        or len(filled.split(None, limits.MAX_SHEET_COLUMNS)) > limits.MAX_SHEET_COLUMNS
+    ):
+        raise too_wide(source)

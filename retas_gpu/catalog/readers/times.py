@@ -25,12 +25,13 @@ _ZONE = rf"\s*(?P<utc>z|utc|gmt|ut)?\s*(?:{_OFFSET})?"
 _SECONDS = r"(?P<s>\d\d?(?:[.,]\d*)?)"
 _SEPARATED = re.compile(
     r"(?:[a-z]{3,9},\s+)?(?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d\d?|[a-z]{3,9})[-/., ]+"
-    rf"(?P<c>\d{{1,4}})\.?(?:[t_, ]+(?P<h>\d\d?): ?(?P<m>\d\d?)(?:: ?{_SECONDS})?"
-    rf"\s*(?P<half>[ap]m)?{_ZONE}|z)?"
+    rf"(?P<c>\d{{1,4}})\.?(?:[t_, ]+(?P<h>\d\d?)(?:: ?| )(?P<m>\d\d?)"
+    rf"(?:(?:: ?| ){_SECONDS})?\s*(?P<half>[ap]m)?{_ZONE}|z)?"
 )
 _COMPACT = re.compile(
     r"(?P<a>[12]\d{3})(?P<b>\d\d)(?P<c>\d\d)"
-    rf"(?:(?:[t_ ]|(?=\d{{6}}))(?P<h>\d\d):?(?P<m>\d\d)(?::?{_SECONDS})?(?P<half>){_ZONE})?"
+    rf"(?:(?:[t_ ]|(?=\d{{6}}|\d{{4}}$))(?P<h>\d\d):?(?P<m>\d\d)"
+    rf"(?::?{_SECONDS})?(?P<half>){_ZONE})?"
 )
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -40,6 +41,7 @@ _MONTHS = {
     for number, name in enumerate(_MONTH_NAMES.split(), start=1)
     for spelling in (name, name[:3], name[:4])
 }
+_CHARACTERS = str.maketrans("年月日時时分秒", "-- ::: ")
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 
 
@@ -47,6 +49,9 @@ _EPOCH = datetime.date(1970, 1, 1).toordinal()
 class TimeOptions:
     timezone: datetime.tzinfo | None = None
     dayfirst: bool | None = None
+    # For times that are plain numbers; the origin is in microseconds since 1970.
+    unit: str | None = None
+    origin: int | None = None
 
 
 def parse_timezone(name: str | datetime.tzinfo | None) -> datetime.tzinfo | None:
@@ -67,50 +72,68 @@ def parse_times(cells: Cells) -> Host:
     if all(map(_STRICT_ISO.fullmatch, cells.text)):
         try:
             stamps = np.array([cell.rstrip("Z") for cell in cells.text], dtype="datetime64[us]")
-            return _unambiguous(stamps.view(np.int64), [cell[-1] == "Z" for cell in cells.text])
+            return unambiguous(stamps.view(np.int64), [cell[-1] == "Z" for cell in cells.text])
         except ValueError:
             pass  # second 60, hour 24 or a real fault, which the general parser tells apart
     return np.array([_reading(cells, i) for i in range(len(cells.text))], dtype=READING)
 
 
 def from_decimal_years(years: Host, cells: Cells) -> Host:
-    if (bad := np.flatnonzero((years < 1) | (years >= 10_000))).size:
-        raise cells.error(bad[0], "is not a decimal year: mend it")
+    for bad in np.flatnonzero((years < 1) | (years >= 10_000)).tolist():
+        cells.reject(bad, "is not a decimal year: mend it")
+        years[bad] = np.nan
     whole = np.nan_to_num(np.floor(years), nan=1970).astype(np.int64)
     first = (whole - 1970).astype("datetime64[Y]").astype("datetime64[us]").view(np.int64)
     length = (365 + np.vectorize(calendar.isleap, otypes=[bool])(whole)) * US_PER_DAY
     stamps = first + np.round(np.nan_to_num(years - whole) * length).astype(np.int64)
-    return _unambiguous(np.where(np.isnan(years), NOT_A_TIME, stamps), False)
+    return unambiguous(np.where(np.isnan(years), NOT_A_TIME, stamps), False)
 
 
-def _unambiguous(stamps: Host, zoned: list[bool] | bool) -> Host:
+def unambiguous(stamps: Host, zoned: list[bool] | bool) -> Host:
     readings = np.empty(len(stamps), READING)
     readings["month_first"] = readings["day_first"] = stamps
     readings["zoned"] = zoned
     return readings
 
 
+def is_time(text: str) -> bool:
+    return not isinstance(_parsed(text), str)
+
+
+def all_at_midnight(readings: Host) -> bool:
+    stamps = np.maximum(readings["month_first"], readings["day_first"])
+    return not (stamps[stamps != NOT_A_TIME] % US_PER_DAY).any()
+
+
 def _reading(cells: Cells, index: int) -> tuple[int, int, bool]:
-    text = " ".join(cells.text[index].lower().split()).lstrip("'")
+    found = _parsed(cells.text[index])
+    if isinstance(found, str):
+        cells.reject(index, found)
+        return NOT_A_TIME, NOT_A_TIME, False
+    return found
+
+
+def _parsed(text: str) -> tuple[int, int, bool] | str:
+    """A `READING`, or what is wrong with the text."""
+    text = " ".join(text.lower().split()).lstrip("'")
     if text in MISSING:
         return NOT_A_TIME, NOT_A_TIME, False
+    if not text.isascii():
+        text = " ".join(text.translate(_CHARACTERS).split()).rstrip(":")
     match = _SEPARATED.fullmatch(text) or _COMPACT.fullmatch(text)
     if not match:
-        raise cells.error(
-            index,
+        return (
             "is not a date and time like 2016-02-01T13:05:00: mend it, "
-            "or name the right columns with --columns time=HEADER,date=HEADER",
+            "or name the right columns with --columns time=HEADER,date=HEADER"
         )
     if len(match["a"]) != 4 and len(match["c"]) != 4:
-        raise cells.error(index, "has no four-digit year: save the file with full years")
+        return "has no four-digit year: save the file with full years"
     clock = _clock_microseconds(match)
     if clock is None:
-        raise cells.error(
-            index, "has an impossible clock time: mend it, or pick another column with --columns"
-        )
+        return "has an impossible clock time: mend it, or pick another column with --columns"
     days = _day_numbers(match["a"], match["b"], match["c"])
     if days == (None, None):
-        raise cells.error(index, "is not a date in the calendar: mend it")
+        return "is not a date in the calendar: mend it"
     month_first, day_first = (_IMPOSSIBLE if d is None else d * US_PER_DAY + clock for d in days)
     return month_first, day_first, bool(match["utc"] or match["sign"])
 
