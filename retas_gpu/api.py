@@ -4,6 +4,8 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.readers.read import read_catalog
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import BackendError, EventLimitError, InputError, RetasError, RetasWarning
+from retas_gpu.interface.download.client import DownloadError
+from retas_gpu.interface.download.fetch import fetch_catalog
 from retas_gpu.interface.other_packages import from_etas, from_r_etas
 from retas_gpu.interface.saved import load
 from retas_gpu.model.background import KernelDensity, Uniform
@@ -20,6 +22,7 @@ from retas_gpu.tasks.decluster import decluster, latest_main_shock
 from retas_gpu.tasks.evaluate import loglik, loglik_and_gradient
 from retas_gpu.tasks.fitting.fit import FitInterrupted, fit
 from retas_gpu.tasks.fitting.result import Fit, compare
+from retas_gpu.tasks.intensity import intensity
 from retas_gpu.tasks.residuals.residuals import Residuals, residuals
 from retas_gpu.tasks.score import Score, score
 from retas_gpu.tasks.shape_test import ShapeTest, shape_test
@@ -33,6 +36,7 @@ __all__ = [
     "Backtest",
     "BrownianPassageTime",
     "Catalog",
+    "DownloadError",
     "EventLimitError",
     "Exponential",
     "Fit",
@@ -63,10 +67,12 @@ __all__ = [
     "bootstrap",
     "compare",
     "decluster",
+    "fetch_catalog",
     "fit",
     "forecast",
     "from_etas",
     "from_r_etas",
+    "intensity",
     "latest_main_shock",
     "load",
     "loglik",

@@ -8,7 +8,15 @@ from typing import Annotated, Any
 import typer
 
 from retas_gpu.errors import RetasError, RetasWarning
-from retas_gpu.interface.commands import fitting, forecasting, options, saved_fit
+from retas_gpu.interface.commands import (
+    assessing,
+    catalogs,
+    fitting,
+    forecasting,
+    options,
+    saved_fit,
+)
+from retas_gpu.interface.commands.selecting import with_option_groups
 from retas_gpu.interface.doctor import run_doctor
 from retas_gpu.version import __version__
 
@@ -16,6 +24,7 @@ BAD_INPUT = 2
 
 app = typer.Typer(
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -37,16 +46,26 @@ def retas(
     """Fit, check, simulate, decluster and forecast earthquake catalogs with renewal ETAS."""
 
 
-def doctor(device: options.Device = None) -> None:
+def doctor(
+    device: options.Device = None,
+    benchmark: Annotated[
+        bool, typer.Option("--benchmark", help="Also time a larger fit, for a report of your card.")
+    ] = False,
+    as_json: options.Json = False,
+) -> None:
     """Print versions, and check and time every available back end."""
-    raise typer.Exit(0 if run_doctor(options.say, device) else 1)
+    findings = run_doctor(options.informer(as_json), device, benchmark)
+    if as_json:
+        options.print_json(findings)
+    raise typer.Exit(0 if findings["healthy"] else 1)
 
 
 for command in (
-    *(fitting.demo, fitting.fit, saved_fit.check, saved_fit.decluster),
-    *(saved_fit.simulate, forecasting.forecast, forecasting.backtest, doctor),
+    *(fitting.demo, catalogs.fetch, catalogs.mc, fitting.fit, assessing.show, assessing.check),
+    *(assessing.score, assessing.bootstrap, saved_fit.decluster, saved_fit.simulate),
+    *(forecasting.forecast, forecasting.backtest, doctor),
 ):
-    app.command()(command)
+    app.command()(with_option_groups(command))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

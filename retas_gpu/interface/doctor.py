@@ -32,7 +32,7 @@ DAYS = 60_000.0
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "array-api-compat")
 
 
-def run_doctor(say: Callable[[str], None], device: int | None) -> bool:
+def run_doctor(say: Callable[[str], None], device: int | None, benchmark: bool) -> Any:
     """True if all that is installed works. Having no GPU is not a fault."""
     from retas_gpu.backends.cpu.runtime import thread_count
 
@@ -71,7 +71,7 @@ def run_doctor(say: Callable[[str], None], device: int | None) -> bool:
                 f"{'ok' if passed else 'FAILED'}"
             )
     say("\nEvery available back end agrees." if healthy else "\nSomething is wrong: see above.")
-    return healthy
+    return {"healthy": healthy}
 
 
 def _describe_gpu(cupy: Any, number: int) -> str:

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from array_api_compat import device
 
 from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.errors import InputError, require_number
@@ -149,7 +148,7 @@ class TaperedOmori(Omori):
         return self.integral_moments(xp, since, length)[0, ...]
 
     def integral_moments(self, xp: Namespace, since: Array, length: Array) -> Array:
-        ends = xp.asarray(since + length)
+        ends = np.asarray(since + length) if xp is np else since + length
         later, earlier = self._from_zero(xp, ends), self._from_zero(xp, since + xp.zeros_like(ends))
         return xp.stack([a - b for a, b in zip(later, earlier, strict=True)])
 
@@ -171,7 +170,7 @@ class TaperedOmori(Omori):
         width, count = self._panels
         position = xp.clip(xp.log1p(xp.reshape(lag, (-1,)) / self.c), 0.0, width * count)
         panel = xp.floor(position / width)
-        index, table = xp.astype(panel, xp.int64), xp.asarray(self._table, device=device(position))
+        index, table = xp.astype(panel, xp.int64), xp.asarray(self._table, device=position.device)
         rest = self._over(xp, panel * width, position - panel * width)
         return [
             xp.reshape(xp.take(table[k, :], index) + part, lag.shape) for k, part in enumerate(rest)

@@ -27,6 +27,7 @@ GEOMETRIES = {
     "p below 1": replace(BASE, triggering=rg.Omori(0.02, 1.0, 1e-4, 0.6)),
     "q near 1": BASE.updated({"q": 1.01, "K": 1.0}),
     "steep": BASE.updated({"q": 8.0, "p": 3.0, "c": 1.0, "K": 0.5}),
+    "taper": replace(BASE, triggering=rg.TaperedOmori(0.05, 1.0, 1e-3, 0.7, 40.0)),
     "gaussian": replace(BASE, spatial=rg.Gaussian(0.02, 0.1)),
     "ruptures": replace(FORECASTING, renewal=rg.Exponential(1.0), background=rg.Uniform()),
 }
@@ -177,18 +178,19 @@ def test_parents_are_drawn_in_proportion_to_their_terms(profile, fused):
 
 
 @pytest.mark.parametrize("p", [0.05, 0.6, 1.0, 1.3, 4.0, 10.0])
-@pytest.mark.parametrize("c", [1e-8, 0.01, 300.0])
-def test_sums_over_time_have_ten_digits(c, p, fused):
+@pytest.mark.parametrize(("c", "tau"), [(1e-8, None), (0.01, None), (300.0, None), (0.01, 50.0)])
+def test_sums_over_time_have_ten_digits(c, tau, p, fused):
     rng = np.random.default_rng(0)
     t = np.cumsum(10 ** rng.uniform(-7, 3, 200))
     sources = replace(Points.in_time(t), m=rng.exponential(0.5, 200))
     targets = Points.in_time(np.sort(np.r_[-1.0, t, t + 10 ** rng.uniform(-7, 3, 200)]))
-    kernel, omori = PairKernel(Profile(), 0.0, c, p, 1.5), rg.Omori(1, 1, c, p)
+    omori = rg.TaperedOmori(1, 1, c, p, tau) if tau else rg.Omori(1, 1, c, p)
+    kernel = PairKernel.decaying(omori, Profile(), 0.0, 1.5)
 
     def results(**where):
         with use_backend(**where) as engine:
             pairs = engine.pairs(sources, targets)
-            rows = pairs.sums(kernel, np.eye(7)[1:4]), pairs.elapsed(pairs.m, omori)
+            rows = pairs.sums(kernel, np.eye(8)[1:4]), pairs.elapsed(pairs.m, omori)
             return np.vstack([engine.space.download(a) for a in rows])[:, 2:]
 
     found, expected = results(**fused), results(backend="numpy")

@@ -1,4 +1,4 @@
-"""Ruptures and short-term incompleteness, against their plain formulas."""
+"""Ruptures, the taper and incompleteness of both kinds, against their plain formulas."""
 
 from dataclasses import replace
 from functools import cache
@@ -22,6 +22,19 @@ SETTINGS = {
         {"region": BOX, "delta_m": 0.1},
     ),
     "time only": ({"spatial": None, "renewal": rg.Exponential(1.0)}, {"start": 5.0}),
+    "taper": ({"triggering": samples.TAPERED}, {"region": BOX, "start": 4.0}),
+    "taper, time only": (
+        {"triggering": samples.TAPERED, "spatial": None, "incompleteness": None},
+        {},
+    ),
+    "history of mc": (
+        {"incompleteness": None},
+        {"region": BOX, "start": 3.0, "mc": {0: 6.3, 9.5: 6.0, 14.2: 6.1, 99: 6.4}},
+    ),
+    "history of mc and all else": (
+        {"triggering": samples.TAPERED},
+        {"region": CONCAVE, "delta_m": 0.1, "mc": {0: 6.2, 11.0: 6.0}},
+    ),
     "small c, p = 1": (
         {"triggering": rg.Omori(0.02, 1.0, 1e-5, 1.0), "renewal": rg.Exponential(1.0)},
         {"region": BOX},
@@ -92,7 +105,10 @@ def test_scores_and_parents_are_the_plain_ones(name, anywhere):
     assert_allclose(found.events["temporal"], temporal, atol=1e-8)
     if model.spatial:
         assert_allclose(found.events["spatial"], spatial, atol=1e-8)
-    assert found.n_below_completeness == (catalog.scored & ~plain.on_clock).sum()
+    assert (
+        found.n_below_completeness
+        == (catalog.inside & (catalog.t >= catalog.start) & ~plain.on_clock).sum()
+    )
 
     table = rg.decluster(model, catalog, seed=1, n=1500, **anywhere)
     terms = plain.terms[table.index]

@@ -4,14 +4,14 @@ import warnings
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Exit, Option
+from typer import Exit, Option
 
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.catalog.region import Region
-from retas_gpu.errors import InputError, RetasWarning, require_choice
+from retas_gpu.errors import RetasWarning, require_choice
 from retas_gpu.interface import demo as synthetic
 from retas_gpu.interface.commands import options
 from retas_gpu.interface.commands.options import say, tell
+from retas_gpu.interface.commands.selecting import Files, Reading, Selecting
 from retas_gpu.interface.report import describe_fit, json_summary
 from retas_gpu.interface.tables import write_csv
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
@@ -27,26 +27,9 @@ PAPERS_LAWS = ["exponential", "weibull", "gamma"]
 
 
 def fit(
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="Catalog files, in any format.")],
-    region: Annotated[
-        tuple[float, float, float, float] | None,
-        Option(metavar="W E S N", help="A box in degrees. Default: around all events."),
-    ] = None,
-    polygon: Annotated[Path | None, Option(help="A region as GeoJSON, or a vertex a line.")] = None,
-    start: Annotated[str | None, Option(help="Score from this date. Default: first event.")] = None,
-    end: Annotated[str | None, Option(help="Score until before this date. Default: all.")] = None,
-    history_start: Annotated[str | None, Option(help="Events from this date on trigger.")] = None,
-    mc: Annotated[float | None, Option(help="The smallest magnitude. Default: all.")] = None,
-    delta_m: Annotated[float | None, Option(help="The width of the magnitude bins.")] = None,
-    max_depth: Annotated[float | None, Option(help="In km.")] = None,
-    buffer: Annotated[float, Option(help="Events this far outside still trigger; inf: all.")] = 0.0,
-    event_types: Annotated[
-        str | None, Option(help="Types to keep, with commas, or all. Default: no blasts.")
-    ] = None,
-    units: Annotated[str, Option(help="km or degrees.")] = "km",
-    location_resolution: Annotated[
-        float | None, Option(help="The smallest spatial scale. Default: the file's rounding.")
-    ] = None,
+    files: Files,
+    selecting: Selecting,
+    *,
     renewal: Annotated[
         str | None,
         Option(
@@ -85,11 +68,7 @@ def fit(
     tolerance: options.Tolerance = DEFAULT_TOLERANCE,
     backend: options.BackendName = "auto",
     device: options.Device = None,
-    columns: options.Columns = None,
-    timezone: options.Timezone = None,
-    dayfirst: options.DayFirst = None,
-    encoding: options.Encoding = None,
-    catalog_id: options.CatalogId = None,
+    reading: Reading,
     out: Annotated[Path | None, Option(help="Save the fit (the best, of several) here.")] = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
@@ -99,34 +78,15 @@ def fit(
     for law in laws:
         require_choice("renewal", str(law), [*RENEWALS, "all"])
     require_choice("spatial", (spatial or "none").lower(), [*SPATIALS, "none"])
-    if region and polygon:
-        raise InputError("Give --region or --polygon, not both.")
     held, guesses = options.parse_pairs("fixed", fixed), options.parse_pairs("initial", initial)
     earlier = (
         background
         if background and background not in backgrounds.NAMES and Path(background).is_file()
         else None
     )
-    options.check_paths([out], plot, [*files, polygon, earlier])
+    options.check_paths([out], plot, [*files, *selecting.inputs, earlier])
     density = options.open_fit(Path(earlier)) if earlier else background or Options.background
-    outline = Region.box(*region) if region else Region.polygon(polygon) if polygon else None
-    events = options.read_events(
-        files, columns, catalog_id, timezone=timezone, dayfirst=dayfirst, encoding=encoding
-    )
-    catalog = Catalog.from_frame(
-        events,
-        region=outline,
-        start=start,
-        end=end,
-        mc=mc,
-        units=units,
-        max_depth=max_depth,
-        delta_m=delta_m,
-        history_start=history_start,
-        buffer=buffer,
-        event_types=event_types.split(",") if event_types else None,
-        location_resolution=location_resolution,
-    )
+    catalog, rows = selecting.catalog(reading, files)
     kernel = Options.spatial if spatial is None else spatial.lower()
     chosen = Options(
         None if kernel == "none" else kernel,
@@ -144,12 +104,9 @@ def fit(
     )
     request = Request.checked(catalog, list(dict.fromkeys(laws)), chosen)
     inform = options.informer(as_json)
-    inform(f"Read {len(events):,} rows: {request.catalog}")
+    inform(f"Read {rows:,} rows: {request.catalog}")
     fits = _fitted(request, backend, device)
-    if as_json:
-        options.print_json([json_summary(result) for result in fits])
-    else:
-        _print_fits(fits)
+    _print_fits(fits, as_json)
     if out:
         fits[0].save(out)
         inform(f"\nSaved the {fits[0].renewal} fit to {out}")
@@ -163,6 +120,7 @@ def demo(
     out: Annotated[Path | None, Option(help="Write the synthetic catalog to this CSV.")] = None,
     plot: options.Plot = None,
     backend: options.BackendName = "auto",
+    as_json: options.Json = False,
 ) -> None:
     """Simulate a catalog, and compare the three renewal laws on it."""
     options.check_paths([out], plot, [])
@@ -178,15 +136,16 @@ def demo(
             mc=synthetic.MC,
             units="degrees",
         )
-    say("This catalog is synthetic: simulated from Stindl and Chen's gamma fit for New Zealand,")
-    say("  " + ", ".join(f"{name} {value:.4g}" for name, value in model.params.items()))
-    say(catalog)
+    inform = options.informer(as_json)
+    inform("This catalog is synthetic: simulated from Stindl and Chen's gamma fit for New Zealand,")
+    inform("  " + ", ".join(f"{name} {value:.4g}" for name, value in model.params.items()))
+    inform(catalog)
     request = Request.checked(catalog, PAPERS_LAWS, Options("gaussian", model.background))
     fits = _fitted(request, backend, None)
-    _print_fits(fits)
+    _print_fits(fits, as_json)
     if out:
         write_csv(events, out)
-        say(f"\nWrote the synthetic catalog to {out}")
+        inform(f"\nWrote the synthetic catalog to {out}")
     if plot:
         fits[0].plot(plot, backend=backend)
     raise Exit(0 if all(result.converged for result in fits) else 1)
@@ -207,7 +166,10 @@ def _fitted(request: Request, backend: str, device: int | None) -> list[Fit]:
     return sorted(fits, key=lambda result: (not result.converged, result.aic))
 
 
-def _print_fits(fits: list[Fit]) -> None:
+def _print_fits(fits: list[Fit], as_json: bool) -> None:
+    if as_json:
+        options.print_json([json_summary(result) for result in fits])
+        return
     for result in fits:
         say(f"\n{describe_fit(result, context=False)}")
     if len(fits) > 1:

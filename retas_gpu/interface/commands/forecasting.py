@@ -8,6 +8,7 @@ from typer import Option
 from retas_gpu.errors import InputError
 from retas_gpu.interface.commands import options
 from retas_gpu.interface.commands.options import say
+from retas_gpu.interface.commands.selecting import Reading
 from retas_gpu.interface.forecast_report import backtest_summary, forecast_summary
 from retas_gpu.interface.tables import with_empty_catalogs, write_csv
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
@@ -19,7 +20,6 @@ Uncertainty = Annotated[
     bool | None,
     Option(help="Draw the parameters for each continuation. Default: for fits with a preset."),
 ]
-MMax = Annotated[float | None, Option(help="Default: the largest event's plus 1.")]
 
 
 def forecast(
@@ -38,7 +38,7 @@ def forecast(
         str | None, Option(help="With --catalog: forecast from this date. Default: last event.")
     ] = None,
     uncertainty: Uncertainty = None,
-    m_max: MMax = None,
+    m_max: options.MMax = None,
     max_events: Annotated[int | None, Option(help="Per continuation. Default: 20 million.")] = None,
     rate_map: Annotated[Path | None, Option(help="Write the gridded rates to this CSV.")] = None,
     cell: Annotated[float | None, Option(help="The grid's cell size, in degrees.")] = None,
@@ -47,10 +47,8 @@ def forecast(
     tolerance: options.Tolerance = DEFAULT_TOLERANCE,
     backend: options.BackendName = "auto",
     device: options.Device = None,
-    columns: options.Columns = None,
-    timezone: options.Timezone = None,
-    dayfirst: options.DayFirst = None,
-    encoding: options.Encoding = None,
+    *,
+    reading: Reading,
 ) -> None:
     """Forecast the days after the fit's window, or after a newer catalog."""
     options.check_paths([out, events_out, rate_map], plot, [fit_file, *(catalog or [])])
@@ -64,9 +62,7 @@ def forecast(
             "with a spatial kernel, or write the times and magnitudes with --events."
         )
     if catalog:
-        events = options.read_events(
-            catalog, columns, None, timezone=timezone, dayfirst=dayfirst, encoding=encoding
-        )
+        events = reading.events(catalog)
         past = past.reselect(events, end=end)
         inform(f"Read {len(events):,} rows: {past}")
     result = forecasting.forecast(
@@ -119,25 +115,22 @@ def backtest(
     n: Annotated[int, Option(help="Continuations for each forecast.")] = 500,
     seed: options.Seed = None,
     uncertainty: Uncertainty = None,
-    m_max: MMax = None,
+    m_max: options.MMax = None,
     workers: options.Workers = 1,
+    scheduler: options.Scheduler = None,
     out: Annotated[Path | None, Option(help="Write a row for each forecast to this CSV.")] = None,
     plot: options.Plot = None,
     as_json: options.Json = False,
     backend: options.BackendName = "auto",
     device: options.Device = None,
-    columns: options.Columns = None,
-    timezone: options.Timezone = None,
-    dayfirst: options.DayFirst = None,
-    encoding: options.Encoding = None,
+    *,
+    reading: Reading,
 ) -> None:
     """Forecast after each large event of later years, and compare with what followed."""
     options.check_paths([out], plot, [fit_file, *catalog])
     fit = options.open_fit(fit_file)
-    events = options.read_events(
-        catalog, columns, None, timezone=timezone, dayfirst=dayfirst, encoding=encoding
-    )
-    with options.executor_of(workers) as executor:
+    events = reading.events(catalog)
+    with options.executor_of(workers, scheduler) as executor:
         result = backtesting.backtest(
             *(fit, events, min_magnitude),
             start=start,

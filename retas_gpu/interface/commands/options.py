@@ -10,16 +10,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, TextIO
 
-import pandas as pd
 from typer import Argument, Option
 
-from retas_gpu.catalog.readers.read import read_catalog
+from retas_gpu.catalog.readers.extras import imported
 from retas_gpu.errors import InputError, require_count
 from retas_gpu.interface.files import check_outputs
-from retas_gpu.interface.report import printable
+from retas_gpu.interface.report import plain_values, printable
 from retas_gpu.interface.saved import load
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.workers import process_pool
+
+_CONNECT_SECONDS = 10
 
 FitFile = Annotated[Path, Argument(metavar="FIT", help="A file saved by retas fit --out.")]
 BackendName = Annotated[str, Option("--backend", help="auto, cupy, numba or numpy.")]
@@ -27,22 +28,12 @@ Device = Annotated[int | None, Option(help="The number of the GPU to use.")]
 Seed = Annotated[int | None, Option(help="Makes the result repeatable.")]
 Plot = Annotated[Path | None, Option(help="Draw a figure to this .png, .pdf or .svg file.")]
 Days = Annotated[float, Option(help="The length of each simulated window.")]
-Columns = Annotated[
-    list[str] | None, Option(metavar="ROLE=HEADER,...", help="Unusual headers, as in magnitude=xM.")
-]
-Timezone = Annotated[
-    str | None,
-    Option(help="The zone of times without an offset: Asia/Tokyo, +09:00. Default: UTC."),
-]
-DayFirst = Annotated[
-    bool | None, Option("--dayfirst/--monthfirst", help="How to read dates like 01/02/2016.")
-]
-Encoding = Annotated[str | None, Option(help="A legacy code page, such as cp1254.")]
-CatalogId = Annotated[int | None, Option(help="Which catalog of a file that holds several.")]
 Json = Annotated[bool, Option("--json", help="Print JSON and nothing else.")]
 Tolerance = Annotated[
     float, Option(help="The error allowed in the log-likelihood per event; 0 sums every pair.")
 ]
+MMax = Annotated[float | None, Option(help="Default: the largest event's plus 1.")]
+Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to work on.")]
 Workers = Annotated[int, Option(help="How many processes to spread the work over.")]
 
 
@@ -68,7 +59,11 @@ def informer(as_json: bool) -> Callable[[object], None]:
 
 
 def print_json(values: Any) -> None:
-    say(json.dumps(values, indent=2))
+    say(json.dumps(plain_values(values), indent=2))
+
+
+def report(as_json: bool, text: object, values: Any) -> None:
+    print_json(values) if as_json else say(text)
 
 
 def open_fit(path: Path) -> Fit:
@@ -79,12 +74,31 @@ def open_fit(path: Path) -> Fit:
 
 
 @contextmanager
-def executor_of(workers: int) -> Iterator[Executor | None]:
-    if require_count("workers", workers, most=1024) == 1:
+def executor_of(workers: int, scheduler: str | None) -> Iterator[Executor | None]:
+    if scheduler:
+        if workers != 1:
+            raise InputError("Give --workers or --scheduler, not both.")
+        with _dask_client(scheduler) as client:
+            yield client.get_executor(pure=False)
+    elif require_count("workers", workers, most=1024) == 1:
         yield None
-        return
-    with process_pool(workers) as pool:
-        yield pool
+    else:
+        with process_pool(workers) as pool:
+            yield pool
+
+
+def _dask_client(address: str) -> Any:
+    distributed = imported("distributed", "dask", "--scheduler works through Dask")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}): check the address, which is like "
+            "tcp://host:8786."
+        ) from None
+    if not client.nthreads():
+        tell(f"The scheduler at {address} has no workers yet: waiting for some.")
+    return client
 
 
 def check_paths(outputs: list[Path | None], plot: Path | None, inputs: list[Any]) -> None:
@@ -104,16 +118,3 @@ def parse_pairs(option: str, given: list[str] | None) -> dict[str, Any]:
             raise InputError(f"--{option} needs NAME=VALUE pairs, not '{item}'.")
         pairs[name.strip()] = value.strip()
     return pairs
-
-
-def read_events(
-    files: list[Path], columns: list[str] | None, catalog_id: int | None, **options: Any
-) -> pd.DataFrame:
-    events = read_catalog(files, columns=parse_pairs("columns", columns), **options)
-    if catalog_id is None:
-        return events
-    if "catalog_id" not in events or not (events["catalog_id"] == str(catalog_id)).any():
-        raise InputError(
-            f"No row has catalog_id {catalog_id}: correct --catalog-id or leave it out."
-        )
-    return events[events["catalog_id"] == str(catalog_id)]

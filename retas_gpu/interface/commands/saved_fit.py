@@ -1,4 +1,4 @@
-"""The commands that start from a saved fit."""
+"""`retas decluster` and `retas simulate`."""
 
 from pathlib import Path
 from typing import Annotated
@@ -10,41 +10,13 @@ from typer import Option
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.clock import to_microseconds, utc_times
 from retas_gpu.interface.commands import options
-from retas_gpu.interface.commands.options import say
 from retas_gpu.interface.tables import with_empty_catalogs, write_csv
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
 from retas_gpu.tasks import decluster as declustering
-from retas_gpu.tasks.residuals.residuals import residuals
 from retas_gpu.tasks.simulation import simulate as simulation
 from retas_gpu.tasks.simulation.cascade import MAX_EVENTS
 
 Csv = Annotated[Path, Option(help="The CSV file to write.")]
-
-
-def check(
-    fit_file: options.FitFile,
-    plot: options.Plot = None,
-    lags: Annotated[int | None, Option(help="Lags of the Ljung-Box test. Default: 10.")] = None,
-    seed: Annotated[int, Option(help="For V and W where they are randomised ranks.")] = 0,
-    tolerance: options.Tolerance = DEFAULT_TOLERANCE,
-    backend: options.BackendName = "auto",
-    device: options.Device = None,
-) -> None:
-    """Test whether a fit's residuals are uniform and independent."""
-    options.check_paths([], plot, [fit_file])
-    fit = options.open_fit(fit_file)
-    result = residuals(
-        fit.model,
-        fit.catalog,
-        lags=lags,
-        seed=seed,
-        tolerance=tolerance,
-        backend=backend,
-        device=device,
-    )
-    say(result)
-    if plot:
-        result.plot(plot)
 
 
 def decluster(
@@ -54,6 +26,7 @@ def decluster(
     n: Annotated[int, Option(help="How many trees to sample.")] = 1,
     tolerance: options.Tolerance = DEFAULT_TOLERANCE,
     plot: options.Plot = None,
+    as_json: options.Json = False,
     backend: options.BackendName = "auto",
     device: options.Device = None,
 ) -> None:
@@ -66,12 +39,17 @@ def decluster(
     write_csv(
         _with_unscored(table, fit.catalog).reset_index(names="row", allow_duplicates=True), out
     )
-    say(
+    options.report(
+        as_json,
         f"{len(table):,} scored events, of which {table['p_main'].sum():,.1f} are expected to be "
-        f"main-shocks; back end {table.attrs['backend']}. Wrote {out}"
+        f"main-shocks; back end {table.attrs['backend']}. Wrote {out}",
+        {"n_events": len(table), "main_shocks": table["p_main"].sum(), "out": str(out)}
+        | table.attrs,
     )
     if unscored := fit.n_below_completeness:
-        say(f"Its {unscored:,} events below the completeness of their time have no p_main.")
+        options.informer(as_json)(
+            f"Its {unscored:,} events below the completeness of their time have no p_main."
+        )
     if plot:
         fit.plot(plot, backend=backend)
 
@@ -104,6 +82,7 @@ def simulate(
     start: Annotated[str | None, Option(help="The date of day 0. Default: the fit's.")] = None,
     m_max: Annotated[float | None, Option(help="The largest magnitude. Default: none.")] = None,
     max_events: Annotated[int, Option(help="Stop with an error past this many.")] = MAX_EVENTS,
+    as_json: options.Json = False,
     backend: options.BackendName = "auto",
     device: options.Device = None,
 ) -> None:
@@ -136,8 +115,10 @@ def simulate(
         }
     )
     write_csv(with_empty_catalogs(table, range(n)), out)
-    say(
+    options.report(
+        as_json,
         f"{n:,} catalog(s) of {days:g} days, {n - events['catalog_id'].nunique():,} of them empty: "
         f"{len(events):,} events; m_max {m_max or 'none'}, seed {events.attrs['seed']}, "
-        f"back end {events.attrs['backend']}. Wrote {out}"
+        f"back end {events.attrs['backend']}. Wrote {out}",
+        {"n": n, "days": days, "n_events": len(events), "out": str(out)} | events.attrs,
     )

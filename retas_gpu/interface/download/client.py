@@ -1,0 +1,129 @@
+"""One query, with bounded retries and waits."""
+
+import datetime
+import email.utils
+import http.client
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from urllib import error, request
+from urllib.parse import urlsplit
+
+from retas_gpu.errors import RetasError
+from retas_gpu.interface.files import atomic_write
+from retas_gpu.version import __version__
+
+ATTEMPTS, LONGEST_WAIT_SECONDS = 5, 120.0
+SILENCE_SECONDS, ANSWER_SECONDS = 120.0, 1800.0
+LARGEST_ANSWER_BYTES = 2**30
+_BUSY = (408, 429, 500, 502, 503, 504)
+_OVER_A_LIMIT = re.compile(
+    r"exceed|too (many|much|large)|more than|(search|result|event) limit", re.IGNORECASE
+)
+
+
+class DownloadError(RetasError, OSError):
+    """A service did not give the catalog."""
+
+
+class TooManyEventsError(DownloadError):
+    """The service wants a shorter window."""
+
+
+class TryAgainError(Exception):
+    def __init__(self, reason: str, wait: float | None = None) -> None:
+        super().__init__(reason)
+        self.wait = wait
+
+
+def with_retries(url: str, attempt: Callable[[], Any], waiting: Callable[[str], None]) -> Any:
+    host = urlsplit(url).hostname
+    for number in range(1, ATTEMPTS + 1):
+        try:
+            return attempt()
+        except TryAgainError as failure:
+            reason, wait = (
+                str(failure),
+                2.0 ** (number - 2) if failure.wait is None else failure.wait,
+            )
+        if wait > LONGEST_WAIT_SECONDS:
+            raise DownloadError(
+                f"{host} {reason}, and asks for a wait of {wait:,.0f} s: try again then."
+            )
+        if number < ATTEMPTS:
+            waiting(f"{host} {reason}; trying again in {wait:.0f} s")
+            time.sleep(wait)
+    raise DownloadError(
+        f"{host} {reason}, in the last of {ATTEMPTS} attempts: check the address and the "
+        "connection, or try again later."
+    )
+
+
+def download(url: str, path: Path) -> None:
+    """The file appears only if the answer came whole. It is empty if there are no events."""
+    asked = request.Request(url, headers={"User-Agent": f"retas_gpu/{__version__}"})
+    try:
+        answer = _opener().open(asked, timeout=SILENCE_SECONDS)
+    except error.HTTPError as refusal:
+        with refusal:
+            raise _meaning(url, refusal) from None
+    except (OSError, ValueError, http.client.HTTPException) as failure:
+        raise TryAgainError(
+            f"could not be reached ({getattr(failure, 'reason', failure)})"
+        ) from None
+    deadline, last = time.monotonic() + ANSWER_SECONDS, b"\n"
+    with answer, atomic_write(path) as stream:
+        while piece := _next_piece(answer):
+            stream.write(piece)
+            last = piece[-1:]
+            if stream.tell() > LARGEST_ANSWER_BYTES or time.monotonic() > deadline:
+                raise TryAgainError("sent an answer that did not end", LONGEST_WAIT_SECONDS + 1)
+        measured = answer.length is not None or answer.chunked
+        if answer.length or not (measured or last in b"\n>}"):
+            raise TryAgainError("broke off its answer")
+
+
+def _next_piece(answer: Any) -> bytes:
+    try:
+        return bytes(answer.read1(2**16))
+    except (OSError, http.client.HTTPException):
+        raise TryAgainError("broke off its answer") from None
+
+
+def _opener() -> request.OpenerDirector:
+    """For http and https alone, after a redirect too."""
+    opener = request.OpenerDirector()
+    for handler in (
+        request.ProxyHandler, request.HTTPHandler, request.HTTPSHandler, request.UnknownHandler,
+        request.HTTPDefaultErrorHandler, request.HTTPRedirectHandler, request.HTTPErrorProcessor,
+    ):  # fmt: skip
+        opener.add_handler(handler())
+    return opener
+
+
+def _meaning(url: str, refusal: error.HTTPError) -> Exception:
+    try:
+        text = " ".join(
+            re.sub(r"<[^>]*>", " ", refusal.read(4096).decode(errors="replace")).split()
+        )
+    except (OSError, http.client.HTTPException):
+        text = ""
+    said = f"answered {refusal.code}" + (f" ({text[:200]})" if text else "")
+    if refusal.code == 413 or (refusal.code == 400 and _OVER_A_LIMIT.search(text)):
+        return TooManyEventsError(said)
+    if refusal.code in _BUSY:
+        return TryAgainError(said, _seconds_until(refusal.headers.get("Retry-After", "")))
+    fix = "check the options" if refusal.code == 400 else "check that this is an FDSN event service"
+    return DownloadError(f"{url} {said}: {fix}.")
+
+
+def _seconds_until(retry_after: str) -> float | None:
+    if re.fullmatch(r"\s*[0-9]{1,12}(\.[0-9]*)?\s*", retry_after):
+        return float(retry_after)
+    try:
+        moment = email.utils.parsedate_to_datetime(retry_after)
+    except ValueError:
+        return None
+    return max(moment.replace(tzinfo=moment.tzinfo or datetime.UTC).timestamp() - time.time(), 0.0)

@@ -1,0 +1,197 @@
+"""`fetch_catalog`: a window is halved until the service gives all of each part.
+
+Paging by offset would lose events when the catalog changes between two pages.
+"""
+
+import hashlib
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from retas_gpu.catalog import limits
+from retas_gpu.catalog.clock import microseconds_of, to_microseconds
+from retas_gpu.catalog.readers.read import in_time_order, read_catalog
+from retas_gpu.catalog.readers.table import NoEventsError
+from retas_gpu.catalog.region import Region
+from retas_gpu.errors import InputError, require_number, warn
+from retas_gpu.interface.download import client
+from retas_gpu.interface.download.client import DownloadError, TooManyEventsError, TryAgainError
+from retas_gpu.interface.download.services import Box, Service, boxes
+from retas_gpu.interface.files import FileName, atomic_write, check_outputs
+from retas_gpu.interface.tables import write_csv
+from retas_gpu.tasks.progress import Progress
+
+MOST_QUERIES = 10_000
+# Some services cut an answer short at a round number of events, and do not say so.
+_ROUND = 50
+_MICROSECONDS = 10**6
+_FOLDER_NAME_LENGTH = 100
+
+
+def fetch_catalog(
+    service: str,
+    *,
+    start: Any,
+    end: Any = None,
+    region: Region | None = None,
+    min_magnitude: float | None = None,
+    out: FileName | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """The events with start <= time < end (by default now) in the box around the region, as
+    `read_catalog` returns them. `service` is a name like "usgs", or an FDSN service's address.
+
+    With `out`, they are also written to that CSV file, and the same call resumes after an
+    interruption.
+    """
+    source, areas = Service.named(service), boxes(region)
+    least = None if min_magnitude is None else require_number("min_magnitude", min_magnitude)
+    first = to_microseconds("start", start)
+    last = time.time_ns() // 1000 if end is None else to_microseconds("end", end)
+    if first >= last:
+        raise InputError(f"start ({start}) must be before end ({end or 'now'}).")
+    check_outputs([out], [])
+    with _parts_folder(out, repr((source, areas, least, first, end and last))) as folder:
+        last = _first_end(folder, last)
+        window = first // _MICROSECONDS, -(-last // _MICROSECONDS)
+        with Progress(progress, len(areas) * (window[1] - window[0])) as display:
+            download = _Download(source, least, folder, display)
+            frames = [frame for area in areas for frame in download.parts(area, *window)]
+        events = _merged(frames, first, last)
+        if out and len(events):
+            write_csv(events, out)
+    if not len(events):
+        raise NoEventsError(
+            "The service has no events for this query: widen the region or the window, or lower "
+            "min_magnitude."
+        )
+    return events
+
+
+@contextmanager
+def _parts_folder(out: FileName | None, query: str) -> Iterator[Path]:
+    """Beside `out` it outlives a failure, and so does not have to be downloaded again."""
+    if out is None:
+        with tempfile.TemporaryDirectory() as name:
+            yield Path(name)
+        return
+    target = Path(out).expanduser().resolve()
+    folder = target.with_name(f".{target.name[:_FOLDER_NAME_LENGTH]}.{_digest(query)}.parts")
+    folder.mkdir(exist_ok=True)
+    try:
+        yield folder
+    except DownloadError as error:
+        if any(folder.glob("*.events")):
+            raise DownloadError(
+                f"{error} What has arrived is in {folder}, and the same command resumes from there."
+            ) from None
+        shutil.rmtree(folder)
+        raise
+    shutil.rmtree(folder)
+
+
+def _first_end(folder: Path, last: int) -> int:
+    """An end of "now" stays that of the first attempt, so that its parts still fit."""
+    if not (note := folder / "end").exists():
+        with atomic_write(note) as stream:
+            stream.write(str(last).encode())
+    return int(note.read_text())
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+class _Download:
+    def __init__(
+        self, service: Service, least: float | None, folder: Path, display: Progress
+    ) -> None:
+        self._service, self._least, self._folder, self._display = service, least, folder, display
+        self._queries = self._events = self._seconds = 0
+
+    def parts(self, box: Box | None, first: int, last: int) -> Iterator[pd.DataFrame]:
+        url = self._service.query(box, first, last, self._least)
+        path = self._folder / f"{_digest(url)}.events"
+        if (halved := path.with_suffix(".halved")).exists():
+            events, whole = None, False
+        else:
+            events, whole = self._answer(url, path, last - first > 1)
+        if not whole:
+            halved.touch()
+            middle = (first + last) // 2
+            yield from self.parts(box, first, middle)
+            yield from self.parts(box, middle, last)
+            return
+        self._seconds += last - first
+        if events is not None:
+            self._events += len(events)
+            if self._events > limits.MAX_EVENTS:
+                raise InputError(f"The limit is {limits.MAX_EVENTS:,} events: raise min_magnitude.")
+            yield events
+        self._show(f"{self._events:,} events, up to {pd.Timestamp(last, unit='s').date()}")
+
+    def _answer(self, url: str, path: Path, divisible: bool) -> tuple[pd.DataFrame | None, bool]:
+        """The events, and whether they are all that the window has."""
+        if (queries := self._queries + 1) > MOST_QUERIES:
+            raise DownloadError(
+                f"The download takes over {MOST_QUERIES:,} queries: ask for less at a time."
+            )
+        self._queries = queries
+        try:
+            events = client.with_retries(url, partial(_events_at, url, path), self._show)
+        except TooManyEventsError as refusal:
+            if divisible:
+                return None, False
+            raise DownloadError(
+                f"Even for one second, the service {refusal}: narrow the region."
+            ) from None
+        cut = events is not None and len(events) % _ROUND == 0
+        if cut and not divisible:
+            warn(
+                f"The service gave {len(events):,} events for one second, and may have left some "
+                "out."
+            )
+        return events, not (cut and divisible)
+
+    def _show(self, text: str) -> None:
+        self._display.update(text, self._seconds)
+
+
+def _events_at(url: str, path: Path) -> pd.DataFrame | None:
+    if not path.exists():
+        client.download(url, path)
+    try:
+        return None if _is_blank(path) else read_catalog(path)
+    except NoEventsError:
+        return None
+    except InputError as error:
+        path.unlink()
+        reason = str(error).replace(str(path), "it").partition(": ")[0]
+        raise TryAgainError(f"sent an answer that is not a catalog ({reason})") from None
+
+
+def _is_blank(path: Path) -> bool:
+    """Empty, or nothing but FDSN text's header and footer."""
+    with path.open("rb") as stream:
+        return all(not line.strip() or line.startswith(b"#") for line in stream)
+
+
+def _merged(frames: list[pd.DataFrame], first: int, last: int) -> pd.DataFrame:
+    """Parts overlap at their edges. Of an event that was revised meanwhile, the later stays."""
+    if not frames:
+        return pd.DataFrame()
+    events = pd.concat(frames, ignore_index=True)
+    ids = events["event_id"].fillna("") if "event_id" in events else pd.Series("", events.index)
+    repeated = ids.duplicated(keep="last").where(ids != "", events.duplicated(keep="last"))
+    stamps = microseconds_of(events["time"])
+    inside = events["time"].isna() | ((stamps >= first) & (stamps < last))
+    events = in_time_order([events[inside & ~repeated]])
+    events.attrs = {"sources": []}
+    return events

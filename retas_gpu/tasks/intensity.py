@@ -1,0 +1,85 @@
+"""`intensity`: the rates over the whole region, at any times."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog, require_catalog
+from retas_gpu.catalog.clock import US_PER_DAY, microseconds_of, to_microseconds
+from retas_gpu.errors import InputError, warn
+from retas_gpu.likelihood.clock import Clock
+from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, sums_within
+from retas_gpu.model.model import Model
+from retas_gpu.model.renewal import Exponential
+from retas_gpu.tasks.evaluate import prepared
+
+# A time on the origin is taken as just after it.
+_INSTANT = 1e-12
+
+
+def intensity(
+    model: Model,
+    catalog: Catalog,
+    times: Any,
+    *,
+    tolerance: float = DEFAULT_TOLERANCE,
+    backend: Any = "auto",
+    device: Any = None,
+) -> pd.DataFrame:
+    """The `main_shock`, `aftershock` and `total` rates in the region, in events of M >= mc a day,
+    just before each time and given the events until then.
+
+    `times` are dates, or days since the catalog's origin. The rates are of all events, and
+    `recorded` is the share of those above the completeness of the time.
+    """
+    days = _days(require_catalog(catalog), times)
+    if (days > catalog.end).any():
+        warn(
+            "Some times are after the catalog's end. Their rates hold only if no event follows it."
+        )
+    order = np.argsort(days)
+    ascending, rates = days[order], np.empty((3, len(days)))
+    with prepared(model, catalog, backend, device) as likelihood:
+        rates[0] = 1 / model.renewal.mean
+        if not isinstance(model.renewal, Exponential):
+            clock = Clock(likelihood, model, sums_within(likelihood, model, tolerance)[0].phi)
+            rates[0, order] = clock.hazard(np.maximum(likelihood.clock_time(ascending), _INSTANT))
+        rates[1, order] = likelihood.triggering.regional(model, ascending)[0]
+        rates[2] = likelihood.detection.share(days) if likelihood.detection else 1.0
+    main, aftershock, recorded = rates
+    table = pd.DataFrame(
+        {
+            "t": days,
+            "main_shock": main,
+            "aftershock": aftershock,
+            "total": main + aftershock,
+            "recorded": recorded,
+        }
+    )
+    if catalog.origin is not None:
+        table.insert(0, "time", catalog.dates(days))
+    table.attrs["backend"] = likelihood.backend.name
+    return table
+
+
+def _days(catalog: Catalog, times: Any) -> Host:
+    given = pd.Index(times if np.ndim(times) == 1 else np.ravel(times))
+    if not len(given) or given.hasnans:
+        raise InputError("times must hold at least one date or day, and no blank.")
+    if pd.api.types.is_numeric_dtype(given):
+        days = given.to_numpy(dtype=float)
+    elif catalog.origin is None:
+        raise InputError("This catalog has no dates: give times as days since its origin.")
+    else:
+        dated = isinstance(given, pd.DatetimeIndex)
+        stamps = (
+            microseconds_of(given)
+            if dated
+            else np.array([to_microseconds("times", t) for t in given])
+        )
+        days = (stamps - to_microseconds("origin", catalog.origin)) / US_PER_DAY
+    if (days < 0).any() or np.isinf(days).any():
+        raise InputError("A time is infinite or before the catalog's origin: give later times.")
+    return np.asarray(days)
