@@ -15,13 +15,20 @@ from public_data import public_file, read_public_catalog
 import retas_gpu as rg
 
 Setting = dict[str, Any]
-BASE = {"renewal": "exponential", "spatial": "power-law", "background": "declustered"}
-# The candidates of --validation. One rule serves all sets: the first of these.
-MODELS: dict[str, dict[str, Any]] = {
-    "ruptures, taper": BASE | {"ruptures": True, "taper": True},
-    "ruptures": BASE | {"ruptures": True},
-    "taper": BASE | {"taper": True},
-    "neither": BASE,
+# One rule serves all sets. --validation compares it with itself less each ingredient.
+CHOSEN: dict[str, Any] = {
+    "renewal": "exponential",
+    "spatial": "power-law",
+    "background": "declustered",
+    "min_bandwidth": 1.0,
+    "ruptures": True,
+    "taper": True,
+}
+MODELS = {
+    "Chosen": CHOSEN,
+    "No taper": CHOSEN | {"taper": False},
+    "No ruptures": CHOSEN | {"ruptures": False},
+    "Default bandwidth": CHOSEN | {"min_bandwidth": None},
 }
 FLOWQUAKE = {
     "ComCat_25": 1.4868,
@@ -64,7 +71,7 @@ def tested(name: str, setting: Setting, out: Path | None) -> dict[str, Any]:
     fitted, held_out = catalogs(name, setting, "test_start", "test_end")
     if len(held_out) != setting["n_test"]:
         raise SystemExit(f"{name} has {len(held_out)} test events, not {setting['n_test']}.")
-    fit = rg.fit(fitted, **next(iter(MODELS.values())))
+    fit = rg.fit(fitted, **CHOSEN)
     if out:
         fit.save(out / f"{name}.retas")
     score = rg.score(fit.model, held_out)

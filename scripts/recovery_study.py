@@ -1,11 +1,11 @@
-"""Bias and coverage of fits to simulated catalogs with ruptures and missed events."""
+"""Bias and coverage of fits to simulated catalogs with ruptures, a taper or missed events."""
 
 import argparse
 import math
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,25 +24,46 @@ TRUTH = rg.Model(
     ruptures=RUPTURES,
     incompleteness=rg.ShortTermIncompleteness(4.0),
 )
-# The truth, and whether the events below mc(t) are taken out of the catalog.
+PLAIN = replace(
+    TRUTH, ruptures=None, incompleteness=None, triggering=rg.Omori(0.025, 1.4, 0.005, 1.1)
+)
+PRESET = {"preset": "forecast", "fixed": {"m_r": RUPTURES.m_r}}
+
+
+class Study(NamedTuple):
+    """With `thinned`, the events below mc(t) are taken out of the catalog."""
+
+    truth: rg.Model
+    options: dict[str, Any]
+    thinned: bool = True
+    mc: Any = MC
+
+
 STUDIES = {
-    "Events below mc(t) kept": (TRUTH, False),
-    "Thinned": (TRUTH, True),
-    "Thinned, and sequences differ": (replace(TRUTH, ruptures=replace(RUPTURES, k=0.6)), True),
+    "Preset, events below mc(t) kept": Study(TRUTH, PRESET, thinned=False),
+    "Preset, thinned": Study(TRUTH, PRESET),
+    "Preset, thinned, sequences differ": Study(
+        replace(TRUTH, ruptures=replace(RUPTURES, k=0.6)), PRESET
+    ),
+    "Taper": Study(
+        replace(PLAIN, triggering=rg.TaperedOmori(0.03, 1.4, 0.003, 0.9, 100.0)), {"taper": True}
+    ),
+    "mc higher by 0.5 at first": Study(PLAIN, {}, mc={0: MC + 0.5, DAYS / 2: MC}),
+    "mc higher by 1 at first": Study(PLAIN, {}, mc={0: MC + 1.0, DAYS / 2: MC}),
 }
 
 
 def replicate(study: str, seed: int) -> dict[Any, float]:
     warnings.simplefilter("ignore", rg.RetasWarning)
-    truth, thinned = STUDIES[study]
+    truth, options, thinned, mc = STUDIES[study]
     events = rg.simulate(truth, DAYS, region=BOX, seed=seed)
-    seen = events[events["recorded"]] if thinned else events
-    catalog = rg.Catalog.from_arrays(*(seen[name] for name in "txym"), end=DAYS, mc=MC, region=BOX)
-    fixed = {"m_r": RUPTURES.m_r}
-    fit = rg.fit(
-        catalog, "exponential", background="uniform", preset="forecast", fixed=fixed, progress=False
-    )
-    row: dict[Any, float] = {"events": len(catalog), "missed": 1 - events["recorded"].mean()}
+    if isinstance(mc, dict):
+        events["recorded"] = (events["t"] >= DAYS / 2) | (events["m"] >= mc[0])
+    recorded = events.get("recorded", events["m"] >= MC)
+    seen = events[recorded] if thinned else events
+    catalog = rg.Catalog.from_arrays(*(seen[name] for name in "txym"), end=DAYS, mc=mc, region=BOX)
+    fit = rg.fit(catalog, "exponential", "power-law", "uniform", **options, progress=False)
+    row: dict[Any, float] = {"events": len(catalog), "missed": 1 - recorded.mean()}
     row["failed"] = not (fit.converged and fit.covariance_ok)
     for name, value in (truth.params | {"b": 1.0}).items():
         if fit.stderr[name] > 0:
@@ -68,15 +89,15 @@ def main() -> None:
                 f"{study}: {rows['failed'].sum()} of {len(rows)} fits failed; a median of "
                 f"{rows['events'].median():.0f} events, {rows['missed'].mean():.1%} below mc(t)"
             )
-            names = [name for name in (*TRUTH.params, "b") if ("ratio", name) in rows]
-            cells[f"{study}: bias"] = {
-                n: f"{np.nanmedian(rows['ratio', n]) - 1:+.0%}" for n in names
-            }
-            cells[f"{study}: coverage"] = {
-                n: f"{rows['covered', n].dropna().mean():.0%}" for n in names
-            }
-            cells[f"{study}: fitted in"] = {n: str(rows["ratio", n].count()) for n in names}
-    print(markdown(pd.DataFrame(cells).T))
+            names = [
+                name for name in (*STUDIES[study].truth.params, "b") if ("ratio", name) in rows
+            ]
+            bias = {name: np.nanmedian(rows["ratio", name]) - 1 for name in names}
+            covered = {name: rows["covered", name].dropna().mean() for name in names}
+            cells[study] = {name: f"{bias[name]:+.0%} ({covered[name]:.0%})" for name in names}
+            print("  fitted in:", {name: int(rows["ratio", name].count()) for name in names})
+    print("Median bias (coverage of the 95% interval)\n")
+    print(markdown(pd.DataFrame(cells).fillna("")))
 
 
 if __name__ == "__main__":
