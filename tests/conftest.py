@@ -37,6 +37,7 @@ def stand_in(monkeypatch):
     has_real_gpu()
     gpu = StandInGpu()
     monkeypatch.setattr(device, "import_cupy", lambda: (gpu.cupy, gpu.xp))
+    monkeypatch.setattr(device, "_started_in", [])
     return gpu
 
 

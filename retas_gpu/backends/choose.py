@@ -13,6 +13,15 @@ from retas_gpu.backends.space import Space
 from retas_gpu.errors import BackendError, InputError, require_choice, warn
 
 NAMES = ("auto", "cupy", "numba", "numpy")
+GPU_FROM_EVENTS = 20_000
+"""Below this, a fit's thousands of launches are likely to cost more than the CPU's whole work."""
+SIMULATED_PER_FITTED_EVENT = 50
+
+
+def sized(backend: Any, device: Any, events: float) -> Any:
+    """What "auto" means for the work of fitting this many events."""
+    automatic = isinstance(backend, str) and backend == "auto" and device is None
+    return "numba" if automatic and events < GPU_FROM_EVENTS else backend
 
 
 @contextmanager

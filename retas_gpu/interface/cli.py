@@ -49,7 +49,7 @@ def retas(
 def doctor(
     device: options.Device = None,
     benchmark: Annotated[
-        bool, typer.Option("--benchmark", help="Also time a larger fit, for a report of your card.")
+        bool, typer.Option("--benchmark", help="Check every kernel, and time a large fit.")
     ] = False,
     as_json: options.Json = False,
 ) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.choose import sized, use_backend
 from retas_gpu.catalog import selection
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.completeness import is_recorded
@@ -39,6 +39,7 @@ class Replicates:
         max_events: int | None,
         backend: tuple[Any, Any],
     ) -> None:
+        backend = sized(*backend, len(catalog.t)), backend[1]
         self.m_max = simulate.plausible_m_max(model, catalog.m) if m_max is None else m_max
         self._model, self._seed, self.backend = (
             simulate.with_m_max(model, self.m_max),

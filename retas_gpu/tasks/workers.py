@@ -1,15 +1,22 @@
 """Independent tasks, here or on an executor."""
 
 import os
+import pickle
 import signal
+import subprocess
+import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor, ProcessPoolExecutor
+from functools import cache
 from multiprocessing import get_context
-from typing import TypeVar
+from typing import Any, TypeVar
 
+from retas_gpu.backends.cuda import device
+from retas_gpu.errors import BackendError
 from retas_gpu.tasks.progress import Progress
 
 T = TypeVar("T")
+_SERVE = "from retas_gpu.tasks.workers import serve; serve()"
 
 
 def map_in_order(
@@ -21,7 +28,7 @@ def map_in_order(
 ) -> list[T]:
     """Run here, or on any executor. Stopping early cancels what has not started."""
     items = list(items)
-    futures = [executor.submit(task, item) for item in items] if executor else []
+    futures = [executor.submit(_on_a_worker, task, item) for item in items] if executor else []
     results = []
     try:
         with Progress(progress, len(items)) as display:
@@ -34,8 +41,50 @@ def map_in_order(
     return results
 
 
+def _on_a_worker(task: Callable[[int], T], item: int) -> T:
+    """Items take turns over the cards. A fork that has lost them hands over to a new process."""
+    if not device.is_lost_to_fork():
+        with device.taking_turns(item):
+            return task(item)
+    helper: Any = _fresh_process(os.getpid())
+    try:
+        pickle.dump((task, item), helper.stdin)
+        helper.stdin.flush()
+        result: T
+        result, error = pickle.load(helper.stdout)
+    except (EOFError, BrokenPipeError):
+        raise BackendError(
+            "A worker's process for the GPU ended early: its message is above."
+        ) from None
+    if error:
+        raise error
+    return result
+
+
+@cache
+def _fresh_process(owner: int) -> "subprocess.Popen[bytes]":
+    """Unlike a spawned one, it does not run the user's script again. It ends with its owner."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+    pipe = subprocess.PIPE
+    return subprocess.Popen(
+        [sys.executable, "-c", _SERVE], stdin=pipe, stdout=pipe, env=environment
+    )
+
+
+def serve() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    answers, sys.stdout = sys.stdout.buffer, sys.stderr
+    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+        task, item = pickle.load(sys.stdin.buffer)
+        try:
+            pickle.dump((_on_a_worker(task, item), None), answers)
+        except Exception as error:
+            pickle.dump((None, error), answers)
+        answers.flush()
+
+
 def process_pool(workers: int) -> ProcessPoolExecutor:
-    """Fresh processes, which share out the cores. A forked one could not use a GPU."""
+    """Fresh processes, which share out the cores."""
     threads = max(1, (os.cpu_count() or 1) // workers)
     return ProcessPoolExecutor(workers, get_context("spawn"), _start_worker, (threads,))
 

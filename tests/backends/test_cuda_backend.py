@@ -2,20 +2,26 @@
 
 import importlib
 import inspect
+import json
 import re
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import retas_gpu as rg
+from retas_gpu.backends import choose
 from retas_gpu.backends.cuda import card, chain, device
 from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.tasks import workers
 from tests.conftest import require_tool
 from tests.support import samples
+from tests.support.host_build import kernel_names
 from tests.support.samples import MODEL, POWER_LAW, scaled_gradient, simulated, variant
-from tests.support.stand_in import CUDARuntimeError
+from tests.support.stand_in import CUDARuntimeError, StandInGpu
 
 
 @pytest.mark.parametrize(
@@ -43,10 +49,12 @@ def test_an_evaluation_costs_the_same_launches_and_copies_at_any_size(stand_in, 
         likelihood.value_and_gradient(model)
         stand_in.counts.clear()
         stand_in.largest_array = 0
+        stand_in.peak_bytes = before = stand_in.bytes_held
         likelihood.value_and_gradient(model.updated({"c": 0.02}))
         costs.append((stand_in.counts["launches"], stand_in.counts["downloads"]))
         assert stand_in.counts["uploaded_bytes"] < 4000, "the catalog is not uploaded again"
         assert stand_in.largest_array < 100 * len(catalog.t)
+        assert stand_in.peak_bytes - before < 600 * len(catalog.t), "temporary arrays count too"
         assert likelihood.chain.stretches_used > 2
     assert costs[0] == costs[1]
     assert costs[0][0] <= 100
@@ -102,12 +110,17 @@ def test_the_stand_in_refuses_what_a_device_would_get_wrong(stand_in):
     assert_array_equal(stand_in.cupy.asnumpy(values), 3)
 
 
-def test_every_name_that_we_call_exists_in_the_real_cupy(stand_in, retas, monkeypatch):
+def test_the_doctor_runs_every_kernel_and_all_names_exist_in_cupy(stand_in, retas, monkeypatch):
     require_tool(importlib.util.find_spec("cupy"), "CuPy is not installed")
     monkeypatch.setattr("retas_gpu.interface.doctor.DAYS", 1500.0)
-    code, out, _ = retas("doctor")
-    assert code == 0
-    assert len(re.findall(r"cupy .* ok", out)) == 6
+    monkeypatch.setattr("retas_gpu.interface.doctor.BENCHMARK_EVENTS", 200)
+    code, out, err = retas("doctor", "--benchmark", "--json")
+    assert code == 0, err
+    assert len(re.findall(r"cupy .* ok", err)) == 12
+    assert [row["backend"] for row in json.loads(out)["fits"]] == ["numba", "cupy"]
+    assert set(stand_in.launched) == {
+        n for file in card.FILES for n in kernel_names(card.source_of(file))
+    }
     rg.forecast(MODEL, simulated(days=10), 2.0, 20, seed=1, backend="cupy")
     stand_in.memory_limit = 0
     with pytest.raises(rg.BackendError):
@@ -139,7 +152,12 @@ def _raiser(error):
     return fail
 
 
-def test_missing_cupy_is_named_and_auto_uses_numba(monkeypatch):
+@pytest.fixture
+def any_size_pays(monkeypatch):
+    monkeypatch.setattr(choose, "GPU_FROM_EVENTS", 0)
+
+
+def test_missing_cupy_is_named_and_auto_uses_numba(monkeypatch, any_size_pays):
     monkeypatch.setattr(device, "import_cupy", _raiser(ModuleNotFoundError(name="cupy")))
     with pytest.raises(rg.BackendError, match=r"CuPy is not installed.*cuda13"):
         rg.simulate(MODEL, 1.0, backend="cupy")
@@ -152,7 +170,7 @@ def test_a_missing_driver_is_named(stand_in):
         rg.simulate(MODEL, 1.0, backend="cupy")
 
 
-def test_missing_nvrtc_is_named_and_auto_warns(stand_in):
+def test_missing_nvrtc_is_named_and_auto_warns(stand_in, any_size_pays):
     stand_in.nvrtc["getVersion"] = _raiser(RuntimeError("libnvrtc.so not found"))
     with pytest.raises(rg.BackendError, match=r"NVRTC.*pip install"):
         rg.simulate(MODEL, 1.0, backend="cupy")
@@ -160,7 +178,7 @@ def test_missing_nvrtc_is_named_and_auto_warns(stand_in):
         assert rg.simulate(MODEL, 1.0, seed=1).attrs["backend"] == "numba"
 
 
-def test_auto_trusts_only_a_launch_that_gives_the_right_answer(stand_in):
+def test_auto_trusts_only_a_launch_that_gives_the_right_answer(stand_in, any_size_pays):
     stand_in.edit = lambda code: code.replace("2 * values[i] + 1", "values[i]")
     with pytest.warns(rg.RetasWarning, match="wrong answer"):
         assert rg.simulate(MODEL, 1.0, seed=1).attrs["backend"] == "numba"
@@ -168,7 +186,10 @@ def test_auto_trusts_only_a_launch_that_gives_the_right_answer(stand_in):
 
 def test_device_picks_the_card(stand_in):
     assert rg.simulate(MODEL, 1.0, seed=1, device=1).attrs["backend"] == "cupy"
-    assert set(stand_in.selected) == {1}
+    assert set(stand_in.selected) == {1}, "card 0 gets no context"
+    stand_in.selected.append(0)
+    rg.simulate(MODEL, 1.0, seed=1, device=1)
+    assert stand_in.selected[-2:] == [1, 0], "the card that a user was on is current again"
     with pytest.raises(rg.InputError, match="device must be a whole number from 0 to 1"):
         rg.simulate(MODEL, 1.0, device=2)
     with pytest.raises(rg.InputError, match="device picks a GPU"):
@@ -179,3 +200,65 @@ def test_running_out_of_device_memory_is_explained(stand_in):
     stand_in.memory_limit = 1000
     with pytest.raises(rg.BackendError, match=r"ran out of memory.*numba"):
         rg.fit(simulated(), backend="cupy")
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        "CUDA_ERROR_OUT_OF_MEMORY: out of memory",
+        "CUBLAS_STATUS_ALLOC_FAILED",
+        "cudaErrorMemoryAllocation",
+    ],
+)
+def test_a_fit_that_runs_out_of_memory_can_be_resumed(stand_in, monkeypatch, message):
+    launch = card.Card.launch
+
+    def failing(self, *arguments):
+        if stand_in.launched.count("sums") > 5:
+            raise RuntimeError(message)
+        launch(self, *arguments)
+
+    monkeypatch.setattr(card.Card, "launch", failing)
+    with pytest.raises(rg.BackendError, match=r"ran out of memory.*--initial scale=.*sigma_y="):
+        rg.fit(simulated(), backend="cupy")
+
+
+def test_auto_chooses_by_the_amount_of_work(stand_in, monkeypatch, caplog):
+    catalog = simulated()
+    fit = rg.fit(catalog, "exponential")
+    assert "back end: numba" in str(fit)
+    rg.forecast(fit, catalog, 1.0, 10, 1), rg.bootstrap(fit, 1, 1), rg.simulate(MODEL, 100.0)
+    assert not stand_in.selected
+    monkeypatch.setattr(choose, "GPU_FROM_EVENTS", len(catalog))
+    assert rg.score(MODEL, catalog).backend == "cupy"
+    assert caplog.text.count("Loading CUDA kernels") == 1
+
+
+def test_a_card_too_old_for_cuda_13_is_sent_to_the_other_extra(stand_in):
+    stand_in.nvrtc["getVersion"] = lambda: (13, 0)
+    stand_in.runtime["getDeviceProperties"] = lambda _: {"major": 7, "minor": 0}
+    with pytest.raises(rg.BackendError, match=r"capability 7.0.*cuda12"):
+        rg.simulate(MODEL, 1.0, backend="cupy")
+    stand_in.nvrtc["getVersion"] = lambda: (12, 9)
+    assert rg.simulate(MODEL, 1.0, backend="cupy").attrs["backend"] == "cupy"
+
+
+def use_a_stand_in():
+    gpu = StandInGpu()
+    device.import_cupy = lambda: (gpu.cupy, gpu.xp)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_forked_workers_can_use_the_gpu_and_tasks_take_turns_over_the_cards(stand_in, monkeypatch):
+    fit = rg.fit(simulated(days=25), "exponential", backend="cupy")
+    expected = rg.bootstrap(fit, 2, 1, backend="cupy")
+    assert set(stand_in.selected) == {0}
+    with ThreadPoolExecutor(1) as threads:
+        assert rg.bootstrap(fit, 2, 1, threads, backend="cupy").equals(expected)
+    assert set(stand_in.selected) == {0, 1}
+    serve = f"from {__name__} import use_a_stand_in; use_a_stand_in(); {workers._SERVE}"
+    monkeypatch.setattr(workers, "_SERVE", serve)
+    with ProcessPoolExecutor(1, get_context("fork")) as forks:
+        assert rg.bootstrap(fit, 2, 1, forks, backend="cupy").equals(expected)
+        with pytest.raises(rg.BackendError, match=r"forked.*spawn"):
+            forks.submit(rg.simulate, MODEL, 1.0, backend="cupy").result()

@@ -9,34 +9,46 @@ import sys
 import pytest
 
 from retas_gpu.backends.cuda import card, chain
+from retas_gpu.backends.fused.tiling import TILE
 from tests.conftest import require_tool
-from tests.support import kernel_tour
+from tests.support import kernel_tour, nvrtc
 from tests.support.host_build import kernel_names
 from tests.support.samples import ROOT
 
-
-@pytest.fixture
-def nvrtc():
-    try:
-        from cupy.cuda import nvrtc
-
-        nvrtc.getVersion()
-    except (ImportError, RuntimeError) as error:
-        require_tool(False, f"NVRTC is not installed: {error}")
-    return nvrtc
+REGISTERS_PER_BLOCK = 32_768  # on the cards that have fewest
+FLOAT64 = re.compile(r"D(ADD|MUL|FMA|SETP|MNMX)|[FI]2[FI]\S*\.F64|MUFU\S*64")
 
 
-@pytest.mark.parametrize("architecture", [75, 80, 89, 90])
+@pytest.mark.parametrize("architecture", [60, 70, 75, 80, 89, 90, 100, 120])
 @pytest.mark.parametrize("file", card.FILES)
-def test_nvrtc_compiles_every_kernel_without_spills(nvrtc, file, architecture):
+def test_nvrtc_compiles_every_kernel_without_spills(file, architecture):
     source = card.source_of(file)
-    program = nvrtc.createProgram(source, f"{file}.cu", [], [])
-    options = [*card.OPTIONS, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
-    # A cached compilation would log nothing.
-    nvrtc.compileProgram(program, options + ["--no-cache"] * (nvrtc.getVersion() >= (12, 9)))
-    log = nvrtc.getProgramLog(program)
+    log = nvrtc.compiled(source, architecture)[0]
     assert set(re.findall(r"Compiling entry function '(\w+)'", log)) == set(kernel_names(source))
     assert set(re.findall(r"(\d+) bytes spill", log)) == {"0"}
+    assert (
+        source.count("__global__")
+        == source.count("__global__ void __launch_bounds__(TILE, 1)")
+        == 1
+    )
+    assert max(map(int, re.findall(r"Used (\d+) registers", log))) * TILE <= REGISTERS_PER_BLOCK
+
+
+@pytest.mark.parametrize("architecture", [75, 89, 120])
+@pytest.mark.parametrize(("file", "kernel"), [("pairs", "sums"), ("lattice", "grouped_sums")])
+def test_the_machine_code_of_the_pair_loops(file, kernel, architecture, tmp_path):
+    loops = nvrtc.pair_loops(card.source_of(file), architecture, tmp_path)
+    assert loops[kernel]
+    assert loops[f"{kernel}_mixed"]
+    assert all(sum(bool(FLOAT64.match(line)) for line in loop) > 30 for loop in loops[kernel])
+    assert not [line for loop in loops[f"{kernel}_mixed"] for line in loop if FLOAT64.match(line)]
+    assert max(map(len, loops[kernel] + loops[f"{kernel}_mixed"])) <= card.INSTRUCTIONS_PER_PAIR
+
+
+def test_without_volatile_the_mixed_loop_would_convert_its_parameters(tmp_path):
+    source = card.source_of("pairs").replace("volatile ", "")
+    loops = nvrtc.pair_loops(source, 89, tmp_path)["sums_mixed"]
+    assert [line for loop in loops for line in loop if FLOAT64.match(line)]
 
 
 def test_every_kernel_file_is_listed():

@@ -12,6 +12,7 @@ HEADER = Path(__file__).with_name("host_cuda.h")
 BUILDS = Path(__file__).parents[2] / "build" / "host-cuda"
 FLAGS = {
     "fibers": ("-O2",),
+    "counting": ("-O2", "-DCOUNT_WORK"),
     "address": (
         "-O1",
         "-DREAL_THREADS",
@@ -23,7 +24,7 @@ FLAGS = {
 
 
 def kernel_names(code):
-    return re.findall(r'extern "C" __global__ void (\w+)', code)
+    return re.findall(r'^(?:KERNEL|extern "C" __global__ void) (\w+)', code, re.MULTILINE)
 
 
 @cache

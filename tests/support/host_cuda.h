@@ -17,7 +17,7 @@
 
 #define __global__
 #define __device__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 #define __shared__ static
 using std::min;
 
@@ -65,6 +65,19 @@ static std::vector<ucontext_t> fibers;
 static const std::function<void()>* fiber_body;
 static unsigned finished;
 
+// With -DCOUNT_WORK, the work of each block of the last launch: its calls of exp and log.
+static std::vector<unsigned long long> block_work;
+static unsigned long long work;
+extern "C" const unsigned long long* work_by_block() { return block_work.data(); }
+#ifdef COUNT_WORK
+#define exp(x) (++work, exp(x))
+#define expm1(x) (++work, expm1(x))
+#define log(x) (++work, log(x))
+#define logf(x) (++work, logf(x))
+#define log1p(x) (++work, log1p(x))
+#define erfc(x) (++work, erfc(x))
+#endif
+
 inline void __syncthreads() { swapcontext(&fibers[threadIdx.x], &scheduler); }
 
 static void run_fiber() {
@@ -78,6 +91,7 @@ static int run_grid(unsigned blocks, bool reverse, const std::function<void()>& 
     static std::vector<char> stacks(1024 * STACK);
     fibers.resize(blockDim.x);
     fiber_body = &kernel;
+    block_work.clear();
     for (unsigned block = 0; block < blocks; ++block) {
         blockIdx.x = reverse ? blocks - 1 - block : block;
         for (unsigned thread = 0; thread < blockDim.x; ++thread) {
@@ -92,6 +106,7 @@ static int run_grid(unsigned blocks, bool reverse, const std::function<void()>& 
                 swapcontext(&scheduler, &fibers[threadIdx.x]);
             }
         if (finished != blockDim.x) return 1;
+        block_work.push_back(std::exchange(work, 0));
     }
     return 0;
 }

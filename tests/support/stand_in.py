@@ -6,9 +6,10 @@ and records every name that is asked of it.
 
 import ctypes
 import operator
+import os
 import types
+import weakref
 from collections import Counter
-from contextlib import nullcontext
 
 import array_api_compat.numpy as host_xp
 import numpy as np
@@ -98,16 +99,19 @@ class StandInGpu:
     def __init__(self, mode="fibers", reverse=False, edit=lambda code: code):
         self.mode, self.reverse, self.edit = mode, reverse, edit
         self.counts, self.used, self.launched = Counter(), {}, []
-        self.largest_array = 0
+        self.largest_array = self.bytes_held = self.peak_bytes = 0
+        self.block_work = {}
         self.memory_limit = np.inf
-        self.selected = []
+        # Selecting a card opens a context on it, as in CUDA 12 and later.
+        self.selected, self._process = [], None
         self.runtime = {
-            "getDeviceCount": lambda: 2,
-            "getDevice": lambda: 0,
+            "getDeviceCount": self._count_cards,
+            "getDevice": lambda: self.selected[-1] if self.selected else 0,
+            "setDevice": lambda number: self.selected.append(number),
             "driverGetVersion": lambda: 0,
             "getDeviceProperties": lambda _: {
                 "name": b"stand-in",
-                "major": 0,
+                "major": 8,
                 "minor": 0,
                 "totalGlobalMem": 0,
             },
@@ -118,7 +122,7 @@ class StandInGpu:
             "runtime": self.runtime,
             "nvrtc": self.nvrtc,
             "memory": {"OutOfMemoryError": OutOfMemoryError},
-            "Device": lambda number: nullcontext(self.selected.append(number)),
+            "driver": {"ctxGetCurrent": lambda: len(self.selected)},
         }
         names = {
             "cuda": cuda,
@@ -129,6 +133,15 @@ class StandInGpu:
         self.cupy = _Recorded("cupy", self.used, names.__getitem__)
         self.cupy.__version__ = "stand-in"
         self.xp = _Recorded("array_api_compat.cupy", self.used, self._array_function)
+
+    def _count_cards(self):
+        self._process = self._process or os.getpid()
+        if self._process != os.getpid():
+            raise CUDARuntimeError("cudaErrorInitializationError: initialization error")
+        return 2
+
+    def _release(self, size):
+        self.bytes_held -= size
 
     def unwrap(self, value):
         if isinstance(value, DeviceArray):
@@ -152,7 +165,12 @@ class StandInGpu:
         if size > self.memory_limit:
             raise OutOfMemoryError(f"Out of memory allocating {size} bytes")
         self.largest_array = max(self.largest_array, size)
-        return DeviceArray(self, data)
+        array = DeviceArray(self, data)
+        if array._data.base is None:
+            self.bytes_held += size
+            self.peak_bytes = max(self.peak_bytes, self.bytes_held)
+            weakref.finalize(array._data, self._release, size)
+        return array
 
     def _array_function(self, name):
         function = {"empty": _poisoned}.get(name) or getattr(host_xp, name)
@@ -203,6 +221,9 @@ class StandInGpu:
             self.launched.append(name)
             if getattr(library, f"launch_{name}")(grid[0], block[0], int(self.reverse), pointers):
                 raise CUDARuntimeError(f"not all threads of {name} reached a barrier")
+            if self.mode == "counting":
+                library.work_by_block.restype = ctypes.POINTER(ctypes.c_uint64)
+                self.block_work.setdefault(name, []).append(library.work_by_block()[: grid[0]])
 
         return launch
 

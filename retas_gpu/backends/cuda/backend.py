@@ -1,5 +1,6 @@
 """The CuPy back end."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,10 +16,16 @@ from retas_gpu.backends.fused.constants import constants_of
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.region import Region
-from retas_gpu.errors import BackendError
+from retas_gpu.errors import BackendError, RetasError
 from retas_gpu.model.profile import Profile
 
 _COST_PER_BOX, _COST_PER_EDGE = 8, 64
+# As the runtime, the driver and cuBLAS say it.
+_NO_MEMORY = re.compile("cudaErrorMemoryAllocation|CUDA_ERROR_OUT_OF_MEMORY|STATUS_ALLOC_FAILED")
+
+
+class OutOfGpuMemoryError(BackendError):
+    """The card is full."""
 
 
 @dataclass(frozen=True)
@@ -31,16 +38,22 @@ class CudaBackend(Backend):
     @contextmanager
     def activated(self) -> Iterator[None]:
         cuda = self.space.cupy.cuda
+        # Going back to a card that was never used would open a context on it, which can fail.
+        previous = cuda.runtime.getDevice() if cuda.driver.ctxGetCurrent() else self.number
         try:
-            with cuda.Device(self.number):
-                yield
-        except (cuda.memory.OutOfMemoryError, cuda.runtime.CUDARuntimeError) as error:
-            if not isinstance(error, MemoryError) and "MemoryAllocation" not in str(error):
+            cuda.runtime.setDevice(self.number)
+            yield
+        except (MemoryError, RuntimeError) as error:
+            on_card = isinstance(error, cuda.memory.OutOfMemoryError)
+            if isinstance(error, RetasError) or not (on_card or _NO_MEMORY.search(str(error))):
                 raise
-            raise BackendError(
+            raise OutOfGpuMemoryError(
                 f"GPU {self.number} ran out of memory ({error}): close other programs on it, pick "
                 'another card with device=, use fewer events, or use backend="numba".'
             ) from None
+        finally:
+            if previous != self.number:
+                cuda.runtime.setDevice(previous)
 
     def pairs(self, sources: Points, targets: Points) -> CudaPairs:
         return CudaPairs(self.space, sources, targets, self.skipping)

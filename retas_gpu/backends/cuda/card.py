@@ -1,5 +1,6 @@
 """One GPU: its arrays, and launching the kernels of `kernels/` on it."""
 
+import logging
 from dataclasses import dataclass, field
 from importlib import resources
 from typing import Any
@@ -10,11 +11,15 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.backends.space import Space
 
+_log = logging.getLogger("retas_gpu")
 FILES = ("probe", "pairs", "lattice", "time_sums", "outlines", "chain", "region", "branching")
 OPTIONS = ("--std=c++17",)
-WORK_PER_LAUNCH = 2**28
-"""In pair terms of about 100 operations: under a second at 50 GFLOPS in float64, where display
-watchdogs allow two."""
+INSTRUCTIONS_PER_PAIR = 400
+"""No compiled loop over pairs is longer, which a test checks."""
+_INSTRUCTIONS_PER_LAUNCH = 25 * 10**9
+"""A second at 50 GFLOPS in float64, where display watchdogs allow two."""
+WORK_PER_LAUNCH = _INSTRUCTIONS_PER_LAUNCH // INSTRUCTIONS_PER_PAIR
+"""In pair terms."""
 
 
 def source_of(file: str) -> str:
@@ -38,6 +43,11 @@ class Card(Space):
         """`kernel` is "file.name". A NamedTuple becomes a struct of doubles."""
         file, name = kernel.split(".")
         if file not in self._modules:
+            if self._modules.keys() == {"probe"}:
+                _log.warning(
+                    "Loading CUDA kernels. On first use CuPy compiles them, which takes some "
+                    "seconds."
+                )
             self._modules[file] = self.cupy.RawModule(code=source_of(file), options=OPTIONS)
         function = self._modules[file].get_function(name)
         function((blocks,), (TILE,), tuple(map(self._argument, arguments)))

@@ -1,6 +1,10 @@
 """Finds a GPU that really works, or says what is missing."""
 
 import importlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -9,8 +13,12 @@ from retas_gpu.backends.cuda.card import Card
 from retas_gpu.errors import BackendError, require_count
 
 _INSTALL = (
-    'in the checkout, run pip install ".[cuda13]", or ".[cuda12]" if nvidia-smi shows CUDA 12'
+    'in the checkout, run pip install ".[cuda13]", or ".[cuda12]" if nvidia-smi shows CUDA 12 '
+    "or the card's compute capability is below 7.5"
 )
+_OLDEST_FOR_CUDA_13 = (7, 5)
+_turn: ContextVar[int | None] = ContextVar("turn", default=None)
+_started_in: list[int] = []
 
 
 class NoGpuError(BackendError):
@@ -22,8 +30,28 @@ def import_cupy() -> tuple[Any, Any]:
     return importlib.import_module("cupy"), importlib.import_module("array_api_compat.cupy")
 
 
+def is_lost_to_fork() -> bool:
+    """CUDA does not work in a fork of a process that has used it."""
+    return bool(_started_in) and _started_in[0] != os.getpid()
+
+
+@contextmanager
+def taking_turns(number: int) -> Iterator[None]:
+    """Inside, work that names no card goes to card `number`, counted round and round."""
+    token = _turn.set(number)
+    try:
+        yield
+    finally:
+        _turn.reset(token)
+
+
 def open_backend(device: Any) -> CudaBackend:
     """The given card, or CuPy's current one."""
+    if is_lost_to_fork():
+        raise BackendError(
+            "A process forked from one that used the GPU cannot use it: start workers with "
+            'mp_context=multiprocessing.get_context("spawn").'
+        )
     try:
         cupy, xp = import_cupy()
     except (ImportError, OSError) as error:
@@ -41,19 +69,28 @@ def open_backend(device: Any) -> CudaBackend:
         raise NoGpuError(
             "The NVIDIA driver sees no GPU: check nvidia-smi and CUDA_VISIBLE_DEVICES."
         )
+    _started_in[:] = [os.getpid()]
     if device is None:
-        device = cupy.cuda.runtime.getDevice()
+        turn = _turn.get()
+        device = cupy.cuda.runtime.getDevice() if turn is None else turn % cards
     return _probed(cupy, xp, require_count("device", getattr(device, "id", device), 0, cards - 1))
 
 
 @cache
 def _probed(cupy: Any, xp: Any, number: int) -> CudaBackend:
     try:
-        cupy.cuda.nvrtc.getVersion()
+        compiler = cupy.cuda.nvrtc.getVersion()
     except (RuntimeError, ImportError, OSError) as error:
         raise BackendError(
             f"NVRTC, CUDA's compiler, is missing ({_brief(error)}): {_INSTALL}."
         ) from None
+    properties = cupy.cuda.runtime.getDeviceProperties(number)
+    capability = properties["major"], properties["minor"]
+    if compiler[0] >= 13 and capability < _OLDEST_FOR_CUDA_13:
+        raise BackendError(
+            f"GPU {number} has compute capability {capability[0]}.{capability[1]}, and CUDA 13 "
+            'needs 7.5: in a new environment, run pip install ".[cuda12]" in the checkout.'
+        )
     card = Card(xp, cupy=cupy)
     backend = CudaBackend("cupy", card, number=number)
     try:

@@ -25,6 +25,7 @@ _USUAL_REACH, _TILE_FACTOR, _TILE_PAIRS = 100.0, 2.0, 10 * TILE
 _CHUNK, _CHUNKS_PER_LAUNCH = 32, 2**16
 # A generous count of the terms that a target sums through a lattice.
 _TERMS_IN_LATTICE = 16_384
+_FLOATS_PER_SOURCE = 9
 
 
 class CudaGroupedPairs(GroupedPairs):
@@ -33,6 +34,10 @@ class CudaGroupedPairs(GroupedPairs):
     def _launch(self, name: str, job: LatticeJob, *arrays: Array, mixed: bool = False) -> None:
         rows = arrays[0].shape[0 if name == "sums" else 1]
         sizes = self.count, job.order.shape[0], job.slots.shape[1]
+        if mixed:
+            copy = self.space.empty((sizes[2], _FLOATS_PER_SOURCE), "float32")
+            self.space.for_each("lattice.narrow_slots", sizes[2], 1, *sizes, *job, copy)
+            arrays = *arrays, copy
         kernel = f"lattice.grouped_{name}{'_mixed' * mixed}"
         cost = min(job.sources, _TERMS_IN_LATTICE) * (1 if name == "sums" else 3)
         self.space.for_each(kernel, self.count, cost, *sizes, *job, rows, *arrays)

@@ -4,7 +4,8 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.choose import sized, use_backend
+from retas_gpu.backends.cuda.backend import OutOfGpuMemoryError
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
 from retas_gpu.model.renewal import RENEWALS
@@ -87,10 +88,20 @@ def fit(
 
 def fit_each(request: Request, backend: Any, device: Any, progress: bool) -> list[Fit]:
     """One fit per renewal law. They share the upload, the background and the ETAS stage."""
-    with use_backend(backend, device) as engine, Progress(progress) as display, one_blas_thread():
-        fitter = Fitter(engine, request, display, (backend, device))
-        try:
+    backend, fitter = sized(backend, device, len(request.catalog.t)), None
+    try:
+        with (
+            use_backend(backend, device) as engine,
+            Progress(progress) as display,
+            one_blas_thread(),
+        ):
+            fitter = Fitter(engine, request, display, (backend, device))
             return [fitter.fit(RENEWALS[name]) for name in request.renewals]
-        except KeyboardInterrupt:
-            best = {name: float(f"{value:.8g}") for name, value in fitter.best_so_far().items()}
-    raise FitInterrupted(best)
+    except (KeyboardInterrupt, OutOfGpuMemoryError) as stop:
+        reached = fitter.best_so_far() if fitter else {}
+        best = {name: float(f"{value:.8g}") for name, value in reached.items()}
+        if isinstance(stop, KeyboardInterrupt):
+            raise FitInterrupted(best) from None
+        values = ",".join(f"{name}={value}" for name, value in best.items())
+        resume = f" Resume with --initial {values} (initial= in Python)." if best else ""
+        raise OutOfGpuMemoryError(f"{stop}{resume}") from None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Seed
+from retas_gpu.backends.choose import sized
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.errors import require_count, require_number, warn
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, checked_tolerance
@@ -55,6 +56,7 @@ def forecast(
     parameters = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
     # A sequence's productivity learns from all of its events, in the history too.
     past = replace(catalog, start=0.0) if known.ruptures and catalog.start else catalog
+    backend = sized(backend, device, len(catalog.t))
     with prepared(known, past, backend, device) as likelihood:
         continuations = Continuations(
             likelihood, parameters, days, n, seed, max_events, tolerance, (backend, device)

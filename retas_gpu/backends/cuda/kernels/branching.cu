@@ -1,6 +1,6 @@
 // The branching simulator, a thread per event. portable/philox.py lays out the random streams.
 
-enum Purpose { MAIN, GAP, ACCEPT, PLACE, KERNEL, SIZE, COUNT, CHILD };
+enum Purpose { MAIN, GAP, ACCEPT, PLACE, PICK, SIZE, COUNT, CHILD };
 
 constexpr double INVERSION_BELOW = 10.0;
 constexpr int INVERSION_STEPS = 100;
@@ -130,9 +130,9 @@ __device__ double radius_squared(const BranchingLaw& law, double tail, double m)
     return -2 * log(tail);
 }
 
-extern "C" __global__ void draw_gaps(BRANCHING_PARAMETERS,
-                                     const i64* catalog, i64 rank, i64 width, double* gaps,
-                                     u64* stream) {
+KERNEL draw_gaps(BRANCHING_PARAMETERS,
+                 const i64* catalog, i64 rank, i64 width, double* gaps,
+                 u64* stream) {
     const i64 i = item_index(first);
     if (i >= last) return;
     const BranchingLaw* law = LAW_OF(catalog[i / width]);
@@ -144,19 +144,19 @@ extern "C" __global__ void draw_gaps(BRANCHING_PARAMETERS,
 }
 
 // A thread per catalog adds in order, so times do not depend on the size of the batch.
-extern "C" __global__ void add_up_gaps(i64 first, i64 last, const double* clock, i64 width,
-                                       double* t) {
+KERNEL add_up_gaps(i64 first, i64 last, const double* clock, i64 width,
+                   double* t) {
     const i64 row = item_index(first);
     if (row >= last) return;
     double now = clock[row];
     for (i64 i = row * width; i < (row + 1) * width; ++i) t[i] = now += t[i];
 }
 
-extern "C" __global__ void main_marks(BRANCHING_PARAMETERS,
-                                      i64 corners, i64 kernel_count, const double* ring,
-                                      const double* bounds, const double* kernels,
-                                      const double* cumulative_weight, const u64* stream,
-                                      const i64* catalog, double* x, double* y, double* m) {
+KERNEL main_marks(BRANCHING_PARAMETERS,
+                  i64 corners, i64 kernel_count, const double* ring,
+                  const double* bounds, const double* kernels,
+                  const double* cumulative_weight, const u64* stream,
+                  const i64* catalog, double* x, double* y, double* m) {
     const i64 i = item_index(first);
     if (i >= last) return;
     u64 attempt = 0;
@@ -166,7 +166,7 @@ extern "C" __global__ void main_marks(BRANCHING_PARAMETERS,
             x[i] = bounds[0] + u.first * (bounds[1] - bounds[0]);
             y[i] = bounds[2] + u.second * (bounds[3] - bounds[2]);
         } else {
-            const double pick = uniforms(seed, stream[i], attempt, KERNEL).first;
+            const double pick = uniforms(seed, stream[i], attempt, PICK).first;
             const double* kernel = kernels + count_up_to(cumulative_weight, kernel_count - 1, pick);
             const double radius = sqrt(-2 * log(u.first));
             x[i] = kernel[0] + kernel[2 * kernel_count] * radius * cospi(2 * u.second);
@@ -177,9 +177,9 @@ extern "C" __global__ void main_marks(BRANCHING_PARAMETERS,
     m[i] = magnitude(seed, *LAW_OF(catalog[i]), stream[i]);
 }
 
-extern "C" __global__ void count_children(BRANCHING_PARAMETERS,
-                                          const double* t, const double* m, const u64* stream,
-                                          const i64* catalog, i64* counts) {
+KERNEL count_children(BRANCHING_PARAMETERS,
+                      const double* t, const double* m, const u64* stream,
+                      const i64* catalog, i64* counts) {
     const i64 i = item_index(first);
     if (i >= last) return;
     const BranchingLaw* law = LAW_OF(catalog[i]);
@@ -188,13 +188,13 @@ extern "C" __global__ void count_children(BRANCHING_PARAMETERS,
     counts[i] = poisson(seed, stream[i], law->K / law->rise * window_growth(*law, t[i], since) * scale);
 }
 
-extern "C" __global__ void children(BRANCHING_PARAMETERS,
-                                    i64 corners, const double* ring, i64 parent_count,
-                                    const i64* offsets, const double* t, const double* x,
-                                    const double* y, const double* m, const u64* stream,
-                                    const i64* catalog, double* born_t, double* born_x,
-                                    double* born_y, double* born_m, u64* born_stream,
-                                    i64* born_catalog, i64* born_parent, bool* kept) {
+KERNEL children(BRANCHING_PARAMETERS,
+                i64 corners, const double* ring, i64 parent_count,
+                const i64* offsets, const double* t, const double* x,
+                const double* y, const double* m, const u64* stream,
+                const i64* catalog, double* born_t, double* born_x,
+                double* born_y, double* born_m, u64* born_stream,
+                i64* born_catalog, i64* born_parent, bool* kept) {
     const i64 i = item_index(first);
     if (i >= last) return;
     const i64 parent = count_up_to(offsets, parent_count, i) - 1;

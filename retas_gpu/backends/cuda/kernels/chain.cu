@@ -190,8 +190,8 @@ __device__ void complete_blocks(const States& states, const GapLaw& law, double 
 }
 
 // `norms` keeps each step's top term and sum for the backward pass.
-extern "C" __global__ void forward(CHAIN_PARAMETERS, const ChainConstants* constants, i64 budget,
-                                   i64 resume, i64* cursors, double* norms, double* report) {
+KERNEL forward(CHAIN_PARAMETERS, const ChainConstants* constants, i64 budget,
+               i64 resume, i64* cursors, double* norms, double* report) {
     const GapLaw law(*constants);
     const ChainConstants& k = law.k;
     const i64 stretch = blockIdx.x, begin = PLAN.begin(stretch), stop = PLAN.stop(stretch);
@@ -248,7 +248,7 @@ extern "C" __global__ void forward(CHAIN_PARAMETERS, const ChainConstants* const
 }
 
 // A thread per stretch.
-extern "C" __global__ void forward_seams(i64 first, i64 last, CHAIN_PARAMETERS, double* report) {
+KERNEL forward_seams(i64 first, i64 last, CHAIN_PARAMETERS, double* report) {
     const i64 stretch = item_index(first);
     if (stretch >= last) return;
     double* own = report + FORWARD_REPORT * stretch;
@@ -285,10 +285,10 @@ __device__ void share_out(const States& states, const GapLaw& law, i64 stop, i64
 }
 
 // `collected` starts as zeros.
-extern "C" __global__ void backward(CHAIN_PARAMETERS, const ChainConstants* constants, i64 budget,
-                                    i64 resume, i64* cursors, const double* norms,
-                                    i64 latest_count, const double* latest, double* collected,
-                                    double* shares, double* p_main, double* report) {
+KERNEL backward(CHAIN_PARAMETERS, const ChainConstants* constants, i64 budget,
+                i64 resume, i64* cursors, const double* norms,
+                i64 latest_count, const double* latest, double* collected,
+                double* shares, double* p_main, double* report) {
     const GapLaw law(*constants);
     const i64 stretch = blockIdx.x, begin = PLAN.begin(stretch), stop = PLAN.stop(stretch);
     const i64 top = begin == stop ? begin : PLAN.top(stretch);
@@ -330,9 +330,9 @@ extern "C" __global__ void backward(CHAIN_PARAMETERS, const ChainConstants* cons
     if (threadIdx.x == 0) cursors[stretch] = i, entry[5] = i >= begin;
 }
 
-extern "C" __global__ void backward_seams(i64 first, i64 last, CHAIN_PARAMETERS,
-                                          const double* shares, const double* p_main,
-                                          double* report) {
+KERNEL backward_seams(i64 first, i64 last, CHAIN_PARAMETERS,
+                      const double* shares, const double* p_main,
+                      double* report) {
     const i64 stretch = item_index(first);
     if (stretch >= last) return;
     const i64 stop = PLAN.stop(stretch), top = PLAN.top(stretch);

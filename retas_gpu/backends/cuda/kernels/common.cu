@@ -6,6 +6,8 @@ typedef unsigned long long u64;
 
 // Every kernel runs in blocks of this many threads, and tiles hold this many sources.
 constexpr int TILE = 64;
+// Asking for just one resident block keeps the compiler from spilling registers to fit more.
+#define KERNEL extern "C" __global__ void __launch_bounds__(TILE, 1)
 
 constexpr int FLAT = 0, GAUSSIAN = 1, POWER_LAW = 2;
 constexpr double TINY = 1e-300;
@@ -40,6 +42,26 @@ __device__ inline Real narrowed(double value) {
     return kept;
 }
 
+// A time or coordinate. In float32 it is split in two, so that differences keep 48 bits.
+template <class Real>
+struct Coordinate {
+    Real high, low;
+
+    __device__ static Coordinate of(double value) {
+        const Real high = narrowed<Real>(value);
+        return {high, narrowed<Real>(value - high)};
+    }
+    __device__ Real minus(const Coordinate& other) const {
+        return sizeof(Real) == 8 ? high - other.high : (high - other.high) + (low - other.low);
+    }
+};
+
+template <class Real>
+struct Source {
+    Coordinate<Real> t, x, y;
+    Real m, log_amplitude, sharpness;
+};
+
 template <class Real>
 struct Shape {
     Real ax, ay, q, c, p, decay;
@@ -67,6 +89,28 @@ __device__ Real profile_terms(int kind, Real q, Real zx, Real zy, Term<Real>& te
     term.s0 = zx, term.s1 = zy;
     return Real(-0.5) * z;
 }
+
+// One target's terms; with p = 0, those of a background density.
+template <class Real>
+struct TargetTerms {
+    Coordinate<Real> t, x, y;
+    Shape<Real> k;
+
+    __device__ TargetTerms(double t, double x, double y, const PairConstants& k)
+        : t(Coordinate<Real>::of(t)), x(Coordinate<Real>::of(x)), y(Coordinate<Real>::of(y)), k(k) {}
+
+    // False unless the source is earlier.
+    __device__ bool from(const Source<Real>& source, Term<Real>& term) const {
+        const Real gap = t.minus(source.t), dx = x.minus(source.x), dy = y.minus(source.y);
+        if (!(gap > 0)) return false;
+        const Real zx = dx * dx * (k.ax * source.sharpness), zy = dy * dy * (k.ay * source.sharpness);
+        const Real log_shape = profile_terms(k.kind, k.q, zx, zy, term);
+        term.gap = gap, term.lag = gap + k.c;
+        term.log_lag = k.p > 0 ? log(term.lag) : Real(0);
+        term.value = exp(source.log_amplitude + log_shape - k.p * term.log_lag - k.decay * gap);
+        return true;
+    }
+};
 
 // Adds a term, from a source of magnitude m, to the sums of moments.MOMENTS.
 template <class Real>

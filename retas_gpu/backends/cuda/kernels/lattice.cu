@@ -19,7 +19,7 @@ enum CellField {
         const double* log_allowed, const PairConstants* constants, double slope, double log_peak, \
         const double* sharpness
 #define TARGET(i)                                                                          \
-    Target{root, pitch, first_proxy, rule, slots, cells, sharpness, members, links,        \
+    Target{root, first_proxy, rule, cells, members, links,                                 \
            places[i], places[target_pitch + i], places[2 * target_pitch + i], log_allowed[i]}
 
 struct Run {
@@ -31,9 +31,9 @@ struct Run {
 __device__ inline float rough_log(double value) { return logf((float)fmin(value, 1e38)); }
 
 struct Target {
-    i64 root, pitch, first_proxy;
+    i64 root, first_proxy;
     const PairConstants* rule;
-    const double *slots, *cells, *sharpness;
+    const double* cells;
     const int* members;
     const i64* links;
     double t, x, y, allowed;
@@ -89,78 +89,89 @@ struct Target {
     }
 };
 
-// Offsets are taken in float64, and only then rounded.
-template <class Real>
-struct SlotTerms {
-    const Target& target;
-    Shape<Real> k;
-    Real slope, log_peak;
+// The slots as they are, in float64.
+struct Slots {
+    const double *rows, *sharpness;
+    i64 pitch;
+    double slope, log_peak;
 
-    __device__ SlotTerms(const Target& target, const PairConstants& k, double slope, double log_peak)
-        : target(target), k(k), slope(narrowed<Real>(slope)), log_peak(narrowed<Real>(log_peak)) {}
-
-    __device__ double slot(int row, i64 j) const { return target.slots[row * target.pitch + j]; }
-
-    __device__ Term<Real> at(i64 j, Real m) const {
-        const Real gap = target.t - slot(T, j), sharpness = target.sharpness[j];
-        const Real dx = target.x - slot(X, j), dy = target.y - slot(Y, j);
-        Term<Real> term;
-        const Real zx = dx * dx * (k.ax * sharpness), zy = dy * dy * (k.ay * sharpness);
-        const Real log_shape = profile_terms(k.kind, k.q, zx, zy, term);
-        term.gap = gap > 0 ? gap : 0, term.lag = term.gap + k.c, term.log_lag = log(term.lag);
-        const Real log_amplitude = (Real)slot(LOG_WEIGHT, j) + slope * m + log_peak;
-        term.value = gap > 0 ? exp(log_amplitude + log_shape - k.p * term.log_lag - k.decay * gap) : 0;
-        return term;
+    __device__ Source<double> operator[](i64 j) const {
+        const double m = rows[M * pitch + j];
+        return {{rows[T * pitch + j]}, {rows[X * pitch + j]}, {rows[Y * pitch + j]},
+                m, rows[LOG_WEIGHT * pitch + j] + slope * m + log_peak, sharpness[j]};
     }
 };
+#define SLOTS Slots{slots, sharpness, pitch, slope, log_peak}
 
-template <class Real>
-struct GroupedSums : SlotTerms<Real> {
+// A thread per slot makes the copy from which mixed sums need no float64 for a term.
+KERNEL narrow_slots(LATTICE_PARAMETERS, float* copy) {
+    const i64 j = item_index(first);
+    if (j >= last) return;
+    const Source<double> slot = SLOTS[j];
+    using Split = Coordinate<float>;
+    ((Source<float>*)copy)[j] = {Split::of(slot.t.high), Split::of(slot.x.high), Split::of(slot.y.high),
+                                 (float)slot.m, (float)slot.log_amplitude, (float)slot.sharpness};
+}
+
+template <class Real, class Sources>
+struct GroupedSums : TargetTerms<Real> {
+    const Target& target;
+    Sources sources;
     double sums[MOMENTS] = {};
 
-    using SlotTerms<Real>::SlotTerms;
+    __device__ GroupedSums(const Target& target, const PairConstants& k, Sources sources)
+        : TargetTerms<Real>(target.t, target.x, target.y, k), target(target), sources(sources) {}
 
     // A run's terms add up in their own precision; the runs add up in float64.
     __device__ void add(i64 link) {
-        const Run run = this->target.run(link);
+        const Run run = target.run(link);
         Real part[MOMENTS] = {};
+        Term<Real> term;
         for (i64 j = run.start; j < run.start + run.count; ++j) {
-            const Real m = this->slot(M, j);
-            add_moments(this->at(j, m), m, part);
+            const Source<Real> source = sources[j];
+            if (this->from(source, term)) add_moments(term, source.m, part);
         }
         for (int n = 0; n < MOMENTS; ++n) sums[n] += part[n];
     }
 };
 
-#define GROUPED_SUMS(Real)                                           \
-    const i64 i = item_index(first);                                 \
-    if (i >= last) return;                                           \
-    const Target target = TARGET(i);                                 \
-    GroupedSums<Real> visitor(target, *constants, slope, log_peak);  \
-    target.walk(visitor);                                            \
+#define GROUPED_SUMS(Real, sources)                                             \
+    const i64 i = item_index(first);                                            \
+    if (i >= last) return;                                                      \
+    const Target target = TARGET(i);                                            \
+    GroupedSums<Real, decltype(sources)> visitor(target, *constants, sources);  \
+    target.walk(visitor);                                                       \
     write_scores(visitor.sums, score_count, scores, out + order[i], count)
 
-extern "C" __global__ void grouped_sums(LATTICE_PARAMETERS, i64 score_count, const double* scores,
-                                        double* out) {
-    GROUPED_SUMS(double);
+KERNEL grouped_sums(LATTICE_PARAMETERS, i64 score_count, const double* scores, double* out) {
+    const Slots wide = SLOTS;
+    GROUPED_SUMS(double, wide);
 }
 
-extern "C" __global__ void grouped_sums_mixed(LATTICE_PARAMETERS, i64 score_count,
-                                              const double* scores, double* out) {
-    GROUPED_SUMS(float);
+KERNEL grouped_sums_mixed(LATTICE_PARAMETERS, i64 score_count, const double* scores, double* out,
+                          const float* copy) {
+    const Source<float>* narrow = (const Source<float>*)copy;
+    GROUPED_SUMS(float, narrow);
 }
 
 // Walks twice. The first walk finds the sum, and the largest term among the runs. The second
 // repeats the same additions, looks into the cells that could hold a larger one, and draws.
-struct GroupedDraws : SlotTerms<double> {
+struct GroupedDraws : TargetTerms<double> {
+    const Target& target;
+    Slots sources;
     double running = 0, whole = 0, top = 0, slack = 0;
     i64 best = -1, next = 0, draw_count = 0;
     bool second = false;
     const double* uniforms;
     i64* drawn;
 
-    using SlotTerms<double>::SlotTerms;
-    __device__ double term(i64 j) const { return at(j, slot(M, j)).value; }
+    __device__ GroupedDraws(const Target& target, const PairConstants& k, Slots sources)
+        : TargetTerms<double>(target.t, target.x, target.y, k), target(target), sources(sources) {}
+
+    __device__ double term(i64 j) const {
+        Term<double> found;
+        return from(sources[j], found) ? found.value : 0.0;
+    }
 
     __device__ double mass(i64 link) {
         const Run run = target.run(link);
@@ -214,14 +225,14 @@ struct GroupedDraws : SlotTerms<double> {
     }
 };
 
-extern "C" __global__ void grouped_parents(LATTICE_PARAMETERS, i64 draw_count,
-                                           const double* uniforms, double slack, double* totals,
-                                           double* best_term, i64* best, i64* drawn) {
+KERNEL grouped_parents(LATTICE_PARAMETERS, i64 draw_count,
+                       const double* uniforms, double slack, double* totals,
+                       double* best_term, i64* best, i64* drawn) {
     const i64 i = item_index(first);
     if (i >= last) return;
     const i64 row = order[i];
     const Target target = TARGET(i);
-    GroupedDraws visitor(target, *constants, slope, log_peak);
+    GroupedDraws visitor(target, *constants, SLOTS);
     visitor.draw_count = draw_count, visitor.slack = slack;
     visitor.uniforms = uniforms + row * draw_count, visitor.drawn = drawn + row * draw_count;
     for (i64 n = 0; n < draw_count; ++n) visitor.drawn[n] = -1;

@@ -13,13 +13,13 @@ __device__ inline double nearness(double squared_width, double dx, double dy) {
     return squared_width / (dx * dx + dy * dy + squared_width);
 }
 
-extern "C" __global__ void outline_sums(i64 first, i64 last, i64 count, i64 pitch,
-                                        const OutlineKernel* kernel, i64 begin, i64 end,
-                                        const i64* starts, const double* point_t,
-                                        const double* point_x, const double* point_y,
-                                        const double* length, const double* weights,
-                                        const double* summaries, const double* places,
-                                        const i64* order, const double* allowed, double* out) {
+KERNEL outline_sums(i64 first, i64 last, i64 count, i64 pitch,
+                    const OutlineKernel* kernel, i64 begin, i64 end,
+                    const i64* starts, const double* point_t,
+                    const double* point_x, const double* point_y,
+                    const double* length, const double* weights,
+                    const double* summaries, const double* places,
+                    const i64* order, const double* allowed, double* out) {
     const i64 i = item_index(first);
     if (i >= last) return;
     const OutlineKernel k = *kernel;

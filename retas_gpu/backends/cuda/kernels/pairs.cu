@@ -98,36 +98,13 @@ __device__ void visit_near(const Job& job, Visitor& visitor) {
     }
 }
 
-// A time or coordinate. In float32 it is split in two, so that differences keep 48 bits.
+// The terms from the tile in shared memory.
 template <class Real>
-struct Coordinate {
-    Real high, low;
-
-    __device__ static Coordinate of(double value) {
-        const Real high = narrowed<Real>(value);
-        return {high, narrowed<Real>(value - high)};
-    }
-    __device__ Real minus(const Coordinate& other) const {
-        return sizeof(Real) == 8 ? high - other.high : (high - other.high) + (low - other.low);
-    }
-};
-
-template <class Real>
-struct Source {
-    Coordinate<Real> t, x, y;
-    Real m, log_amplitude, sharpness;
-};
-
-// The triggering terms of one target; with p = 0, the terms of a background density.
-template <class Real>
-struct Terms {
+struct Terms : TargetTerms<Real> {
     Source<Real>* tile;
-    Coordinate<Real> t, x, y;
-    Shape<Real> k;
 
     __device__ Terms(const Job& job, Source<Real>* tile)
-        : tile(tile), t(Coordinate<Real>::of(job.t)), x(Coordinate<Real>::of(job.x)),
-          y(Coordinate<Real>::of(job.y)), k(job.k) {}
+        : TargetTerms<Real>(job.t, job.x, job.y, job.k), tile(tile) {}
 
     __device__ void stage(const Job& job, i64 j) {
         tile[threadIdx.x] = {Coordinate<Real>::of(job.source(0, j)),
@@ -140,16 +117,7 @@ struct Terms {
 
     // False once the tile, which is in time order, has no more earlier sources.
     __device__ bool at(int slot, Term<Real>& term) const {
-        if (slot == TILE) return false;
-        const Source<Real>& source = tile[slot];
-        const Real gap = t.minus(source.t), dx = x.minus(source.x), dy = y.minus(source.y);
-        if (!(gap > 0)) return false;
-        const Real zx = dx * dx * (k.ax * source.sharpness), zy = dy * dy * (k.ay * source.sharpness);
-        const Real log_shape = profile_terms(k.kind, k.q, zx, zy, term);
-        term.gap = gap, term.lag = gap + k.c;
-        term.log_lag = k.p > 0 ? log(term.lag) : Real(0);
-        term.value = exp(source.log_amplitude + log_shape - k.p * term.log_lag - k.decay * gap);
-        return true;
+        return slot < TILE && this->from(tile[slot], term);
     }
 };
 
@@ -186,13 +154,13 @@ __device__ void sum_terms(const Job& job, i64 score_count, double* carried, cons
     write_scores(visitor.sums, score_count, scores, out + job.row, job.target_count);
 }
 
-extern "C" __global__ void sums(PAIR_PARAMETERS, i64 score_count, double* carried,
-                                const double* scores, double* out) {
+KERNEL sums(PAIR_PARAMETERS, i64 score_count, double* carried,
+            const double* scores, double* out) {
     sum_terms<double>(PAIR_JOB, score_count, carried, scores, out);
 }
 
-extern "C" __global__ void sums_mixed(PAIR_PARAMETERS, i64 score_count, double* carried,
-                                      const double* scores, double* out) {
+KERNEL sums_mixed(PAIR_PARAMETERS, i64 score_count, double* carried,
+                  const double* scores, double* out) {
     sum_terms<float>(PAIR_JOB, score_count, carried, scores, out);
 }
 
@@ -220,9 +188,9 @@ struct ParentDraws : Terms<double> {
 };
 
 // draw_count is 0 in the first pass.
-extern "C" __global__ void parents(PAIR_PARAMETERS, i64 draw_count, double* running,
-                                   i64* next_draw, const double* uniforms, double* totals,
-                                   double* best_term, i64* best, i64* drawn) {
+KERNEL parents(PAIR_PARAMETERS, i64 draw_count, double* running,
+               i64* next_draw, const double* uniforms, double* totals,
+               double* best_term, i64* best, i64* drawn) {
     __shared__ Source<double> tile[TILE];
     const Job job = PAIR_JOB;
     ParentDraws visitor(job, tile);
@@ -273,7 +241,7 @@ struct BoxRanks {
     }
 };
 
-extern "C" __global__ void box_ranks(PAIR_PARAMETERS, double* out) {
+KERNEL box_ranks(PAIR_PARAMETERS, double* out) {
     __shared__ double tile[BoxRanks::ROWS][TILE];
     const Job job = PAIR_JOB;
     BoxRanks visitor;

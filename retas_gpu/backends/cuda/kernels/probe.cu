@@ -1,6 +1,6 @@
 // Shows that code compiles and runs on the card.
 
-extern "C" __global__ void probe(i64 first, i64 last, double* values) {
+KERNEL probe(i64 first, i64 last, double* values) {
     const i64 i = item_index(first);
     if (i < last) values[i] = 2 * values[i] + 1;
 }

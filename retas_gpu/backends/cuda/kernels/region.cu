@@ -11,9 +11,9 @@ __device__ void between(double low, double high, double& mass, double& spread) {
     spread = mass - high * normal_density(high) + low * normal_density(low);
 }
 
-extern "C" __global__ void box_moments(i64 first, i64 last, i64 count, const PairConstants* k,
-                                       const double* x, const double* y, const double* sharpness,
-                                       const double* box, double* out) {
+KERNEL box_moments(i64 first, i64 last, i64 count, const PairConstants* k,
+                   const double* x, const double* y, const double* sharpness,
+                   const double* box, double* out) {
     const i64 i = item_index(first);
     if (i >= last) return;
     const double scale_x = sqrt(k->ax * sharpness[i]), scale_y = sqrt(k->ay * sharpness[i]);
@@ -40,11 +40,11 @@ __device__ void add_edge_terms(const PairConstants& k, double h, double s, doubl
     }
 }
 
-extern "C" __global__ void polygon_moments(i64 first, i64 last, i64 count,
-                                           const PairConstants* constants, const double* x,
-                                           const double* y, const double* sharpness, i64 edge_count,
-                                           const double* edges, const double* quadrature,
-                                           double* out) {
+KERNEL polygon_moments(i64 first, i64 last, i64 count,
+                       const PairConstants* constants, const double* x,
+                       const double* y, const double* sharpness, i64 edge_count,
+                       const double* edges, const double* quadrature,
+                       double* out) {
     const i64 i = item_index(first);
     if (i >= last) return;
     const PairConstants k = *constants;

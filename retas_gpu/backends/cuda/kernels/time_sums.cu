@@ -34,7 +34,7 @@ struct State {
 __device__ inline i64 chunk_end(i64 chunk, i64 count) { return min((chunk + 1) * CHUNK, count) - 1; }
 
 // A thread per chunk and rate: the chunk's own sources.
-extern "C" __global__ void own_states(STATE_PARAMETERS, const double* weights, const double* m) {
+KERNEL own_states(STATE_PARAMETERS, const double* weights, const double* m) {
     const i64 n = item_index(first);
     if (n >= last) return;
     const i64 chunk = n / rates, end = chunk_end(chunk, count);
@@ -48,7 +48,7 @@ extern "C" __global__ void own_states(STATE_PARAMETERS, const double* weights, c
 }
 
 // A thread per rate adds each chunk's states to the next.
-extern "C" __global__ void carry_states(STATE_PARAMETERS, i64 begin, i64 end) {
+KERNEL carry_states(STATE_PARAMETERS, i64 begin, i64 end) {
     const i64 k = item_index(first), pitch = chunks * rates;
     if (k >= last) return;
     for (i64 chunk = begin > 0 ? begin : 1; chunk < end; ++chunk) {
@@ -61,9 +61,9 @@ extern "C" __global__ void carry_states(STATE_PARAMETERS, i64 begin, i64 end) {
 }
 
 // A thread per target; `seen` counts the sources before it.
-extern "C" __global__ void read_states(STATE_PARAMETERS, const double* weights, const double* m,
-                                       i64 target_count, const double* target_t, const i64* seen,
-                                       double c, double p, double decay, double* out) {
+KERNEL read_states(STATE_PARAMETERS, const double* weights, const double* m,
+                   i64 target_count, const double* target_t, const i64* seen,
+                   double c, double p, double decay, double* out) {
     const i64 i = item_index(first);
     if (i >= last) return;
     const i64 whole = seen[i] / CHUNK;

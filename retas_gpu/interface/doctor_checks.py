@@ -1,0 +1,88 @@
+"""Computations that between them run every kernel of a back end."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.interface import demo
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.model.incompleteness import ShortTermIncompleteness
+from retas_gpu.model.model import Model
+from retas_gpu.model.omori import TaperedOmori
+from retas_gpu.model.ruptures import Ruptures
+from retas_gpu.model.spatial import PowerLaw
+from retas_gpu.tasks.decluster import decluster
+from retas_gpu.tasks.evaluate import loglik_and_gradient
+from retas_gpu.tasks.residuals.residuals import residuals
+from retas_gpu.tasks.simulation.simulate import simulate
+
+Check = Callable[[Any], Host]
+POWER_LAW = replace(demo.MODEL, spatial=PowerLaw(0.02, 1.8, 0.5))
+_ALL_TERMS = replace(
+    POWER_LAW,
+    triggering=TaperedOmori(0.01, 1.2, 0.002, 0.95, 500.0),
+    ruptures=Ruptures(0.002, h=0.1, a=2.0, s=0.5, m_r=6.3, beta=2.3, km=0.009),
+    incompleteness=ShortTermIncompleteness(3.0),
+)
+
+
+def checks(catalog: Catalog, every_kernel: bool) -> dict[str, tuple[Check, float]]:
+    """Each with the difference from plain NumPy that it may have."""
+    gaussian = demo.MODEL
+
+    def ranks(backend: Any) -> Host:
+        return residuals(gaussian, catalog, backend=backend).series["combined"]
+
+    def families(backend: Any) -> Host:
+        table = decluster(gaussian, catalog, tolerance=0, backend=backend)
+        return np.asarray(table[["p_main", "p_parent"]])
+
+    def catalogs(backend: Any) -> Host:
+        return np.asarray(simulate(gaussian, catalog.end / 10, 50, seed=2, backend=backend))
+
+    usual: dict[str, tuple[Check, float]] = {
+        "Gaussian, with gradient": (partial(_gradient, gaussian, catalog), 1e-9),
+        "power law, with gradient": (partial(_gradient, POWER_LAW, catalog), 1e-9),
+        "mixed-precision sums": (partial(_sums, catalog, False, True), 1e-4),
+        "residuals": (ranks, 1e-8),
+        "declustering": (families, 1e-8),
+        "simulation": (catalogs, 1e-8),
+    }
+    others: dict[str, tuple[Check, float]] = {
+        "time only": (partial(_gradient, replace(gaussian, spatial=None), catalog), 1e-9),
+        "ruptures, taper, mc(t)": (partial(_gradient, _ALL_TERMS, catalog), 1e-9),
+        "grouped sums": (partial(_sums, catalog, True, False), 1e-4),
+        "grouped sums, mixed": (partial(_sums, catalog, True, True), 1e-4),
+        "grouped parents": (partial(_largest_terms, catalog), 1e-9),
+    }
+    return usual | others if every_kernel else usual
+
+
+def _gradient(model: Model, catalog: Catalog, backend: Any) -> Host:
+    """Per event, with derivatives by the logs of the parameters."""
+    value, slopes = loglik_and_gradient(model, catalog, tolerance=0, backend=backend)
+    return np.array([value, *(slopes[k] * v for k, v in model.params.items())]) / len(catalog)
+
+
+def _sums(catalog: Catalog, grouped: bool, mixed: bool, backend: Any) -> Host:
+    with use_backend(backend) as engine:
+        triggering = Likelihood(engine, catalog).triggering
+        if grouped:
+            phi = triggering.sums(POWER_LAW, scores=False).phi
+            triggering = triggering.grouped(POWER_LAW, 1e-6 * phi)
+        phi = triggering.sums(POWER_LAW, mixed=mixed and engine.name != "plain").phi
+        return engine.space.download(phi)
+
+
+def _largest_terms(catalog: Catalog, backend: Any) -> Host:
+    with use_backend(backend) as engine:
+        term, space = Likelihood(engine, catalog).triggering.ordinary, engine.space
+        kernel, uniforms = term.kernel(POWER_LAW), space.zeros((len(catalog.t), 1)) + 0.5
+        pairs = term.pairs.grouped(kernel, 1e-3 * term.pairs.parents(kernel, uniforms).total)
+        return space.download(pairs.parents(kernel, uniforms).best_term)
