@@ -42,14 +42,15 @@ def test_links_lead_somewhere(page):
 
 
 def run_examples(text, retas):
-    """Every `retas` line of the sh blocks and every Python block, in order."""
+    """Each `retas` line of the sh blocks and every Python block, in order."""
     names, count = {}, 0
     for language, block in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
         if language == "python":
             exec(block, names)
             count += 1
         for line in block.replace("\\\n", " ").splitlines():
-            if line.startswith("retas "):
+            # Tests reach no service. test_fetch.py runs that command against a loopback server.
+            if line.startswith("retas ") and not line.startswith("retas fetch "):
                 code, _, err = retas(*shlex.split(line, comments=True)[1:])
                 assert code == 0, (line, err)
                 count += 1
@@ -57,7 +58,7 @@ def run_examples(text, retas):
 
 
 @pytest.mark.parametrize("data", ["synthetic", "real"])
-@pytest.mark.parametrize("page", ["README.md", "docs/example.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/example.md", "docs/moving.md"])
 def test_the_examples_run(page, data, retas, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     if data == "real":
