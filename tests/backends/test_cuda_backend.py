@@ -236,11 +236,16 @@ def test_auto_chooses_by_the_amount_of_work(stand_in, monkeypatch, caplog):
 
 def test_a_card_too_old_for_cuda_13_is_sent_to_the_other_extra(stand_in):
     stand_in.nvrtc["getVersion"] = lambda: (13, 0)
-    stand_in.runtime["getDeviceProperties"] = lambda _: {"major": 7, "minor": 0}
+    stand_in.runtime["getDeviceProperties"] = lambda _: {
+        "major": 7,
+        "minor": 0,
+        "multiProcessorCount": 80,
+    }
     with pytest.raises(rg.BackendError, match=r"capability 7.0.*cuda12"):
         rg.simulate(MODEL, 1.0, backend="cupy")
     stand_in.nvrtc["getVersion"] = lambda: (12, 9)
     assert rg.simulate(MODEL, 1.0, backend="cupy").attrs["backend"] == "cupy"
+    assert device.open_backend(None).space.work_per_launch == 10 * card.WORK_PER_LAUNCH
 
 
 def use_a_stand_in():

@@ -71,8 +71,12 @@ def test_version_2_still_opens():
     """Never regenerate this file either."""
     fit = rg.load(DATA / "version_2.retas")
     assert rg.loglik(fit.model, fit.catalog) == pytest.approx(fit.loglik, abs=1e-7)
-    assert (round(fit.loglik, 3), fit.n_events, fit.n_below_completeness) == V2
-    assert (fit.preset, fit.tolerance, fit.catalog.mc_history.levels) == ("forecast", 1e-6, (5.2, 5.0))
+    assert (round(fit.loglik, 3), fit.n_events, fit.n_below_completeness) == (-5599.387, 365, 37)
+    assert (fit.preset, fit.tolerance, fit.catalog.mc_history.levels) == (
+        "forecast",
+        1e-6,
+        (5.2, 5.0),
+    )
     assert (fit.model.incompleteness.G, fit.model.ruptures.k, fit.params["tau"]) == (2.5, 0.6, 900)
     assert "a" in fit.generic
     assert rg.forecast(fit, fit.catalog, 100.0, 50, seed=1).parameters["K"].std() > 0

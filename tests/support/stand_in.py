@@ -112,6 +112,7 @@ class StandInGpu:
             "getDeviceProperties": lambda _: {
                 "name": b"stand-in",
                 "major": 8,
+                "multiProcessorCount": 8,
                 "minor": 0,
                 "totalGlobalMem": 0,
             },

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 
 import retas_gpu as rg
 from retas_gpu.tasks.fitting import fitter
+from retas_gpu.tasks.fitting.doubts import ShapeCheck
 from tests.support import samples
 from tests.support.samples import MODEL, simulated
 
@@ -385,3 +386,9 @@ def test_ctrl_c_during_start_up_gives_no_traceback(tmp_path):
         timeout=60,
     )
     assert (result.returncode, result.stderr) == (130, b"")
+
+
+def test_evidence_that_changes_sides_does_not_survive():
+    regular, clustered = (ShapeCheck(shape, 9.0, "declustered", True) for shape in (1.4, 0.75))
+    assert "does not survive" in regular.warnings(0.7, 0.1)[0]
+    assert not clustered.warnings(0.7, 0.1)

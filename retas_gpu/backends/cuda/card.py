@@ -17,7 +17,8 @@ OPTIONS = ("--std=c++17",)
 INSTRUCTIONS_PER_PAIR = 400
 """No compiled loop over pairs is longer, which a test checks."""
 _INSTRUCTIONS_PER_LAUNCH = 25 * 10**9
-"""A second at 50 GFLOPS in float64, where display watchdogs allow two."""
+"""A second for a card of 8 multiprocessors and 50 GFLOPS in float64. Watchdogs allow two."""
+_FEWEST_MULTIPROCESSORS = 8
 WORK_PER_LAUNCH = _INSTRUCTIONS_PER_LAUNCH // INSTRUCTIONS_PER_PAIR
 """In pair terms."""
 
@@ -34,7 +35,13 @@ class Card(Space):
     """Arrays are made on the current device, which `CudaBackend.activated` sets."""
 
     cupy: Any = None
+    multiprocessors: int = _FEWEST_MULTIPROCESSORS
     _modules: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    @property
+    def work_per_launch(self) -> int:
+        """Launches fit for the smallest card would leave most of a large one idle."""
+        return WORK_PER_LAUNCH * self.multiprocessors // _FEWEST_MULTIPROCESSORS
 
     def download(self, array: Array) -> Host:
         return np.asarray(self.cupy.asnumpy(array))
@@ -54,7 +61,7 @@ class Card(Space):
 
     def for_each(self, kernel: str, count: int, cost: int, *arguments: Any) -> None:
         """A thread per item, where an item costs about `cost` pair terms."""
-        size = max(TILE, WORK_PER_LAUNCH // cost)
+        size = max(TILE, self.work_per_launch // cost)
         for first in range(0, count, size):
             last = min(first + size, count)
             self.launch(kernel, -(-(last - first) // TILE), first, last, *arguments)

@@ -91,7 +91,7 @@ def _probed(cupy: Any, xp: Any, number: int) -> CudaBackend:
             f"GPU {number} has compute capability {capability[0]}.{capability[1]}, and CUDA 13 "
             'needs 7.5: in a new environment, run pip install ".[cuda12]" in the checkout.'
         )
-    card = Card(xp, cupy=cupy)
+    card = Card(xp, cupy=cupy, multiprocessors=properties["multiProcessorCount"])
     backend = CudaBackend("cupy", card, number=number)
     try:
         with backend.activated():

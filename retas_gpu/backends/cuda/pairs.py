@@ -108,11 +108,11 @@ class CudaPairs(TiledPairs):
         """Split by targets while that fills the card, and then by slabs of sources."""
         blocks, tiles = -(-len(self.targets) // TILE), width // TILE
         per_target = float(width)
-        if staged.log_reach.shape[0] and len(self.targets) * width > card.WORK_PER_LAUNCH:
+        if staged.log_reach.shape[0] and len(self.targets) * width > self.space.work_per_launch:
             dx, dy = self._sampled_offsets
             near = np.mean(staged.constants.ax * dx + staged.constants.ay * dy < _USUAL_REACH)
             per_target = min(per_target, _TILE_FACTOR * float(near) * width + _TILE_PAIRS)
-        launches = math.ceil(len(self.targets) * per_target / card.WORK_PER_LAUNCH)
+        launches = math.ceil(len(self.targets) * per_target / self.space.work_per_launch)
         groups = min(launches, max(1, blocks // FEWEST_BLOCKS))
         group, slab = -(-blocks // groups), TILE * -(-tiles // -(-launches // groups))
         for block in range(0, blocks, group):

@@ -78,7 +78,7 @@ def _counts(axes: Axes, forecast: Forecast, observed: int | None) -> None:
     axes.set(
         xlabel=f"Number of events of M ≥ {forecast.catalog.mc:g}", ylabel="Share of continuations"
     )
-    notes = [f"mean {counts.mean():.3g}, median {np.median(counts):g}"]
+    notes = [f"mean {float(f'{counts.mean():.3g}'):,g}, median {np.median(counts):,g}"]
     if observed is not None:
         axes.axvline(observed, color="black")
         notes.append(f"observed {observed:,}")
@@ -86,4 +86,6 @@ def _counts(axes: Axes, forecast: Forecast, observed: int | None) -> None:
         notes.append(f"{beyond:,} beyond the axis, up to {counts.max():,}")
     if forecast.capped.any():
         notes.append(f"{forecast.capped.sum():,} hit the event limit")
-    axes.set_title("; ".join(notes), fontsize="small")
+    axes.set_title(
+        "\n".join(filter(None, map("; ".join, (notes[:2], notes[2:])))), fontsize="small"
+    )

@@ -31,7 +31,8 @@ class ShapeCheck:
     def warnings(self, shape: float, error: float) -> list[str]:
         """A test near its level can fall either way by chance. That alone is no reason to warn."""
         moved = not abs(shape - 1) - abs(self.shape - 1) < error
-        if self.p_value < LEVEL or not (self.better_kernel or moved):
+        crossed = (shape - 1) * (self.shape - 1) < 0
+        if (self.p_value < LEVEL and not crossed) or not (self.better_kernel or moved or crossed):
             return []
         return [
             f"The evidence for renewal does not survive a better model: with the power law and "
