@@ -118,10 +118,10 @@ def _ingredient_lines(fit: Fit) -> list[str]:
         lines.append(f"  b_large holds from M {large:g} on, where the b-value differs")
     if positive := _b_positive(fit):
         lines.append(f"  b-positive: {positive.b:.3f}, standard error {positive.stderr:.2g}")
-    if fit.catalog.mc_history:
-        lines.append(
-            "  rates are of all events above the lowest mc; unrecorded ones trigger none here"
-        )
+    if orphans := model.orphans:
+        pairs = list(zip(orphans.levels, orphans.factors, strict=True))[1:]
+        factors = ", ".join(f"{factor:.3g} at mc {level:g}" for level, factor in pairs)
+        lines.append(f"  aftershocks of unrecorded events raise the main-shock rate by {factors}")
     if model.incompleteness:
         lines.append(
             f"  short-term incompleteness: G = {model.incompleteness.G:g}; "
@@ -162,7 +162,7 @@ def json_summary(fit: Fit) -> dict[str, Any]:
         *("intervals", "derived", "on_bound", "covariance_ok", "background", "backend"),
         *("preset", "generic", "notes", "n_below_completeness", "tolerance", "sum_error"),
     )
-    parts = {name: getattr(fit.model, name) for name in ("ruptures", "incompleteness")}
+    parts = {name: getattr(fit.model, name) for name in ("ruptures", "incompleteness", "orphans")}
     summary = {name: getattr(fit, name) for name in names}
     summary["mc"], summary["selection"] = fit.catalog.mc, fit.catalog.notes
     summary["b_positive"] = (positive := _b_positive(fit)) and positive._asdict()

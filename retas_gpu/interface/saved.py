@@ -24,7 +24,7 @@ from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
 from retas_gpu.interface.files import FileName, atomic_write
 from retas_gpu.model.background import Background, KernelDensity, Uniform
-from retas_gpu.model.incompleteness import ShortTermIncompleteness
+from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.model import Model, require_compatible
 from retas_gpu.model.omori import Omori, TaperedOmori
@@ -85,6 +85,7 @@ def save(fit: Fit, path: FileName) -> None:
             "background": background,
             "magnitudes": _as_dict(model.magnitudes),
             "ruptures": _as_dict(model.ruptures),
+            "orphans": _as_dict(model.orphans),
             "incompleteness": _as_dict(model.incompleteness),
         },
         "region": _as_dict(catalog.region),
@@ -134,7 +135,7 @@ def load(path: FileName) -> Fit:
 def _migrated(document: dict[str, Any]) -> dict[str, Any]:
     """A document of any earlier version, as today's."""
     if document["version"] == 1:
-        document["model"] |= {"ruptures": None, "incompleteness": None}
+        document["model"] |= {"ruptures": None, "incompleteness": None, "orphans": None}
         document["fit"] |= {"preset": None, "generic": [], "notes": []}
         document["fit"] |= {"tolerance": 0.0, "sum_error": 0.0}
         document |= {"shape_check": None, "mc_history": None}
@@ -181,6 +182,7 @@ def _restored(document: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
         catalog.projection,
         stored["ruptures"] and Ruptures(**stored["ruptures"]),
         stored["incompleteness"] and ShortTermIncompleteness(**stored["incompleteness"]),
+        stored["orphans"] and Orphans(**stored["orphans"]),
     )
     require_compatible(model, catalog)
     fields = {name: document["fit"][name] for name in _FIT_FIELDS}

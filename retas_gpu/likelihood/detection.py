@@ -14,6 +14,7 @@ from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.completeness import SLOPE, recovery_days
 from retas_gpu.catalog.mc_history import McHistory
+from retas_gpu.model.incompleteness import Orphans
 
 # Nodes of a Gauss rule, and up to which length it is good to 1e-10, as a share of the distance
 # to the integrand's nearest singularity.
@@ -24,17 +25,20 @@ Rule = tuple[Host, Host]
 class Detection:
     """The incomplete stretches of a catalog, in pieces that no event interrupts."""
 
-    def __init__(self, catalog: Catalog, b: float) -> None:
+    def __init__(self, catalog: Catalog, b: float, orphans: Orphans | None) -> None:
         self._power, self._t = SLOPE * b, catalog.t
         self._history = history = catalog.mc_history or McHistory((0.0,), (catalog.mc,))
         self._shares = 10 ** (-b * (np.array(history.levels) - catalog.mc))
+        self._boosts = (
+            orphans.at(np.array(history.levels)) if orphans else np.ones(len(self._shares))
+        )
         self.steps = np.array(history.days[1:])
         edges = np.clip([0.0, *self.steps, math.inf], catalog.start, catalog.end).tolist()
         periods = zip(edges, edges[1:], self._shares.tolist(), strict=False)
         # Those of the scored window: from, to, and the share.
         self.periods = [period for period in periods if period[0] < period[1]]
         self._starts, self._lengths, self._offsets, self._recovery = _pieces(catalog, self.steps)
-        self._level = self._shares[history.period(self._starts)]
+        self._level = (self._shares * self._boosts)[history.period(self._starts)]
         everything = np.arange(len(self._starts))
         self._lost_before = np.append(0.0, np.cumsum(self._lost(everything, self._lengths)))
 
@@ -45,20 +49,28 @@ class Detection:
         short = np.where(inside, self._share(piece, np.maximum(elapsed, 0.0)), 1.0)
         return np.asarray(self._shares[self._history.period(times)] * short)
 
+    def boost(self, times: Host) -> Host:
+        """By how much orphans raise the rate of main-shocks."""
+        return np.asarray(self._boosts[self._history.period(times)])
+
     def clock(self, times: Host) -> Host:
-        """The integral of w from the origin: the time in which the renewal clock runs."""
+        """The integral of w times `boost`: the time in which the renewal clock runs."""
         piece, elapsed = self._locate(times)
         lost = self._lost(piece, np.clip(elapsed, 0.0, self._lengths[piece]))
         return np.asarray(
-            self.thinned(times, times, self.steps) - (self._lost_before[piece] + lost)
+            self._scaled(self._shares * self._boosts, times, times, self.steps)
+            - (self._lost_before[piece] + lost)
         )
 
     def thinned(self, times: Host, integral: Host, at_steps: Host) -> Host:
         """From a rate's integral up to `times` and up to `steps`, that of the rate times each
         period's share."""
+        return self._scaled(self._shares, times, integral, at_steps)
+
+    def _scaled(self, factors: Host, times: Host, integral: Host, at_steps: Host) -> Host:
         period = self._history.period(times)
-        carried = np.append(0.0, np.cumsum(-np.diff(self._shares) * at_steps))
-        return np.asarray(self._shares[period] * integral + carried[period])
+        carried = np.append(0.0, np.cumsum(-np.diff(factors) * at_steps))
+        return np.asarray(factors[period] * integral + carried[period])
 
     def missed(self, c: float) -> Rule:
         """Times and positive weights that integrate the period's share less w, times any Omori rate

@@ -44,4 +44,6 @@ def intensity_at_events(likelihood: Likelihood, model: Model, phi: Array) -> Int
     waited = np.maximum(np.diff(integral, prepend=0.0)[-count:] - log_quiet, 0.0)
     scored = catalog.scored[likelihood.targets]
     local = main_rate * download(likelihood.density(model))[scored] + download(phi)[scored]
+    if detection:
+        main_rate = main_rate * detection.boost(times[-count:])
     return Intensity(main_rate, rate[-count:], local, recorded, waited)

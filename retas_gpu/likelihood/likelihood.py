@@ -16,6 +16,7 @@ from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.exposure import Exposure
 from retas_gpu.likelihood.terms.term import event_points
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
+from retas_gpu.model.incompleteness import Orphans
 from retas_gpu.model.model import Model
 from retas_gpu.model.renewal import Exponential
 
@@ -48,16 +49,24 @@ class Likelihood:
     """
 
     def __init__(
-        self, backend: Backend, catalog: Catalog, everywhere: bool = False, b: float | None = None
+        self,
+        backend: Backend,
+        catalog: Catalog,
+        everywhere: bool = False,
+        b: float | None = None,
+        orphans: Orphans | None = None,
     ) -> None:
         self.backend, self.space, self.catalog, self.b = backend, backend.space, catalog, b
         complete = catalog.G is None and catalog.mc_history is None
-        self.detection = None if complete or b is None else Detection(catalog, b)
+        self.detection = None if complete or b is None else Detection(catalog, b, orphans)
+        self.orphans, self._boosts = orphans, None
         self.targets = catalog.inside | everywhere
         exposure = Exposure(backend, catalog, self.detection)
         self.triggering = Triggering(backend, catalog, exposure, self.targets)
         points = event_points(catalog)[self.targets]
         self.background = BackgroundAt(backend, catalog.plane_region, points.x, points.y)
+        if self.detection and catalog.mc_history and orphans:
+            self._boosts = self.space.upload(self.detection.boost(points.t))
         # State 0 is the origin, then come the events on the clock.
         self.state_times = self.clock_time(np.concatenate([[0.0], catalog.t[catalog.on_clock]]))
         self.start, self.end = self.clock_time(np.array([catalog.start, catalog.end])).tolist()
@@ -107,10 +116,12 @@ class Likelihood:
                 getattr(self, name).sufficed.clear()
 
     def density(self, model: Model) -> Array:
-        """ν at the targets; 1 for a time-only model."""
+        """ν at the targets, which is 1 for a time-only model, times the boost from orphans."""
         if model.spatial is None:
-            return self.space.zeros(self.scored_targets.shape[0]) + 1.0
-        return self.background.density(model.background)
+            density = self.space.zeros(self.scored_targets.shape[0]) + 1.0
+        else:
+            density = self.background.density(model.background)
+        return density if self._boosts is None else density * self._boosts
 
     def state_rates(self, model: Model, phi: Array) -> tuple[Array, Array]:
         """φ and ν at the states. The origin's are placeholders."""

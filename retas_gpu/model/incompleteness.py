@@ -1,7 +1,10 @@
-"""Small events that a network misses after a large one."""
+"""Small events that a network misses, and what follows from them."""
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from retas_gpu.arrays import Host
 from retas_gpu.errors import InputError, require_number
 
 DEFAULT_G = 4.0
@@ -19,3 +22,20 @@ class ShortTermIncompleteness:
         object.__setattr__(self, "G", require_number("G", self.G, 0))
         if self.G > _LARGEST_G:
             raise InputError(f"G must be at most {_LARGEST_G:g}, not {self.G:g}: about 4 is usual.")
+
+
+@dataclass(frozen=True)
+class Orphans:
+    """Aftershocks of unrecorded events look like main-shocks. Where a history of mc has
+    `levels[k]`, they multiply the rate of those by `factors[k]`."""
+
+    levels: tuple[float, ...]
+    factors: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        pairs = sorted(zip(self.levels, self.factors, strict=True))
+        object.__setattr__(self, "levels", tuple(require_number("level", a) for a, _ in pairs))
+        object.__setattr__(self, "factors", tuple(require_number("factor", b, 0) for _, b in pairs))
+
+    def at(self, levels: Host) -> Host:
+        return np.asarray(np.interp(levels, self.levels, self.factors))

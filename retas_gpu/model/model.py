@@ -11,7 +11,7 @@ from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
 from retas_gpu.model.background import Background, KernelDensity, Uniform
-from retas_gpu.model.incompleteness import ShortTermIncompleteness
+from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.moments import MOMENTS
 from retas_gpu.model.omori import Omori
@@ -28,7 +28,8 @@ class Model:
     """A RETAS model. `spatial=None` is time only, and then the background is not used.
 
     A fitted model also holds the region and the map that it was fitted on. `ruptures` is a second
-    triggering term, and `incompleteness` says which events a network misses.
+    triggering term, and `incompleteness` says which events a network misses. `orphans` comes from a
+    fit with a history of mc, and acts only on such a catalog.
     """
 
     renewal: Renewal
@@ -40,6 +41,7 @@ class Model:
     projection: Projection | None = None
     ruptures: Ruptures | None = None
     incompleteness: ShortTermIncompleteness | None = None
+    orphans: Orphans | None = None
 
     def __post_init__(self) -> None:
         if self.background is None:
@@ -50,6 +52,7 @@ class Model:
             ("spatial", Spatial | None, "Gaussian(...), PowerLaw(...) or None"),
             ("background", Background, "KernelDensity(...) or Uniform()"),
             ("magnitudes", GutenbergRichter | None, "GutenbergRichter(...)"),
+            ("orphans", Orphans | None, "that of a fitted model, or None"),
             ("ruptures", Ruptures | None, "Ruptures(...) or None"),
             ("incompleteness", ShortTermIncompleteness | None, "ShortTermIncompleteness(...)"),
         ):

@@ -28,11 +28,15 @@ def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Itera
     with use_backend(sized(backend, device, len(catalog.t)), device) as engine:
         # Taken out while in use, so that two threads never share one.
         likelihood = _prepared.pop(catalog, None)
-        wanted = engine, observed.G, b
-        if likelihood is None or (likelihood.backend, likelihood.catalog.G, likelihood.b) != wanted:
-            likelihood = Likelihood(
-                engine, proxy(catalog) if observed is catalog else observed, b=b
-            )
+        held = likelihood and (
+            likelihood.backend,
+            likelihood.catalog.G,
+            likelihood.b,
+            likelihood.orphans,
+        )
+        if likelihood is None or held != (engine, observed.G, b, model.orphans):
+            own = proxy(catalog) if observed is catalog else observed
+            likelihood = Likelihood(engine, own, b=b, orphans=model.orphans)
         yield likelihood
         likelihood.forget_results()
         _prepared[catalog] = likelihood

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import retas_gpu as rg
 from retas_gpu.catalog.completeness import NoiseLevel
+from retas_gpu.model.incompleteness import Orphans
 from tests.support import samples
 from tests.support.plain import Plain
 from tests.support.samples import BOX, CONCAVE, FORECASTING, MODEL, RUPTURES, scaled_gradient
@@ -32,7 +33,7 @@ SETTINGS = {
         {"region": BOX, "start": 3.0, "mc": {0: 6.3, 9.5: 6.0, 14.2: 6.1, 99: 6.4}},
     ),
     "history of mc and all else": (
-        {"triggering": samples.TAPERED},
+        {"triggering": samples.TAPERED, "orphans": Orphans((6.0, 6.2), (1.0, 1.4))},
         {"region": CONCAVE, "delta_m": 0.1, "mc": {0: 6.2, 11.0: 6.0}},
     ),
     "small c, p = 1": (
@@ -97,7 +98,7 @@ def test_scores_and_parents_are_the_plain_ones(name, anywhere):
         ages, now = states[i + 1] - states[: i + 1], times[i + 1]
         quiet = weights @ plain.law.sf(ages)
         hazard = weights @ plain.law.pdf(ages) / quiet
-        rate = hazard + plain.aftershock_rate(now)
+        rate = hazard * plain.boost_at(now) + plain.aftershock_rate(now)
         triggered = plain.compensator(now) - plain.compensator(times[i])
         temporal.append(np.log(plain.share(now) * rate * quiet) - triggered)
         spatial.append(np.log((hazard * plain.nu[i] + plain.phi[i]) / rate))

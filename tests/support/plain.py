@@ -156,6 +156,7 @@ class Plain:
         self.on_clock = clock = catalog.inside & (t > 0) & seen
         self.t, self.phi = t[clock], self.terms.sum(axis=1)[clock]
         self.nu = background_density(model, x, y, catalog.plane_region)[clock]
+        self.nu *= [self.boost_at(now) for now in self.t]
         self._integrals = {}
 
     def completeness(self, now, since=None, lag=0.0):
@@ -168,6 +169,10 @@ class Plain:
         levels = catalog.m[earlier] - self.model.incompleteness.G - 0.75 * np.log10(lags)
         return np.max(levels, initial=level)
 
+    def boost_at(self, now):
+        orphans, level = self.model.orphans, [mc for day, mc in self.steps if day <= now][-1]
+        return dict(zip(orphans.levels, orphans.factors, strict=True))[level] if orphans else 1.0
+
     def share(self, *when):
         rise = self.completeness(*when) - self.catalog.mc
         return 10 ** (-self.model.magnitudes.b * rise) if rise else 1.0
@@ -179,7 +184,7 @@ class Plain:
         return np.sum((weights * decay(omori, np.abs(lags)))[lags > 0])
 
     def _between(self, low, high):
-        """The integrals of w and of w times the aftershock rate, with no event in between."""
+        """The clock's advance and the recorded aftershocks, with no event in between."""
         omori, catalog = self.model.triggering, self.catalog
         earlier = catalog.t <= low
         weights = (self.boost * self.masses + self.ruptures.in_region(high))[earlier]
@@ -192,7 +197,7 @@ class Plain:
         def integrand(log_lag):
             lag = np.exp(log_lag)
             rate = weights @ decay(omori, ages + lag)
-            return self.share(low, high, lag) * lag * np.array([1.0, rate])
+            return self.share(low, high, lag) * lag * np.array([self.boost_at(low), rate])
 
         # Without these points, the rule can step over a corner of the share.
         top = np.log(high - low)

@@ -102,7 +102,7 @@ def dated(events):
 
 @cache
 def thinned_events():
-    truth = ETAS.updated({"K": ETAS.triggering.K / 2})
+    truth = ETAS
     events = rg.simulate(truth, 2192.0, region=BOX, seed=2)
     return truth, dated(events[(events["t"] >= 1096) | (events["m"] >= 6.4)])
 
@@ -118,6 +118,7 @@ def test_a_fit_with_a_history_of_mc_recovers_the_truth(tmp_path):
     assert "6.4 from 2000-01-01, 6 from 2003-01-01" in str(catalog)
     fit = rg.fit(catalog, "exponential", "power-law", "uniform")
     assert_recovers(fit, truth)
+    assert fit.model.orphans.factors == pytest.approx((1, 1.66), abs=0.1)
     assert rg.residuals(fit.model, catalog).tests.loc["U", "ks"] > 0.01
     blind = rg.Catalog.from_frame(events, mc=6.0, start="2000", **options)
     assert any("incomplete" in message for message in blind.warnings)

@@ -17,7 +17,7 @@ from retas_gpu.model.profile import GAUSSIAN
 from retas_gpu.model.renewal import Exponential, Renewal
 from retas_gpu.model.spatial import Gaussian
 from retas_gpu.tasks.deferred import Deferred
-from retas_gpu.tasks.fitting import declustered, doubts, ruptures, starts
+from retas_gpu.tasks.fitting import declustered, doubts, orphans, ruptures, starts
 from retas_gpu.tasks.fitting.blas import one_blas_thread
 from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.request import Options, Request
@@ -49,12 +49,10 @@ class Fitter:
         # An alternation feeds each climb's error back into the background, which enlarges it.
         tight = self._small or (self._alternate and len(catalog.t) < _MIXED_FROM_EVENTS)
         self._gain = CONVERGED_GAIN / (5000 if tight else 5)
-        options, b = request.options, request.template.require_magnitudes().b
+        options = request.options
         pays = backend.FUSED and len(catalog.t) >= _MIXED_FROM_EVENTS
         self._mixed = options.precision == "mixed" or (options.precision == "auto" and pays)
-        likelihood = Likelihood(backend, catalog, self._alternate, b)
-        accuracy = Accuracy(options.tolerance, self._mixed)
-        self._search = Search(likelihood, request.fixed, accuracy, self._observe)
+        self._search = self._new_search(request.template, request.fixed)
         self._template, self._generic = request.template, list[str]()
         self._etas: list[Maximum] = []
         # Without places, or within one sequence, quite different models can explain the same times.
@@ -66,13 +64,9 @@ class Fitter:
         self._best: tuple[float, Model] | None = None
 
     def fit(self, law: type[Renewal]) -> Fit:
+        if self._template is self._request.template:
+            self._calibrate()
         search, request = self._search, self._request
-        if self._template.ruptures and self._template is request.template:
-            self._stage = "ruptures"
-            start = self._guesses(Exponential, request.initial | request.fixed)[0]
-            self._template, self._generic = ruptures.calibrated(
-                search, start, self._template.ruptures, self._alternate
-            )
         maximum, notes = self._highest(law)
         self._stage = f"{law.NAME}, standard errors"
         verdict = judge(search, maximum.point)
@@ -85,7 +79,7 @@ class Fitter:
                 f'{declustered.MOST_ALTERNATIONS} alternations. Try background="kde".'
             )
         notes += ruptures.generic_warnings(model, self._catalog, self._generic)
-        notes += verdict.warnings
+        notes += verdict.warnings + orphans.warnings(model)
         notes += doubts.absorbed_aftershocks(model, self._catalog) + doubts.time_unit(
             model, self._catalog
         )
@@ -116,6 +110,30 @@ class Fitter:
         )
         self._started, self._evaluations, self._best = time.perf_counter(), 0, None
         return result
+
+    def _new_search(self, model: Model, fixed: dict[str, float]) -> Search:
+        b = model.require_magnitudes().b
+        likelihood = Likelihood(self._backend, self._catalog, self._alternate, b, model.orphans)
+        accuracy = Accuracy(self._request.options.tolerance, self._mixed)
+        return Search(likelihood, fixed, accuracy, self._observe)
+
+    def _calibrate(self) -> None:
+        """Settings that come from rough fits, and that the real one holds."""
+        given = self._request.initial | self._request.fixed
+        if self._template.ruptures:
+            self._stage = "ruptures"
+            start = self._guesses(Exponential, given)[0]
+            self._template, self._generic = ruptures.calibrated(
+                self._search, start, self._template.ruptures, self._alternate
+            )
+        for _ in range(orphans.ROUNDS if self._catalog.mc_history else 0):
+            self._stage = "unrecorded events"
+            start = self._guesses(Exponential, {} if self._template.orphans else given)[0]
+            model = self._search.maximise(
+                start, _NULL_GAIN, self._alternate, rough=True
+            ).point.model
+            self._template = replace(model, orphans=orphans.orphans_of(model, self._catalog))
+            self._search = self._new_search(self._template, self._search.fixed)
 
     def rough_maximum(self, model: Model, alternate: bool = False) -> Point:
         """Good to a digit or two in the log-likelihood."""
@@ -206,7 +224,7 @@ class Fitter:
     def _guesses(self, law: type[Renewal], given: dict[str, float]) -> list[Model]:
         model = _with_law(self._template, law)
         if self._template is not self._request.template:
-            return [model.updated(given)]  # already fitted once, for its ruptures
+            return [model.updated(given)]  # already fitted once, for its settings
         model = model.updated(starts.temporal_start(self._backend, self._catalog) | given)
         model = self._search.coordinates(model).within_bounds(model)
         model = starts.balanced(model, self._catalog).updated(given)
