@@ -15,7 +15,7 @@ use_environment() {
         fi
         echo "Installing into $1; this takes a minute or two, once." >&2
         "$python" -m venv --clear "$folder"
-        "$folder/bin/python" -m pip install --quiet --editable "$root$2" >&2
+        "$folder/bin/python" -m pip install --quiet --no-compile --editable "$root$2" >&2
         echo "$wanted" >"$folder/installed"
     fi
     export PATH=$folder/bin:$PATH

@@ -10,7 +10,7 @@ from retas_gpu.catalog.readers import headers, objects, stamps
 from retas_gpu.catalog.readers.cells import Cells, parse_numbers, require_on_globe
 from retas_gpu.catalog.readers.read import read_catalog
 from retas_gpu.catalog.readers.roles import SAMPLE_ROWS, Columns, is_magnitude_type
-from retas_gpu.catalog.readers.times import TimeOptions
+from retas_gpu.catalog.readers.times import TimeOptions, is_time
 from retas_gpu.errors import InputError
 
 _NUMERIC = ("longitude", "latitude", "depth", "magnitude")
@@ -90,8 +90,8 @@ def _numbers(column: pd.Series, name: str) -> np.ndarray:
 def _utc(frame: pd.DataFrame) -> pd.DatetimeIndex:
     """From one column or several, as in a file."""
     names = list(frame.columns)
-    if names.count("time") == 1 and _holds_clock_times(frame["time"]):
-        return _in_utc(frame["time"])
+    if names.count("time") == 1 and _holds_whole_times(frame["time"]):
+        frame, names = frame[["time"]], ["time"]
     first = [_cells(frame.iloc[:SAMPLE_ROWS, k], "").text for k in range(len(names))]
     mapping = {"time": "time"} if "time" in names else {}
     roles = Columns("The frame", names, list(zip(*first, strict=True)), mapping).time_roles()
@@ -109,9 +109,11 @@ def _utc(frame: pd.DataFrame) -> pd.DatetimeIndex:
     )
 
 
-def _holds_clock_times(column: pd.Series) -> bool:
-    dated = pd.api.types.is_datetime64_any_dtype(column)
-    return bool(dated and (column.empty or (column != column.dt.normalize()).any()))
+def _holds_whole_times(column: pd.Series) -> bool:
+    """Dates with clock times, beside which other columns say nothing more."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return bool(column.empty or (column != column.dt.normalize()).any())
+    return any(":" in text and is_time(text) for text in _cells(column[:SAMPLE_ROWS], "").text)
 
 
 def _in_utc(column: pd.Series) -> pd.DatetimeIndex:

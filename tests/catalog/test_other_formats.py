@@ -119,6 +119,13 @@ def test_a_clock_under_an_unknown_name_is_not_lost(read):
         read("date,stund,lon,lat,mag\n2016-02-13,13,1,2,4\n")
 
 
+def test_other_columns_do_not_get_in_the_way_of_a_time(read):
+    text = "year,month,day,hour,minute,datum,T,lon,lat,mag\n2016,2,13,13,6,WGS84,71.5,1,2,4\n"
+    assert read(text)["time"][0] == EXPECTED["time"][1]
+    frame = EXPECTED.assign(time=EXPECTED["time"].astype(str), year=16, month="Feb", day="Monday")
+    assert rg.Catalog.from_frame(frame).origin == EXPECTED["time"][0]
+
+
 def test_several_time_columns_must_agree_unless_one_is_utc(read):
     row = "2016-02-13,13:06:00,2016-02-13 14:06:00,1,2,4\n"
     with pytest.raises(rg.InputError, match="several time columns"):

@@ -5,7 +5,7 @@ from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import retas_gpu as rg
-from retas_gpu.tasks.residuals import randomised
+from retas_gpu.tasks.residuals import randomised, strips
 from tests.support import samples
 from tests.support.plain import Plain
 from tests.support.samples import (
@@ -114,3 +114,17 @@ def test_scores_against_the_plain_intensity(model, region, anywhere):
     found = rg.score(model, catalog, **anywhere)
     assert found.temporal == pytest.approx(np.mean(temporal), abs=1e-8)
     assert found.spatial == (pytest.approx(np.mean(spatial), abs=1e-8) if model.spatial else None)
+
+
+def test_kernels_drawn_through_strips_follow_their_density_on_the_meridian():
+    rng = np.random.default_rng(0)
+    centres, widths, weights = rng.normal(0, 3, 60), np.exp(rng.random(60)), rng.random(60)
+    meridians, draws = np.array([-4.0, 0.3, 0.31, 7.0]), 200_000
+    strip = strips.strip_width(widths, meridians)
+    mass, chosen, kept = strips.draw_kernels(rng, centres, widths, weights, meridians, draws, strip)
+    for x, bound, row, keep in zip(meridians, mass, chosen, kept, strict=True):
+        expected = draws * weights * stats.norm.pdf(x, centres, widths) / bound
+        assert keep.mean() > 0.7
+        assert (
+            np.abs(np.bincount(row[keep], minlength=60) - expected) < 4.5 * np.sqrt(expected + 1)
+        ).all()

@@ -15,8 +15,8 @@ _NAMES = {
         "hora fechahora fechayhora horaorigen datahora heure dateheure ora orario dataora "
         "tempoorigine uhrzeit zeit herdzeit saat zaman oluszamani tijd tid czas waktu время ωρα "
         "時刻 時間 时间 发震时刻 发震时间 発生時刻 地震の発生時刻 地震時間 발생시각",
-        "t days timedays epoch unixtime",
     ),
+    "elapsed": ("t days timedays epoch unixtime",),
     "date": (
         "date origindate eventdate yyymmdd yyyymmdd",
         "yymmdd fecha data datum dato tarih olustarihi tanggal дата ημερομηνια 日付 年月日 日期 "

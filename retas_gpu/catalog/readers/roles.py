@@ -56,7 +56,11 @@ class Columns:
     def roles(self, counted: bool) -> dict[str, int]:
         """The position of every column that will be read. `counted`: times are plain numbers."""
         of_time = self.time_roles(counted)
-        found = {role: claims for role, claims in self._found.items() if role not in stamps.ROLES}
+        found = {
+            role: claims
+            for role, claims in self._found.items()
+            if role not in (*stamps.ROLES, "elapsed")
+        }
         located = found.keys() & {"longitude", "latitude"}
         self._require(found, ["magnitude", *["longitude", "latitude"] * bool(located)])
         if "event_type" not in self._chosen:
@@ -80,6 +84,21 @@ class Columns:
 
     def time_roles(self, counted: bool = False) -> dict[str, int]:
         found = {role: claims for role, claims in self._found.items() if role in stamps.ROLES}
+        # Words like datum and data also mean other things.
+        dates = [
+            p
+            for p in found.get("date", [])
+            if any(v[0].isdigit() or times.is_time(v) for v in self._values(p))
+        ]
+        if not dates and "date" not in self._chosen and found.keys() & {"time", "year"}:
+            found.pop("date", None)
+        wanted = (
+            counted
+            or "elapsed" in self._chosen
+            or not found.keys() & {"time", "date", "year", "decimal_year"}
+        )
+        if wanted and "elapsed" in self._found and "time" not in self._chosen:
+            found = {"time": self._found["elapsed"]}
         for role in found.keys() & {"time", "date"}:
             found[role] = [
                 p for p in found[role] if "utc" in headers.unit_of(self._header[p])

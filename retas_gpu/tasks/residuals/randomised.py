@@ -21,6 +21,7 @@ from retas_gpu.likelihood.terms.term import Emitters, event_points
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
 from retas_gpu.model.profile import Profile
+from retas_gpu.tasks.residuals import strips
 
 DRAWS = 99
 DRAWS_WHEN_MANY, _MANY_EVENTS = 7, 20_000
@@ -89,7 +90,13 @@ class Ranker:
             return _Draws(mass, np.broadcast_to(events.x[:, None], shape) if on_meridian else x, y)
         masses = self._likelihood.background.mixture(kernels).masses
         weights = density.normalised_weights(kernels.weights, masses)
-        if on_meridian:
+        widths, kept = kernels.bandwidth[0] * kernels.stretch, np.ones(shape, dtype=bool)
+        strip = strips.strip_width(widths, events.x) if len(events) > _MANY_EVENTS else None
+        if on_meridian and strip:
+            mass, chosen, kept = strips.draw_kernels(
+                self._rng, kernels.x, widths, weights, events.x, self.draws, strip
+            )
+        elif on_meridian:
             pairs = density.kernel_pairs(self._backend, kernels, slice(None), events.x, events.y)
             kernel = density.mixture_kernel(self._backend, kernels, weights)
             mass, chosen = self._choose(pairs, replace(kernel, profile=kernels.profile.marginal))
@@ -97,9 +104,8 @@ class Ranker:
             mass = np.full(len(events), weights.sum())
             chosen = self._rng.choice(len(weights), shape, p=weights / weights.sum())
         centres, sharpness = (kernels.x[chosen], kernels.y[chosen]), kernels.stretch[chosen] ** -2.0
-        return _Draws(
-            mass, *self._scatter(kernels.profile, centres, sharpness, events, on_meridian)
-        )
+        x, y = self._scatter(kernels.profile, centres, sharpness, events, on_meridian)
+        return _Draws(mass, x, np.where(kept, y, np.nan))
 
     def _choose(self, pairs: Pairs, kernel: PairKernel) -> tuple[Host, Host]:
         space = self._backend.space

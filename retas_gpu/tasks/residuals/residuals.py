@@ -20,6 +20,7 @@ from retas_gpu.likelihood.summation import (
 )
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.evaluate import prepared
+from retas_gpu.tasks.fitting.blas import one_blas_thread
 from retas_gpu.tasks.residuals.closed_form import exact_ranks, has_closed_form
 from retas_gpu.tasks.residuals.randomised import Ranker
 from retas_gpu.tasks.simulation.cascade import checked_seed
@@ -110,7 +111,7 @@ def residuals(
     and W are randomised ranks: with the power law or ruptures, or on a polygon.
     """
     seed = checked_seed(seed)
-    with prepared(model, catalog, backend, device) as likelihood:
+    with prepared(model, catalog, backend, device) as likelihood, one_blas_thread():
         observed = likelihood.catalog
         if lags is None:
             lags = max(1, min(_DEFAULT_LAGS, len(observed) // 5))
