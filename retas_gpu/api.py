@@ -7,6 +7,7 @@ from retas_gpu.errors import BackendError, EventLimitError, InputError, RetasErr
 from retas_gpu.interface.download.client import DownloadError
 from retas_gpu.interface.download.fetch import fetch_catalog
 from retas_gpu.interface.other_packages import from_etas, from_r_etas
+from retas_gpu.interface.plots import plot_magnitudes
 from retas_gpu.interface.saved import load
 from retas_gpu.model.background import KernelDensity, Uniform
 from retas_gpu.model.incompleteness import ShortTermIncompleteness
@@ -77,6 +78,7 @@ __all__ = [
     "load",
     "loglik",
     "loglik_and_gradient",
+    "plot_magnitudes",
     "read_catalog",
     "residuals",
     "score",

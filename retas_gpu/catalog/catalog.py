@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -156,13 +155,6 @@ class Catalog:
         if (history := self.mc_history) is None:
             return {}
         return dict(zip(self.dates(np.array(history.days)), history.levels, strict=True))
-
-    def plot(self, path: str | PathLike[str] | None = None) -> Any:
-        """Frequency against magnitude, and magnitude against time, as a Matplotlib figure. To
-        choose mc by them, select the catalog without one."""
-        from retas_gpu.interface.plots.magnitudes import plot_magnitudes
-
-        return plot_magnitudes(self, path)
 
     def _announced(self) -> "Catalog":
         for message in self.warnings:

@@ -194,7 +194,7 @@ def test_auto_finds_an_mc_above_which_b_is_right(tmp_path):
     assert f"estimated mc = {catalog.mc:g}, the larger of maximum curvature" in str(catalog)
     b, error = rg.b_positive(catalog)
     assert abs(b - 1) < 3 * error < 0.1
-    frequency, history = catalog.plot(tmp_path / "mc.png").axes
+    frequency, history = rg.plot_magnitudes(catalog, tmp_path / "mc.png").axes
     assert frequency.lines[0].get_ydata()[0] == len(history.lines[0].get_xdata()) == len(catalog)
 
 

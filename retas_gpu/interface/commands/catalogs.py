@@ -20,6 +20,7 @@ from retas_gpu.interface.commands.selecting import (
 )
 from retas_gpu.interface.download.fetch import fetch_catalog
 from retas_gpu.interface.download.services import HOSTS
+from retas_gpu.interface.plots import plot_magnitudes
 from retas_gpu.model.magnitudes import b_positive, estimate_b
 
 
@@ -87,4 +88,4 @@ def mc(
         },
     )
     if plot:
-        everything.plot(plot)
+        plot_magnitudes(everything, plot)

@@ -15,7 +15,7 @@ from retas_gpu.interface.plots import canvas
 _MOST_WINDOWS, _EVENTS_PER_WINDOW = 30, 300
 
 
-def plot_magnitudes(catalog: Catalog, path: FileName | None) -> Figure:
+def draw(catalog: Catalog, path: FileName | None) -> Figure:
     figure = canvas.new_figure(11, 4.2)
     frequency, history = figure.subplots(1, 2, width_ratios=(2, 3))
     t, m = catalog.t[catalog.inside], catalog.m[catalog.inside]
