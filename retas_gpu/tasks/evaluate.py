@@ -35,7 +35,7 @@ def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Itera
             likelihood.orphans,
         )
         if likelihood is None or held != (engine, observed.G, b, model.orphans):
-            own = proxy(catalog) if observed is catalog else observed
+            own: Any = proxy(catalog) if observed is catalog else observed
             likelihood = Likelihood(engine, own, b=b, orphans=model.orphans)
         yield likelihood
         likelihood.forget_results()

@@ -74,7 +74,7 @@ def _fresh_process(owner: int) -> "subprocess.Popen[bytes]":
 def serve() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     answers, sys.stdout = sys.stdout.buffer, sys.stderr
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         task, item = pickle.load(sys.stdin.buffer)
         try:
             pickle.dump((_on_a_worker(task, item), None), answers)
