@@ -1,7 +1,7 @@
 """How evenly each CUDA kernel spreads its work over its blocks, on Southern California at M >= 2.
 
-The kernels run on the host, through the tests' stand-in device, and work is counted in calls of
-exp and log. This is no timing. Run it from the root of the checkout: python -m scripts.block_shares
+The kernels run on the host, through the tests' stand-in device, and work is counted in basic blocks
+of machine code. This is no timing. From the root of the checkout: python -m scripts.block_shares
 """
 
 import importlib
@@ -12,7 +12,46 @@ from dataclasses import replace
 import numpy as np
 
 import retas_gpu as rg
-from retas_gpu.backends.cuda import device
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.cuda import card, device
+from retas_gpu.likelihood import summation
+from retas_gpu.likelihood.likelihood import Likelihood
+
+# Kernels that visit every pair get only one target in this many.
+_SPARSE = 100
+
+
+def run_every_kernel(catalog: rg.Catalog) -> None:
+    gaussian = rg.fit(catalog, backend="numba").model
+    power_law = rg.fit(catalog, spatial="power-law", backend="numba").model
+    ruptures = rg.Ruptures(0.001, h=1.0, a=2.0, s=0.5, m_r=4.5, beta=2.3, k=None)
+    poisson = replace(power_law, renewal=rg.Exponential(1.0), ruptures=ruptures)
+    with use_backend("numba") as engine:
+        phi = summation.sums_within(Likelihood(engine, catalog), power_law, 1e-3)[0].phi
+
+    rg.loglik(replace(poisson, spatial=None, ruptures=None), catalog, backend="cupy")
+    rg.simulate(gaussian, catalog.end, seed=1, m_max=7.5, backend="cupy")
+    with use_backend("cupy") as engine:
+        likelihood, space = Likelihood(engine, catalog), engine.space
+        triggering, term = likelihood.triggering, likelihood.triggering.ordinary
+        likelihood.run_chain(power_law, space.upload(phi), smooth=True)
+        triggering.integral(power_law)
+        allowed, uniforms = space.upload(0.3 * phi), space.upload(np.full((len(phi), 1), 0.5))
+        for mixed in (False, True):
+            triggering.sums(gaussian, mixed=mixed)
+            triggering.grouped(poisson, allowed).sums(poisson, mixed=mixed)
+        term.pairs.parents(term.kernel(gaussian), uniforms)
+        term.pairs.grouped(term.kernel(power_law), allowed).parents(
+            term.kernel(power_law), uniforms
+        )
+
+        assert catalog.plane_region is not None
+        west, east, south, north = bounds = catalog.plane_region.bounds
+        triangle = rg.Region.polygon([(west, south), (east, south), (west, north)]).in_plane()
+        profile, (_, x, y) = power_law.kernel.profile, term.pairs.source_columns
+        engine.region_moments(profile, x, y, term.pairs.sharpness(profile), triangle)
+        sparse = engine.pairs(term.pairs.sources, term.pairs.sources[::_SPARSE])
+        sparse.box_ranks(term.kernel(gaussian), bounds)
 
 
 def main() -> None:
@@ -21,30 +60,24 @@ def main() -> None:
         os.path.join(os.environ["RETAS_DATA"], "catalogs/socal_1981_2018.csv.gz")
     )
     region = rg.Region.box(-121.5, -114, 32, 37)
-    catalog = rg.Catalog.from_frame(events, region=region, start="1981", end="2019", mc=2)
-    gaussian = rg.fit(catalog, backend="numba").model
-    ruptures = rg.Ruptures(0.001, h=1.0, a=2.0, s=0.5, m_r=4.5, beta=2.3, k=None)
-    others = replace(
-        gaussian,
-        renewal=rg.Exponential(1.0),
-        spatial=rg.PowerLaw(0.17, 1.5, 0.5),
-        ruptures=ruptures,
-    )
-
     gpu = importlib.import_module("tests.support.stand_in").StandInGpu("counting")
     device.import_cupy = lambda: (gpu.cupy, gpu.xp)
-    rg.loglik_and_gradient(gaussian, catalog, backend="cupy")
-    rg.decluster(others, catalog, tolerance=1e-3, backend="cupy")
-    rg.loglik(replace(others, spatial=None, ruptures=None), catalog, backend="cupy")
-    rg.simulate(gaussian, catalog.end, seed=1, m_max=7.5, backend="cupy")
+    run_every_kernel(rg.Catalog.from_frame(events, region=region, start="1981", end="2019", mc=2))
 
-    print("| Kernel | Launches | Blocks in the largest | Share of each launch's largest block |")
-    print("|---|---|---|---|")
-    for name, launches in sorted(gpu.block_work.items()):
-        if total := sum(map(sum, launches)):
-            # A launch lasts as long as its slowest block.
-            share = np.sum([max(work) for work in launches]) / total
-            print(f"| `{name}` | {len(launches)} | {max(map(len, launches)):,} | {share:.2%} |")
+    kernel_names = importlib.import_module("tests.support.host_build").kernel_names
+    rows = {
+        f"`{name}`": [name] for file in card.FILES for name in kernel_names(card.source_of(file))
+    }
+    rows["the whole p_ij pass"] = kernel_names(card.source_of("chain"))
+    print("| Kernel | Launches | Most blocks | Work in each launch's largest block | Work |")
+    print("|---|---|---|---|---|")
+    for label, names in rows.items():
+        launches = [work for name in names for work in gpu.block_work[name]]
+        counts = f"{len(launches)} | {max(map(len, launches)):,}"
+        print(
+            f"| {label} | {counts} | {gpu.largest_share(names):.2%} | "
+            f"{sum(map(sum, launches)):.2g} |"
+        )
 
 
 if __name__ == "__main__":

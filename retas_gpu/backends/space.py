@@ -1,5 +1,6 @@
 """Where arrays live."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 from array_api_compat import is_numpy_namespace
 
 from retas_gpu.arrays import Array, Host, Namespace
+
+_CACHE_LINE = 64
 
 
 @dataclass(frozen=True)
@@ -37,3 +40,11 @@ class Space:
 
     def arange(self, count: int, dtype: str = "int64") -> Array:
         return self.xp.arange(count, dtype=getattr(self.xp, dtype), device=self.device)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any = np.float64) -> Host:
+    """A host array that starts on a cache line, so that no vector of its rows lies across two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -room.ctypes.data % _CACHE_LINE
+    return room[start : start + size].view(dtype).reshape(shape)

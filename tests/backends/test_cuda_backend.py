@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import retas_gpu as rg
 from retas_gpu.backends import choose
-from retas_gpu.backends.cuda import card, chain, device
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.cuda import card, device
 from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.tasks import workers
@@ -41,24 +42,50 @@ def test_a_whole_fit_matches_numba(gpu, monkeypatch, renewal, spatial, backgroun
 
 
 @pytest.mark.parametrize("kernel", [MODEL.spatial, POWER_LAW])
-def test_an_evaluation_costs_the_same_launches_and_copies_at_any_size(stand_in, kernel):
+def test_an_evaluations_launches_and_copies_do_not_grow_with_the_catalog(stand_in, kernel):
     model, costs = variant(spatial=kernel, background=rg.Uniform()), []
     for days in (700.0, 1600.0):
         catalog = simulated(model, days, start=days / 2)
         likelihood = Likelihood(device.open_backend(None), catalog)
         likelihood.value_and_gradient(model)
         stand_in.counts.clear()
+        stand_in.launched.clear()
         stand_in.largest_array = 0
         stand_in.peak_bytes = before = stand_in.bytes_held
         likelihood.value_and_gradient(model.updated({"c": 0.02}))
-        costs.append((stand_in.counts["launches"], stand_in.counts["downloads"]))
+        # The p_ij pass has a round for each window of its longest stretch.
+        in_rounds = sum(name.startswith(("weigh_", "solve_")) for name in stand_in.launched)
+        costs.append((stand_in.counts["launches"] - in_rounds, stand_in.counts["downloads"]))
+        assert 0 < in_rounds <= 56
         assert stand_in.counts["uploaded_bytes"] < 4000, "the catalog is not uploaded again"
-        assert stand_in.largest_array < 100 * len(catalog.t)
+        assert stand_in.largest_array < 350 * len(catalog.t), "the windows' densities"
         assert stand_in.peak_bytes - before < 600 * len(catalog.t), "temporary arrays count too"
         assert likelihood.chain.stretches_used > 2
     assert costs[0] == costs[1]
     assert costs[0][0] <= 100
     assert costs[0][1] <= 10
+
+
+def test_one_long_burst_is_spread_over_many_blocks(stand_in):
+    stand_in.mode, rng = "counting", np.random.default_rng(0)
+    t, law = np.append(0.0, np.sort(10 ** rng.uniform(-2, 1, 3000))), rg.Gamma(0.6, 3.0)
+    odds = rng.normal(-8.0, 1.0, len(t))
+    with use_backend("cupy") as engine:
+        burst = engine.chain(t, 11.0)
+        found = engine.space.download(burst.run(engine.space.upload(odds), law, True).p_main)
+    assert burst.stretches_used == 1
+    assert stand_in.largest_share(kernel_names(card.source_of("chain"))) < 0.15
+    with use_backend("numpy") as engine:
+        assert_allclose(found, engine.chain(t, 11.0).run(odds, law, True).p_main, atol=1e-9)
+
+
+def test_the_scan_of_sums_over_time_is_spread_over_many_blocks(stand_in):
+    stand_in.mode, model = "counting", variant(renewal=rg.Exponential(1.0), spatial=None)
+    catalog = simulated(days=9000)
+    assert rg.loglik(model, catalog, backend="cupy") == pytest.approx(
+        rg.loglik(model, catalog, backend="numba"), rel=1e-10
+    )
+    assert stand_in.largest_share(["carry_states", "spread_states"]) < 0.05
 
 
 def test_split_launches_and_block_order_change_nothing(stand_in, monkeypatch):
@@ -67,11 +94,10 @@ def test_split_launches_and_block_order_change_nothing(stand_in, monkeypatch):
     stand_in.reverse = True
     assert_array_equal(scaled_gradient(MODEL, catalog, backend="cupy"), whole)
     monkeypatch.setattr(card, "WORK_PER_LAUNCH", 30_000)
-    monkeypatch.setattr(chain, "STATES_PER_LAUNCH", 5000)
     monkeypatch.setattr("retas_gpu.backends.cuda.pairs.FEWEST_BLOCKS", 3)
     stand_in.launched.clear()
     assert_allclose(scaled_gradient(MODEL, catalog, backend="cupy"), whole, rtol=0, atol=1e-7)
-    assert min(stand_in.launched.count(name) for name in ("sums", "forward", "backward")) > 3
+    assert min(stand_in.launched.count(name) for name in ("sums", "gap_moments")) > 3
 
 
 def test_the_stand_in_refuses_what_a_device_would_get_wrong(stand_in):

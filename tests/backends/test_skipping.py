@@ -72,7 +72,7 @@ def test_the_burst_matches_plain_numpy_and_states_are_really_dropped():
     assert np.diff(rg.latest_main_shock(MODEL, catalog).indptr)[-1] < 200
 
 
-@pytest.mark.parametrize("warm_ups", [stretched_chain.WARM_UPS, (33.0, 128.0), (33.0,)])
+@pytest.mark.parametrize("warm_ups", [stretched_chain.WARM_UPS, (8.0, 128.0), (8.0,)])
 @pytest.mark.parametrize(
     "law", [MODEL.renewal, rg.Weibull(0.3, 0.2), rg.Weibull(2.0, 1.0)], ids=str
 )
@@ -83,12 +83,13 @@ def test_seams_are_verified(law, warm_ups, fused, monkeypatch):
     with use_backend(**fused) as engine:
         whole = Likelihood(replace(engine, skipping=False), catalog)
         monkeypatch.setattr(type(whole.chain), "EVENTS_PER_STRETCH", 200)
+        monkeypatch.setattr(type(whole.chain), "WINDOW", 16)
         cut = Likelihood(engine, catalog)
         found, expected = cut.value_and_gradient(model), whole.value_and_gradient(model)
         assert_allclose(*(engine.space.download(e.p_main) for e in (found, expected)), atol=1e-9)
     assert found.loglik == pytest.approx(expected.loglik, abs=1e-9 * len(catalog))
     assert found.gradient == pytest.approx(expected.gradient, abs=1e-5)
-    if warm_ups == (33.0,):
+    if warm_ups == (8.0,):
         assert cut.chain.stretches_used == 1
     elif law == MODEL.renewal:
         assert cut.chain.stretches_used > 1

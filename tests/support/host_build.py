@@ -10,9 +10,11 @@ from pathlib import Path
 
 HEADER = Path(__file__).with_name("host_cuda.h")
 BUILDS = Path(__file__).parents[2] / "build" / "host-cuda"
+# A fortified _longjmp refuses to change stacks.
+FIBERS = ("-O2", "-U_FORTIFY_SOURCE")
 FLAGS = {
-    "fibers": ("-O2",),
-    "counting": ("-O2", "-DCOUNT_WORK"),
+    "fibers": FIBERS,
+    "counting": (*FIBERS, "-DCOUNT_WORK", "-fsanitize-coverage=trace-pc"),
     "address": (
         "-O1",
         "-DREAL_THREADS",

@@ -4,11 +4,13 @@
 // them reach. With -DREAL_THREADS they are threads, for the sanitizers.
 #include <math.h>
 #include <pthread.h>
+#include <setjmp.h>
 #include <ucontext.h>
 
 #include <algorithm>
 #include <atomic>
 #include <functional>
+#include <memory>
 #include <string>
 #include <thread>
 #include <type_traits>
@@ -60,53 +62,72 @@ static int run_grid(unsigned blocks, bool reverse, const std::function<void()>& 
 }
 #else
 static Index threadIdx, blockIdx;
-static ucontext_t scheduler;
-static std::vector<ucontext_t> fibers;
 static const std::function<void()>* fiber_body;
 static unsigned finished;
 
-// With -DCOUNT_WORK, the work of each block of the last launch: its calls of exp and log.
+// Fibers start once, and then switch by _longjmp, which unlike swapcontext makes no system call.
+struct Fiber {
+    jmp_buf place;
+    ucontext_t start;
+    char stack[1 << 16];
+};
+static jmp_buf scheduler;
+static std::vector<std::unique_ptr<Fiber>> fibers;
+
+// With -DCOUNT_WORK, the work of each block of the last launch, in basic blocks of machine code.
 static std::vector<unsigned long long> block_work;
 static unsigned long long work;
 extern "C" const unsigned long long* work_by_block() { return block_work.data(); }
+#define UNCOUNTED __attribute__((noinline, no_sanitize_coverage))
 #ifdef COUNT_WORK
-#define exp(x) (++work, exp(x))
-#define expm1(x) (++work, expm1(x))
-#define log(x) (++work, log(x))
-#define logf(x) (++work, logf(x))
-#define log1p(x) (++work, log1p(x))
-#define erfc(x) (++work, erfc(x))
+extern "C" UNCOUNTED void __sanitizer_cov_trace_pc() { ++work; }
+// A GPU spends some fifty instructions on each of these, or about this many basic blocks.
+constexpr int PER_CALL = 8;
+#define exp(x) (work += PER_CALL, exp(x))
+#define expm1(x) (work += PER_CALL, expm1(x))
+#define log(x) (work += PER_CALL, log(x))
+#define log1p(x) (work += PER_CALL, log1p(x))
+#define erfc(x) (work += PER_CALL, erfc(x))
 #endif
 
-inline void __syncthreads() { swapcontext(&fibers[threadIdx.x], &scheduler); }
+static UNCOUNTED void __syncthreads() {
+    if (!_setjmp(fibers[threadIdx.x]->place)) _longjmp(scheduler, 1);
+}
 
-static void run_fiber() {
-    (*fiber_body)();
-    ++finished;
+static UNCOUNTED void run_fiber() {
+    for (;; ++finished) {
+        __syncthreads();
+        (*fiber_body)();
+    }
+}
+
+static UNCOUNTED void resume(unsigned thread) {
+    threadIdx.x = thread;
+    if (!_setjmp(scheduler)) _longjmp(fibers[thread]->place, 1);
+}
+
+static UNCOUNTED void add_fiber() {
+    threadIdx.x = fibers.size();
+    Fiber& fiber = *fibers.emplace_back(new Fiber);
+    getcontext(&fiber.start);
+    fiber.start.uc_stack = {fiber.stack, 0, sizeof fiber.stack};
+    makecontext(&fiber.start, run_fiber, 0);
+    if (!_setjmp(scheduler)) setcontext(&fiber.start);
 }
 
 // Returns 1 if some threads end while others wait at a barrier.
-static int run_grid(unsigned blocks, bool reverse, const std::function<void()>& kernel) {
-    constexpr size_t STACK = 1 << 16;
-    static std::vector<char> stacks(1024 * STACK);
-    fibers.resize(blockDim.x);
+static UNCOUNTED int run_grid(unsigned blocks, bool reverse, const std::function<void()>& kernel) {
+    while (fibers.size() < blockDim.x) add_fiber();
     fiber_body = &kernel;
     block_work.clear();
     for (unsigned block = 0; block < blocks; ++block) {
         blockIdx.x = reverse ? blocks - 1 - block : block;
-        for (unsigned thread = 0; thread < blockDim.x; ++thread) {
-            getcontext(&fibers[thread]);
-            fibers[thread].uc_stack = {&stacks[thread * STACK], 0, STACK};
-            fibers[thread].uc_link = &scheduler;
-            makecontext(&fibers[thread], run_fiber, 0);
-        }
+        work = 0;
         for (finished = 0; finished == 0;)
-            for (unsigned thread = 0; thread < blockDim.x; ++thread) {
-                threadIdx.x = reverse ? blockDim.x - 1 - thread : thread;
-                swapcontext(&scheduler, &fibers[threadIdx.x]);
-            }
-        if (finished != blockDim.x) return 1;
-        block_work.push_back(std::exchange(work, 0));
+            for (unsigned thread = 0; thread < blockDim.x; ++thread)
+                resume(reverse ? blockDim.x - 1 - thread : thread);
+        if (finished != blockDim.x) return fibers.clear(), 1;
+        block_work.push_back(work);
     }
     return 0;
 }

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import retas_gpu as rg
-from retas_gpu.backends.cuda import card, chain, device
+from retas_gpu.backends.cuda import card, chain, device, pairs
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.space import Space
 from retas_gpu.likelihood.likelihood import Likelihood
@@ -131,12 +131,9 @@ def main(mode, file, barrier=None):
 
     gpu = StandInGpu(mode, edit=edit)
     device.import_cupy = lambda: (gpu.cupy, gpu.xp)
-    # Small enough that slabs, seams and resumed stretches all occur.
-    card.WORK_PER_LAUNCH, chain.STATES_PER_LAUNCH, chain.CudaChain.EVENTS_PER_STRETCH = (
-        9000,
-        2000,
-        32,
-    )
+    # Small enough that slabs, levels of the scan, seams and blocks of states all occur.
+    card.WORK_PER_LAUNCH, pairs.SCAN_RADIX = 9000, 2
+    chain.CudaChain.WINDOW = chain.CudaChain.EVENTS_PER_STRETCH = 32
     for name in TOURS if file == "all" else [file]:
         TOURS[name](129 if name != "branching" else 65)
     if file == "all":

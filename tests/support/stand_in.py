@@ -135,6 +135,11 @@ class StandInGpu:
         self.cupy.__version__ = "stand-in"
         self.xp = _Recorded("array_api_compat.cupy", self.used, self._array_function)
 
+    def largest_share(self, kernels):
+        """Of these kernels' counted work: a launch lasts as long as its slowest block."""
+        launches = [work for name in kernels for work in self.block_work[name]]
+        return sum(map(max, launches)) / sum(map(sum, launches))
+
     def _count_cards(self):
         self._process = self._process or os.getpid()
         if self._process != os.getpid():

@@ -130,13 +130,16 @@ def complete_blocks(states: States, k: ChainConstants, stop: int, live: int) -> 
 @inlined
 def _largest_block(states: States, now: float, stop: int, live: int) -> int:
     """The size of the largest block that ends at `stop` and serves now; 0 if there is none."""
-    size, age = SMALLEST_BLOCK, now - states.t[stop - 1]
-    while stop & (size - 1) == 0 and stop - size >= live:
+    size, age = stop & -stop, now - states.t[stop - 1]
+    while size >= SMALLEST_BLOCK:
         block = (2 * stop - size) // SMALLEST_BLOCK
-        if not states.blocks[block, YOUNGEST] <= age <= states.blocks[block, OLDEST]:
-            break
-        size *= 2
-    return size // 2 if size > SMALLEST_BLOCK else 0
+        if (
+            stop - size >= live
+            and states.blocks[block, YOUNGEST] <= age <= states.blocks[block, OLDEST]
+        ):
+            return size
+        size //= 2
+    return 0
 
 
 @inlined

@@ -11,6 +11,7 @@ from retas_gpu.backends.cpu.block_kernels import SCRATCH_ROWS, States
 from retas_gpu.backends.cpu.runtime import run_ranges
 from retas_gpu.backends.fused.state_blocks import BLOCK_FIELDS, block_count
 from retas_gpu.backends.fused.stretched_chain import PADDING, ChainConstants
+from retas_gpu.backends.space import aligned_empty
 from retas_gpu.model.renewal import Renewal
 
 # A spline of log(R / h) against the log of the age, with this step, is good to 1e-11.
@@ -20,7 +21,8 @@ _TIMES_PER_TASK = 2048
 
 def scratch_for(states: int) -> tuple[Host, Host]:
     """Room for `weigh`."""
-    return np.empty((SCRATCH_ROWS, states + 2 * PADDING)), np.empty(states + PADDING, np.int64)
+    columns = states + -states % PADDING + 2 * PADDING
+    return aligned_empty((SCRATCH_ROWS, columns)), np.empty(states + PADDING, np.int64)
 
 
 def clock_sums(

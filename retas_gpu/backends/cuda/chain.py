@@ -1,61 +1,106 @@
-"""Launches `chain.cu`: a block per stretch, again and again until every stretch is finished."""
+"""Launches `chain.cu`: two kernels in each round, until the longest stretch is finished."""
 
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import TINY, ChainPass
 from retas_gpu.backends.cuda.card import Card
 from retas_gpu.backends.fused.state_blocks import NODES
 from retas_gpu.backends.fused.stretched_chain import ChainConstants, ChainWork, StretchedChain
+from retas_gpu.backends.space import Space
+from retas_gpu.model.renewal import GapMoments, Renewal
 
-# One block works on one multiprocessor, which may do only 2 float64 operations a cycle.
-STATES_PER_LAUNCH = 2**21
+_SLICES, _BLOCKS_PER_WINDOW = 16, 32
+_DOUBLES_PER_WIDE = 2
+# A generous count of an event's candidates, with the old ones in blocks.
+_CANDIDATES = 1024
+# The kernels count a weight's powers of two in a float64. A law under which the catalog is too
+# unlikely for that to be exact, as in a wild trial step, is left to the CPU.
+_LOG_EXACT_EXPONENT = math.log(2.0**50)
 
 
 class CudaChain(StretchedChain):
-    EVENTS_PER_STRETCH = 256
-    MOST_STRETCHES = 2048
-    WARM_UPS_PER_STRETCH = 1.25
+    WINDOW = 128
+    EVENTS_PER_STRETCH = 512
+    MOST_STRETCHES = 1024
+    WARM_UPS_PER_STRETCH = 1.0
     space: Card
 
-    def _run_forward(self, work: ChainWork, constants: ChainConstants) -> Host:
-        self._norms = self.space.empty((2, self.count))
-        return self._run("forward", work, constants, 3, (self._norms,), ())
+    def run(self, odds: Array, law: Renewal, smooth: bool) -> ChainPass:
+        form = law.form
+        log_decay = form.power * (self._log_longest_gap - form.log_scale)
+        if log_decay + math.log(self.count) < _LOG_EXACT_EXPONENT:
+            return super().run(odds, law, smooth)
+        from retas_gpu.backends.cpu.backend import CpuChain
+
+        space, on_host = self.space, CpuChain(Space(np), self.times, self.end, self.cut < math.inf)
+        found = on_host.run(space.download(odds), law, smooth)
+        return replace(
+            found,
+            steps=space.upload(found.steps),
+            first=space.upload(found.first, "int64"),
+            p_main=space.upload(found.p_main) if smooth else None,
+        )
+
+    @cached_property
+    def _log_longest_gap(self) -> float:
+        return math.log(np.diff(self.times).max(initial=TINY))
+
+    def _run_forward(self, work: ChainWork, constants: ChainConstants) -> tuple[Host, int]:
+        space, (warm, begin, _) = self.space, work.plan
+        stretches, self._totals = len(begin) - 1, space.empty((self.count, _DOUBLES_PER_WIDE))
+        chain = self._arguments(work, constants)
+        lives = space.upload(warm, "int64")
+        table = space.empty((stretches, self._pairs_in_window, _DOUBLES_PER_WIDE))
+        older = space.empty((stretches, _SLICES, self.WINDOW, _DOUBLES_PER_WIDE))
+        for order, active, number in self._rounds(begin[1:] - warm[:-1]):
+            arguments = *chain, order, lives, table, older, number
+            space.launch("chain.weigh_forward", active * _BLOCKS_PER_WINDOW, *arguments)
+            space.launch("chain.solve_forward", active, *arguments)
+        report = space.empty((stretches, 2))
+        space.launch("chain.forward_seams", stretches, *chain, lives, report)
+        errors, last_live = space.download(report).T
+        return errors, int(last_live[-1])
 
     def _run_backward(
         self, work: ChainWork, constants: ChainConstants, latest: Array, p_main: Array
-    ) -> Host:
-        outputs = self.space.empty(work.high.shape), p_main
-        inputs = (
-            self._norms,
-            latest.shape[0],
-            latest,
-            self.space.zeros((*work.blocks.shape[:2], NODES)),
+    ) -> tuple[Host, Host]:
+        space, chain, (_, begin, top) = self.space, self._arguments(work, constants), work.plan
+        stretches = len(begin) - 1
+        table = space.empty((stretches, self._pairs_in_window))
+        shares, collected = (
+            space.zeros(work.high.shape),
+            space.zeros((*work.blocks.shape[:2], NODES)),
         )
-        return self._run("backward", work, constants, 6, (*inputs, *outputs), outputs)
+        results = p_main, latest.shape[0], latest
+        for order, active, number in self._rounds(top[1:] - begin[:-1]):
+            arguments = *chain, order, table, shares, collected
+            space.launch("chain.weigh_backward", active * _BLOCKS_PER_WINDOW, *arguments, number)
+            space.launch("chain.solve_backward", active, *arguments, *results, number)
+        errors, moments = space.empty(stretches), space.empty((len(GapMoments._fields), self.count))
+        space.launch("chain.backward_seams", stretches, *chain, shares, p_main, errors)
+        space.for_each("chain.gap_moments", self.count, _CANDIDATES, *chain, p_main, moments)
+        found = space.download(space.xp.concat([errors, space.xp.sum(moments, axis=1)]))
+        return found[:stretches], found[stretches:]
 
-    def _run(
-        self,
-        direction: str,
-        work: ChainWork,
-        constants: ChainConstants,
-        report_width: int,
-        arguments: tuple[Any, ...],
-        seam_arguments: tuple[Any, ...],
-    ) -> Host:
-        space, stretches = self.space, work.plan.shape[1] - 1
-        chain = self.count, work.high.shape[1], work.blocks.shape[1], stretches, *work
-        cursors, report = (
-            space.empty((stretches, 3), "int64"),
-            space.empty((stretches, report_width)),
-        )
-        resume = 0
-        while True:
-            progress = constants, STATES_PER_LAUNCH, resume, cursors
-            space.launch(f"chain.{direction}", stretches, *chain, *progress, *arguments, report)
-            space.for_each(
-                f"chain.{direction}_seams", stretches, 1, *chain, *seam_arguments, report
-            )
-            rows = space.download(report)
-            if not rows[:, -1].any():
-                return rows[:, :-1]
-            resume = 1
+    def _arguments(self, work: ChainWork, constants: ChainConstants) -> tuple[Any, ...]:
+        """CHAIN_PARAMETERS."""
+        sizes = self.count, work.high.shape[1], work.blocks.shape[1], work.plan.shape[1] - 1
+        arrays = work._replace(plan=self.space.upload(work.plan, "int64"))
+        return *sizes, self.WINDOW, self.space.upload(constants), self._totals, *arrays
+
+    @property
+    def _pairs_in_window(self) -> int:
+        return self.WINDOW * (self.WINDOW - 1) // 2
+
+    def _rounds(self, lengths: Host) -> Iterator[tuple[Array, int, int]]:
+        """The stretches, longest first; how many of them take part; and the round's number."""
+        order = self.space.upload(np.argsort(-lengths, kind="stable"), "int64")
+        for number, done in enumerate(range(0, lengths.max(), self.WINDOW)):
+            yield order, int(np.count_nonzero(lengths > done)), number

@@ -22,7 +22,7 @@ FEWEST_BLOCKS = 512
 _SAMPLE = 256
 # Gaussian sums reach to about this z; whole tiles add about this factor and this many pairs.
 _USUAL_REACH, _TILE_FACTOR, _TILE_PAIRS = 100.0, 2.0, 10 * TILE
-_CHUNK, _CHUNKS_PER_LAUNCH = 32, 2**16
+_CHUNK, SCAN_RADIX = 32, 16
 # A generous count of the terms that a target sums through a lattice.
 _TERMS_IN_LATTICE = 16_384
 _FLOATS_PER_SOURCE = 9
@@ -48,8 +48,9 @@ class CudaOutlines(FusedOutlines):
 
     def _launch(self, *arguments: Any) -> None:
         count, sizes = len(self.targets), (len(self.targets), self.order.shape[0])
+        _, begin, end, *_ = arguments
         # An event of an outline costs about a fifth of a pair term.
-        cost = len(self.points.length) + len(self.points.t) // 5
+        cost = end - begin + int(self.points.first[end] - self.points.first[begin]) // 5
         self.space.for_each("outlines.outline_sums", count, cost, *sizes, *arguments)
 
 
@@ -85,9 +86,14 @@ class CudaPairs(TiledPairs):
         inputs = len(self.sources), chunks, rates, self.source_columns[0], mixture, states
         marks = weights, self.m
         space.for_each("time_sums.own_states", chunks * rates, _CHUNK, *inputs, *marks)
-        for first in range(0, chunks, _CHUNKS_PER_LAUNCH):
-            span = first, min(first + _CHUNKS_PER_LAUNCH, chunks)
-            space.for_each("time_sums.carry_states", rates, 1, *inputs, *span)
+        strides = [SCAN_RADIX**k for k in range(chunks.bit_length())]
+        levels = [(stride, stride * SCAN_RADIX) for stride in strides if stride < chunks]
+        for stride, span in levels:
+            threads = -(-chunks // span) * rates
+            space.for_each("time_sums.carry_states", threads, SCAN_RADIX, *inputs, stride, span)
+        for stride, span in levels[-2::-1]:
+            threads = chunks // stride * rates
+            space.for_each("time_sums.spread_states", threads, 1, *inputs, stride, span)
         targets = (
             count,
             self.target_columns[0],

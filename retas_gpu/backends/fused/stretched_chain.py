@@ -7,7 +7,7 @@ the pass is redone with longer warm-ups, and finally in one piece.
 
 Warm-ups are measured in evidence for main-shocks, not in events, so a burst of aftershocks
 lengthens only its own. Neighbours overlap, so even and odd stretches use separate rows of the
-work arrays. The cuts never depend on the number of threads.
+work arrays. The cuts lie between windows of events, and never depend on the number of threads.
 """
 
 import math
@@ -23,8 +23,8 @@ from retas_gpu.backends.space import Space
 from retas_gpu.model.renewal import Renewal
 
 SEAM_TOLERANCE = 1e-11
-WARM_UPS = (128.0, 1024.0, 8192.0)
-_MOST_EVIDENCE_PER_EVENT = 32.0
+WARM_UPS = (128.0, 512.0, 4096.0)
+_MOST_EVIDENCE_PER_EVENT, _EVIDENCE_STEPS = 32.0, 2.0**16
 # Vector loads may run this far past the last event.
 PADDING = 16
 _STATES_WORTH_BLOCKS = 200_000
@@ -40,9 +40,10 @@ class ChainConstants(NamedTuple):
 
 
 class ChainWork(NamedTuple):
-    """Device arrays of one pass. A is held as high + low, which keeps its differences exact."""
+    """The arrays of one pass. Two numbers for each A keep its differences exact: on the CPU it is
+    high + low, and in CUDA the log of low * 2 ** high."""
 
-    plan: Array  # rows: where each stretch warms up from, begins, and warms up to backwards
+    plan: Host  # rows: where each stretch warms up from, begins, and warms up to backwards
     t: Array
     odds: Array
     decay: Array
@@ -54,36 +55,40 @@ class ChainWork(NamedTuple):
 
 
 class StretchedChain(Chain):
+    WINDOW: ClassVar[int]
     EVENTS_PER_STRETCH: ClassVar[int]
     MOST_STRETCHES: ClassVar[int]
     WARM_UPS_PER_STRETCH: ClassVar[float]
+    """At least 1, so that a warm-up reaches no further than the neighbour."""
 
     def __init__(self, space: Space, t: Host, end: float, skipping: bool) -> None:
         super().__init__(space, t, end, skipping)
         self._padded_t = space.upload(np.pad(t, (0, PADDING), mode="edge"))
-        most = min(self.count // self.EVENTS_PER_STRETCH, self.MOST_STRETCHES)
-        self._stretches = most if skipping else 1
-        self._seam_numbers = space.arange(self._stretches + 1, "float64")
+        self._shortest = max(self.EVENTS_PER_STRETCH, self.count // self.MOST_STRETCHES)
+        self._is_cut = skipping and self.count >= 2 * self._shortest
+        self._edges = np.append(np.arange(0, self.count, self.WINDOW), self.count)
+        self._uploaded_edges = space.upload(self._edges, "int64")
         self.stretches_used = 0
 
-    def _run_forward(self, work: ChainWork, constants: ChainConstants) -> Host:
-        """Returns a row per stretch: its seam's error, and the oldest state live at its end."""
+    def _run_forward(self, work: ChainWork, constants: ChainConstants) -> tuple[Host, int]:
+        """Returns the seams' errors, and the oldest state that is live at the end."""
         raise NotImplementedError
 
     def _run_backward(
         self, work: ChainWork, constants: ChainConstants, latest: Array, p_main: Array
-    ) -> Host:
-        """Returns a row per stretch: its seam's error, and its four `GapMoments`."""
+    ) -> tuple[Host, Host]:
+        """Returns the seams' errors, and the four `GapMoments`."""
         raise NotImplementedError
 
     def run(self, odds: Array, law: Renewal, smooth: bool) -> ChainPass:
-        for warm_up in WARM_UPS if self._stretches > 1 else ():
+        evidence = self._evidence(odds, law) if self._is_cut else np.array([math.nan])
+        for warm_up in WARM_UPS if np.isfinite(evidence[-1]) else ():
             if warm_up < self.sufficed.get(law.NAME, 0.0):
                 continue
-            if result := self._attempt(self._plan(odds, law, warm_up), odds, law, smooth):
+            if result := self._attempt(self._plan(evidence, warm_up), odds, law, smooth):
                 self.sufficed[law.NAME] = warm_up
                 return result
-        whole = self.space.upload([[0, self.count], [0, self.count], [self.count] * 2], "int64")
+        whole = np.array([[0, self.count], [0, self.count], [self.count] * 2])
         result = self._attempt(whole, odds, law, smooth)
         assert result is not None  # one stretch has no seam
         return result
@@ -97,18 +102,35 @@ class StretchedChain(Chain):
 
         return clock_sums(self.times, increments, oldest, law, self.cut, times, newest)
 
-    def _plan(self, odds: Array, law: Renewal, warm_up: float) -> Array:
-        xp, count = self.space.xp, self._stretches
-        gain = xp.maximum(odds + (1 - math.log(law.mean)), 0.0)
+    def _evidence(self, odds: Array, law: Renewal) -> Host:
+        """Before each edge of a window: about the log of the factor by which an old state has lost
+        weight. Many unlikely main-shocks count as much as a few sure ones."""
+        xp = self.space.xp
+        # Clustered gaps end at less than the mean rate once they are long.
+        log_odds = odds - math.log(max(law.mean, law.std * (law.std / law.mean)))
+        gain = xp.log1p(xp.exp(xp.minimum(log_odds, _MOST_EVIDENCE_PER_EVENT)))
         # Whole numbers add up the same in any order, and a GPU's scan has no fixed one.
-        evidence = xp.cumulative_sum(xp.round(xp.minimum(gain, _MOST_EVIDENCE_PER_EVENT)))
-        shortest = self.WARM_UPS_PER_STRETCH * warm_up
-        spacing = xp.maximum(evidence[-1:] * (1.001 / count), shortest)
-        levels = self._seam_numbers * spacing
-        levels = levels + self.space.upload([[-warm_up], [0.0], [warm_up]])
-        return xp.reshape(xp.searchsorted(evidence, xp.reshape(levels, (-1,))), levels.shape)
+        gain = xp.round(gain * _EVIDENCE_STEPS)
+        so_far = xp.cumulative_sum(gain, include_initial=True)
+        return self.space.download(xp.take(so_far, self._uploaded_edges)) / _EVIDENCE_STEPS
 
-    def _attempt(self, plan: Array, odds: Array, law: Renewal, smooth: bool) -> ChainPass | None:
+    def _plan(self, evidence: Host, warm_up: float) -> Host:
+        edges, last = self._edges, len(evidence) - 1
+
+        def ahead(values: Host, more: float) -> Host:
+            return np.minimum(np.searchsorted(values, values + more), last)
+
+        # Backwards, one half gets past the windows that reach over the seam, and the other forgets.
+        half = ahead(evidence, warm_up / 2)
+        top, enough = half[half], ahead(evidence, self.WARM_UPS_PER_STRETCH * warm_up)
+        following = np.maximum.reduce([top, enough, ahead(edges, self._shortest)])
+        cuts = [0]
+        while cuts[-1] < last:
+            cuts.append(following[cuts[-1]])
+        warm = np.maximum(np.searchsorted(evidence, evidence[cuts] - warm_up, side="right") - 1, 0)
+        return edges[np.array([warm, cuts, top[cuts]])]
+
+    def _attempt(self, plan: Host, odds: Array, law: Renewal, smooth: bool) -> ChainPass | None:
         space, count = self.space, self.count
         constants = ChainConstants(*law.form, self.cut)
         work = ChainWork(
@@ -122,16 +144,15 @@ class StretchedChain(Chain):
             space.empty(count),
             space.empty(count, "int64"),
         )
-        report = self._run_forward(work, constants)
-        if (report[:, 0] > SEAM_TOLERANCE).any():
+        errors, live = self._run_forward(work, constants)
+        if (errors > SEAM_TOLERANCE).any():
             return None
-        used = report[report[:, 1] >= 0]
-        self.stretches_used = len(used)
-        result = self._closed(work.steps, work.first, odds, int(used[-1, 1]), law)
+        self.stretches_used = len(errors)
+        result = self._closed(work.steps, work.first, odds, live, law)
         if not smooth:
             return result
         p_main = space.empty(count)
-        report = self._run_backward(work, constants, space.upload(result.latest), p_main)
-        if (report[:, 0] > SEAM_TOLERANCE).any():
+        errors, moments = self._run_backward(work, constants, space.upload(result.latest), p_main)
+        if (errors > SEAM_TOLERANCE).any():
             return None
-        return self._smoothed(result, p_main, report[:, 1:].sum(axis=0), law)
+        return self._smoothed(result, p_main, moments, law)

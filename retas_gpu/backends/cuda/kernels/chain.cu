@@ -1,13 +1,15 @@
-// The p_ij pass. A block owns one stretch of the catalog, and its threads share the live states.
-// portable/chain.py has the recursion, and stretched_chain.py the seams.
+// The p_ij pass. portable/chain.py has the recursion, and fused/stretched_chain.py the seams.
 //
-// A block stops after `budget` states, keeps its place in `cursors`, and reports that it is not
-// finished. The host then launches again with `resume`, which keeps clear of a display watchdog.
+// Every stretch advances by one window of events in each round. First many blocks weigh the window:
+// they take the gaps' densities among its events, and sum over the states before it. One block then
+// solves the recursion inside the window, for which only multiply-adds are left. So a long burst,
+// which no seam can cut, still has nearly all of its work spread over the card.
 
+constexpr int LONGEST_WINDOW = 128;
+// A block that weighs takes one tile of a window's events, and one slice of what comes before them.
+constexpr int SLICES = 16, BLOCKS_PER_WINDOW = LONGEST_WINDOW / TILE * SLICES;
 constexpr int GROUP = 8;
-constexpr double RIPE = 4.0;
-constexpr int FORWARD_REPORT = 3;   // seam error, oldest live state, unfinished
-constexpr int BACKWARD_REPORT = 6;  // seam error, four moments, unfinished
+constexpr double RIPE = 4.0, LOG_TWO = 0.6931471805599453;
 // Blocks of states, as in fused/state_blocks.py.
 constexpr int SMALLEST_BLOCK = 16, NODES = 8;
 constexpr double LEAST_AGE_IN_DURATIONS = 3.0;
@@ -17,28 +19,42 @@ struct ChainConstants {
     double log_norm, shape, log_scale, power, onset, cut;
 };
 
-#define CHAIN_PARAMETERS                                                                         \
-    i64 count, i64 pitch, i64 block_count, i64 stretches, const i64* plan, const double* t,      \
-        const double* odds, const double* decay, double* high, double* low, double* blocks,      \
-        double* steps, i64* oldest
-#define PLAN Plan{stretches, plan}
-#define SIDE(stretch)                                                            \
-    States{t, high + ((stretch) & 1) * pitch, low + ((stretch) & 1) * pitch,     \
-           blocks + ((stretch) & 1) * block_count * BLOCK_FIELDS}
+// mantissa * 2 ** exponent. Weights leave the range of float64 within a few events.
+struct Wide {
+    double mantissa = 0, exponent = -HUGE_NUMBER;
 
-struct Plan {
-    i64 stretches;
-    const i64* rows;
-
-    __device__ i64 warm(i64 stretch) const { return rows[stretch]; }
-    __device__ i64 begin(i64 stretch) const { return rows[stretches + 1 + stretch]; }
-    __device__ i64 stop(i64 stretch) const { return begin(stretch + 1); }
-    __device__ i64 top(i64 stretch) const { return rows[2 * (stretches + 1) + stretch + 1]; }
+    __device__ static Wide of_log(double value) {
+        const double exponent = rint(value * (1 / LOG_TWO));
+        // Rounding leaves no digits for the mantissa of a vast power.
+        return {exp(fmin(fmax(fma(exponent, -LOG_TWO, value), -1.0), 1.0)), exponent};
+    }
+    __device__ double in_units_of(double unit) const {
+        return ldexp(mantissa, (int)fmin(fmax(exponent - unit, -2000.0), 2000.0));
+    }
+    __device__ Wide normalised() const {
+        int shift;
+        const double fraction = frexp(mantissa, &shift);
+        return {fraction, exponent + shift};
+    }
+    __device__ Wide operator*(const Wide& other) const {
+        return {mantissa * other.mantissa, exponent + other.exponent};
+    }
+    __device__ Wide operator+(const Wide& other) const {
+        const Wide large = exponent < other.exponent ? other : *this;
+        const Wide small = exponent < other.exponent ? *this : other;
+        return {large.mantissa + small.in_units_of(large.exponent), large.exponent};
+    }
+    __device__ double over(const Wide& other) const {
+        return in_units_of(other.exponent) / other.mantissa;
+    }
+    __device__ double log_over(const Wide& other) const {
+        return (exponent - other.exponent) * LOG_TWO + log(mantissa / other.mantissa);
+    }
 };
 
-// A live state, or a node of a block. It adds factor * exp(term).
+// log h but for its norm, and the l and e of GapForm.
 struct Gap {
-    double term, factor, log_gap, decay;
+    double log_density, log_gap, decay;
 };
 
 struct GapLaw {
@@ -49,13 +65,13 @@ struct GapLaw {
     __device__ GapLaw(const ChainConstants& k)
         : k(k), inverse_scale(exp(-k.log_scale)), tilt(k.power == 1 ? inverse_scale : 0) {}
 
-    // The backward pass relies on the very same bits as the forward one, so the one product that
-    // the compiler could fuse is fused here.
-    __device__ Gap at(double age, double log_weight, double factor) const {
+    // The backward pass relies on the very same bits as the forward one, so the products that the
+    // compiler could fuse are fused here.
+    __device__ Gap at(double age) const {
         const double scaled = fmax(age * inverse_scale, TINY), log_gap = log(scaled);
         const double e = k.power == 1 ? scaled : exp(fmin(log_gap * k.power, LARGEST_EXPONENT));
         const double held_back = k.onset > 0 ? k.onset / fmax(e, 1e-200) : 0.0;
-        return {(log_weight - held_back) + fma(log_gap, k.shape - 1, -e), factor, log_gap, e};
+        return {fma(log_gap, k.shape - 1, -e) - held_back, log_gap, e};
     }
 
     // The ages at which the rest of log h changes by less than about 1 over this many days.
@@ -64,7 +80,7 @@ struct GapLaw {
         const double scaled = duration * inverse_scale;
         youngest = fmax(duration * (LEAST_AGE_IN_DURATIONS + bend),
                         2 * sqrt(k.onset * duration / inverse_scale));
-        oldest = k.cut < HUGE_NUMBER ? HUGE_NUMBER : 0;
+        oldest = k.cut < HUGE_NUMBER ? HUGE_NUMBER : -1;
         if (k.power == 1) return;
         const double log_turn = k.log_scale + log(scaled * k.power) / (1 - k.power);
         const double turn = exp(fmin(log_turn, LARGEST_EXPONENT));
@@ -73,71 +89,201 @@ struct GapLaw {
     }
 };
 
-__device__ inline double chebyshev_node(int n) { return cospi((n + 0.5) / NODES); }
+// cos((n + 1/2) π / NODES)
+__device__ const double CHEBYSHEV_NODES[NODES] = {
+    0.9807852804032304,  0.8314696123025452,  0.5555702330196023,  0.19509032201612833,
+    -0.19509032201612833, -0.5555702330196023, -0.8314696123025452, -0.9807852804032304};
 
-// The weight of the node at `node` in the polynomial through all nodes, at x.
-__device__ double lagrange(double node, double x) {
-    double total = 0.5, older_n = 1, newer_n = node, older_x = 1, newer_x = x;
-    for (int degree = 1; degree < NODES; ++degree) {
-        total += newer_n * newer_x;
-        const double next_n = 2 * node * newer_n - older_n, next_x = 2 * x * newer_x - older_x;
-        older_n = newer_n, newer_n = next_n, older_x = newer_x, newer_x = next_x;
+// Calls visit(k, the Chebyshev polynomial k at x) for each degree below NODES.
+template <class Visit>
+__device__ void chebyshev(double x, Visit visit) {
+    double older = x, newer = 1;
+    for (int degree = 0; degree < NODES; ++degree) {
+        visit(degree, newer);
+        const double next = 2 * x * newer - older;
+        older = newer, newer = next;
     }
-    return total * (2.0 / NODES);
 }
 
-// Times, the log weights A as high + low, and the blocks, of the even or the odd stretches.
+// Takes sums of values times polynomials to the coefficients of the polynomial through the nodes.
+__device__ inline double series_factor(int degree) { return (degree ? 2.0 : 1.0) / NODES; }
+
+// A state, or a node of a block that ends with that state, `earlier` days before it.
+// Its weight is the state's times factor * exp(log_weight).
+struct Candidate {
+    i64 state;
+    double earlier = 0, log_weight = 0, factor = 1;
+};
+
+// One block, or up to NODES states.
+struct Group {
+    i64 start, stop;
+    bool is_block;
+
+    __device__ bool has(int lane) const { return is_block || start + lane < stop; }
+};
+
+__device__ inline i64 block_number(i64 stop, i64 size) { return (2 * stop - size) / SMALLEST_BLOCK; }
+
+// The times, and the weights and blocks of the even or the odd stretches.
 struct States {
+    GapLaw law;
+    const double* t;
+    double *exponents, *mantissas, *blocks;
+
+    __device__ Wide weight(i64 j) const { return {mantissas[j], exponents[j]}; }
+    __device__ double difference(i64 a, i64 b) const { return weight(a).log_over(weight(b)); }
+    __device__ double* block(i64 stop, i64 size) const {
+        return blocks + block_number(stop, size) * BLOCK_FIELDS;
+    }
+
+    __device__ Candidate node(i64 stop, i64 size, int n) const {
+        const double* row = block(stop, size);
+        const double earlier = (1 - CHEBYSHEV_NODES[n]) / 2 * (t[stop - 1] - t[stop - size]);
+        return {stop - 1, earlier, fma(earlier, law.tilt, row[PEAK]), row[WEIGHTS + n]};
+    }
+    __device__ Candidate candidate(const Group& group, int lane) const {
+        if (!group.is_block) return {group.start + lane};
+        return node(group.stop, group.stop - group.start, lane);
+    }
+
+    // What a candidate adds to the sum of event i, but for its factor.
+    __device__ Wide term(const Candidate& from, i64 i, Gap& gap) const {
+        gap = law.at((t[i] - t[from.state]) + from.earlier);
+        return weight(from.state) * Wide::of_log(from.log_weight + gap.log_density);
+    }
+
+    // Calls visit(number, group) for the live states before the events start..stop, in the largest
+    // blocks that serve all of those events.
+    template <class Visit>
+    __device__ void groups(i64 live, i64 start, i64 stop, Visit visit) const {
+        int number = 0;
+        for (i64 end = start; end > live; ++number) {
+            i64 size = end & -end;
+            for (; size >= SMALLEST_BLOCK; size /= 2) {
+                if (end - size < live) continue;
+                const double *row = block(end, size), last = t[end - 1];
+                if (row[YOUNGEST] <= t[start] - last && t[stop - 1] - last <= row[OLDEST]) break;
+            }
+            const bool is_block = size >= SMALLEST_BLOCK;
+            const i64 first = is_block ? end - size : end - NODES > live ? end - NODES : live;
+            visit(number, Group{first, end, is_block});
+            end = first;
+        }
+    }
+
+    // A block has SMALLEST_BLOCK parts: its states, or the nodes of its two halves. This gives one
+    // with its log weight as the block counts it, and its position there, from -1 to 1.
+    __device__ Candidate part(i64 stop, i64 size, int number, double& position) const {
+        const i64 half_stop = number < NODES ? stop - size / 2 : stop;
+        Candidate found = size == SMALLEST_BLOCK ? Candidate{stop - size + number}
+                                                 : node(half_stop, size / 2, number % NODES);
+        const double earlier = (t[stop - 1] - t[found.state]) + found.earlier;
+        found.log_weight += difference(found.state, stop - 1) - earlier * law.tilt;
+        position = 1 - 2 * earlier / (t[stop - 1] - t[stop - size]);
+        return found;
+    }
+
+    // The halves' nodes stand for their states exactly here, as only polynomials are summed.
+    __device__ void complete_block(i64 stop, i64 size) const {
+        double* row = block(stop, size);
+        double peak = -HUGE_NUMBER, sums[NODES] = {}, position;
+        for (int number = 0; number < SMALLEST_BLOCK; ++number) {
+            const Candidate own = part(stop, size, number, position);
+            const double smaller = exp(-fabs(own.log_weight - peak));
+            const double kept = own.log_weight > peak ? smaller : 1.0;
+            const double added = own.log_weight > peak ? own.factor : own.factor * smaller;
+            chebyshev(position, [&](int k, double value) { sums[k] = sums[k] * kept + added * value; });
+            peak = fmax(peak, own.log_weight);
+        }
+        for (int n = 0; n < NODES; ++n) {
+            double total = 0;
+            chebyshev(CHEBYSHEV_NODES[n],
+                      [&](int k, double value) { total += sums[k] * series_factor(k) * value; });
+            row[WEIGHTS + n] = total;
+        }
+        row[PEAK] = peak;
+        law.smooth_ages(t[stop - 1] - t[stop - size], row[YOUNGEST], row[OLDEST]);
+    }
+
+    // Passes what a block's nodes have collected to its parts from state `begin` on.
+    __device__ void share_out(i64 stop, i64 size, i64 begin, double* collected, double* shares) const {
+        const double* nodes = collected + block_number(stop, size) * NODES;
+        double sums[NODES] = {}, position;
+        bool used = false;
+        for (int n = 0; n < NODES; ++n) used = used || nodes[n] != 0;
+        if (!used) return;
+        for (int n = 0; n < NODES; ++n)
+            chebyshev(CHEBYSHEV_NODES[n], [&](int k, double value) { sums[k] += nodes[n] * value; });
+        for (int number = 0; number < SMALLEST_BLOCK; ++number) {
+            const Candidate own = part(stop, size, number, position);
+            if (own.state < begin) continue;
+            double passed = 0;
+            chebyshev(position, [&](int k, double value) { passed += sums[k] * series_factor(k) * value; });
+            passed *= exp(own.log_weight - block(stop, size)[PEAK]);
+            if (size == SMALLEST_BLOCK) shares[own.state] += passed;
+            else collected[block_number(own.state + 1, size / 2) * NODES + number % NODES] += passed;
+        }
+    }
+};
+
+// The events start..stop of one stretch, in one round.
+struct Window {
+    i64 stretch, start, stop;
+
+    __device__ int length() const { return (int)(stop - start); }
+};
+
+// `totals` keeps each event's sum over its candidates, and `oldest` the oldest of those.
+#define CHAIN_PARAMETERS                                                                           \
+    i64 count, i64 pitch, i64 block_count, i64 stretches, i64 window,                              \
+        const ChainConstants* constants, double* totals, const i64* plan, const double* t,         \
+        const double* odds, const double* decay, double* high, double* low, double* blocks,        \
+        double* steps, i64* oldest
+#define CHAIN \
+    Chain{count, pitch, block_count, stretches, window, *constants, plan, t, high, low, blocks, (Wide*)totals}
+
+struct Chain {
+    i64 count, pitch, block_count, stretches, window;
+    GapLaw law;
+    const i64* plan;
     const double* t;
     double *high, *low, *blocks;
+    Wide* totals;
 
-    __device__ double difference(i64 a, i64 b) const {
-        return (high[a] - high[b]) + (low[a] - low[b]);
-    }
-    __device__ double* block(i64 stop, i64 size) const {
-        return blocks + (2 * stop - size) / SMALLEST_BLOCK * BLOCK_FIELDS;
-    }
-    __device__ double tilted(const GapLaw& law, i64 j, i64 stop) const {
-        return difference(j, stop - 1) - (t[stop - 1] - t[j]) * law.tilt;
-    }
-    __device__ double position(i64 j, i64 stop, i64 size) const {
-        return 2 * (t[j] - t[stop - size]) / (t[stop - 1] - t[stop - size]) - 1;
-    }
+    __device__ i64 warm(i64 stretch) const { return plan[stretch]; }
+    __device__ i64 begin(i64 stretch) const { return plan[stretches + 1 + stretch]; }
+    __device__ i64 stop(i64 stretch) const { return begin(stretch + 1); }
+    __device__ i64 top(i64 stretch) const { return plan[2 * (stretches + 1) + stretch + 1]; }
 
-    // The size of the largest block that ends at `stop` and serves now; 0 if there is none.
-    __device__ i64 largest_block(double now, i64 stop, i64 live) const {
-        i64 size = SMALLEST_BLOCK;
-        for (; (stop & (size - 1)) == 0 && stop - size >= live; size *= 2) {
-            const double *row = block(stop, size), age = now - t[stop - 1];
-            if (!(row[YOUNGEST] <= age && age <= row[OLDEST])) break;
+    __device__ States side(i64 stretch) const {
+        const i64 row = stretch & 1;
+        return {law, t, high + row * pitch, low + row * pitch, blocks + row * block_count * BLOCK_FIELDS};
+    }
+    // A backward warm-up reads the weights of the stretch that it reaches into.
+    __device__ States side(const Window& own) const {
+        return side(own.stretch + (own.start >= stop(own.stretch)));
+    }
+    __device__ Window window_at(i64 stretch, i64 i) const {
+        const i64 start = i - i % window;
+        return {stretch, start, min(start + window, count)};
+    }
+    __device__ Window forwards(i64 stretch, i64 round) const {
+        return window_at(stretch, warm(stretch) + round * window);
+    }
+    __device__ Window backwards(i64 stretch, i64 round) const {
+        return window_at(stretch, top(stretch) - 1 - round * window);
+    }
+    __device__ i64 stretch_of(i64 i) const {
+        i64 first = 0;
+        for (i64 last = stretches - 1; first < last;) {
+            const i64 middle = (first + last + 1) / 2;
+            if (begin(middle) <= i) first = middle;
+            else last = middle - 1;
         }
-        return size > SMALLEST_BLOCK ? size / 2 : 0;
+        return first;
     }
-
-    // Deals the live states before event i to the threads, NODES at a time, and calls
-    // visit(gap, end, size) with a block's end and size, or with a state and 0. Returns their number.
-    template <class Visit>
-    __device__ i64 deal(const GapLaw& law, double node, i64 i, i64 live, Visit visit) const {
-        const int lane = threadIdx.x % NODES;
-        i64 dealt = 0;
-        for (i64 end = i; end > live; dealt += NODES) {
-            const bool own = dealt % TILE == threadIdx.x - lane;
-            const i64 size = largest_block(t[i], end, live);
-            const i64 aligned = (end - 1) & -(i64)NODES;
-            const i64 begin = size ? end - size : aligned > live ? aligned : live;
-            if (own && (size || begin + lane < end)) {
-                const i64 j = size ? end - 1 : begin + lane;
-                const double* row = block(end, size);
-                const double back = size ? (1 - node) / 2 : 0.0, duration = t[j] - t[begin];
-                const double age = fma(back, duration, t[i] - t[j]);
-                const double log_weight =
-                    fma(back * law.tilt, duration, difference(j, i - 1) + (size ? row[PEAK] : 0.0));
-                visit(law.at(age, log_weight, size ? row[WEIGHTS + lane] : 1.0), size ? end : j, size);
-            }
-            end = begin;
-        }
-        return dealt;
-    }
+    __device__ i64 pairs_in_window() const { return window * (window - 1) / 2; }
 };
 
 // The sum or maximum over the block, in a fixed order, returned to every thread.
@@ -157,187 +303,216 @@ __device__ double across_block(double value) {
     return value;
 }
 
-__device__ double peak_of(const States& states, const GapLaw& law, i64 stop, i64 size) {
-    double peak = 0;
-    for (i64 j = stop - size + threadIdx.x; j < stop; j += TILE)
-        peak = fmax(peak, states.tilted(law, j, stop));
-    return across_block<true>(peak);
+// Where a window's table has the pair of an event and an earlier one. The threads that solve read
+// side by side: forwards those of later events, backwards those of earlier ones.
+__device__ inline int forward_entry(int window, int later, int earlier) {
+    return earlier * window - earlier * (earlier + 1) / 2 + later - earlier - 1;
+}
+__device__ inline int backward_entry(int later, int earlier) { return later * (later - 1) / 2 + earlier; }
+
+// `order` lists the stretches, longest first, so those of a round come first. Each has its place in
+// `table` and in `older`, the sums over the states before the window, by slice.
+KERNEL weigh_forward(CHAIN_PARAMETERS, const i64* order, const i64* lives, double* table,
+                     double* older, i64 round) {
+    const Chain chain = CHAIN;
+    const i64 place = blockIdx.x / BLOCKS_PER_WINDOW;
+    const int slice = blockIdx.x % SLICES;
+    const int row = blockIdx.x % BLOCKS_PER_WINDOW / SLICES * TILE + threadIdx.x;
+    const Window own = chain.forwards(order[place], round);
+    if (row >= own.length()) return;
+    const States states = chain.side(own.stretch);
+    const i64 i = own.start + row;
+    Wide* densities = (Wide*)table + place * chain.pairs_in_window();
+    for (int column = slice; column < row; column += SLICES)
+        densities[forward_entry(window, row, column)] =
+            Wide::of_log(chain.law.at(t[i] - t[own.start + column]).log_density);
+    Wide sum;
+    states.groups(lives[own.stretch], own.start, own.stop, [&](int number, const Group& group) {
+        for (int lane = 0; lane < NODES && number % SLICES == slice && group.has(lane); ++lane) {
+            const Candidate from = states.candidate(group, lane);
+            Gap gap;
+            sum = sum + states.term(from, i, gap) * Wide{from.factor, 0};
+        }
+    });
+    ((Wide*)older)[(place * SLICES + slice) * window + row] = sum;
 }
 
-// Fills in the blocks of live states that end with state stop - 1.
-__device__ void complete_blocks(const States& states, const GapLaw& law, double node, i64 stop,
-                                i64 live) {
-    __shared__ double parts[TILE];
-    for (i64 size = SMALLEST_BLOCK; (stop & (size - 1)) == 0 && stop - size >= live; size *= 2) {
-        const double peak = peak_of(states, law, stop, size);
-        double weight = 0;
-        for (i64 j = stop - size + threadIdx.x / NODES; j < stop; j += TILE / NODES)
-            weight += exp(states.tilted(law, j, stop) - peak) *
-                      lagrange(node, states.position(j, stop, size));
-        parts[threadIdx.x] = weight;
-        __syncthreads();  // every part of each node's weight is in
-        double* row = states.block(stop, size);
-        if (threadIdx.x < NODES) {
-            for (int n = threadIdx.x + NODES; n < TILE; n += NODES) weight += parts[n];
-            row[WEIGHTS + threadIdx.x] = weight;
-        }
-        if (threadIdx.x == 0) {
-            row[PEAK] = peak;
-            law.smooth_ages(states.t[stop - 1] - states.t[stop - size], row[YOUNGEST], row[OLDEST]);
-        }
-        __syncthreads();  // the block is in
-    }
+// The oldest state that stays live after event i, by the rules of portable/chain.py.
+__device__ i64 still_live(const States& states, const double* odds, const double* decay, i64 live,
+                          i64 window_start, i64 i) {
+    const GapLaw& law = states.law;
+    const bool by_term = law.k.shape >= 1;
+    const auto key = [&](i64 j) {
+        const double rest = by_term ? law.at(states.t[i] - states.t[j]).log_density : decay[i] - decay[j];
+        return states.difference(j, i) + rest;
+    };
+    // Either the sum of today's terms, or the best key of a ripe state.
+    double lead = by_term ? -odds[i] - law.k.log_norm : -HUGE_NUMBER;
+    const double ripe_age = law.k.onset / (law.inverse_scale * RIPE);
+    for (i64 j = (law.k.onset > 0 ? live : window_start) + threadIdx.x; j <= i && !by_term; j += TILE)
+        if (states.t[i] - states.t[j] >= ripe_age) lead = fmax(lead, key(j));
+    const double least = across_block<true>(lead) - law.k.cut - RIPE * (law.k.onset > 0);
+    i64 j = live + threadIdx.x;
+    while (j < i && key(j) < least) j += TILE;
+    return (i64)-across_block<true>(-(double)min(j, i));
 }
 
-// `norms` keeps each step's top term and sum for the backward pass.
-KERNEL forward(CHAIN_PARAMETERS, const ChainConstants* constants, i64 budget,
-               i64 resume, i64* cursors, double* norms, double* report) {
-    const GapLaw law(*constants);
-    const ChainConstants& k = law.k;
-    const i64 stretch = blockIdx.x, begin = PLAN.begin(stretch), stop = PLAN.stop(stretch);
-    const States states = SIDE(stretch);
-    const bool writer = threadIdx.x == 0, empty = begin == stop;
-    const double node = chebyshev_node(threadIdx.x % NODES);
-    i64* cursor = cursors + 3 * stretch;
-    i64 live = resume ? cursor[1] : PLAN.warm(stretch), leader = resume ? cursor[2] : live;
-    i64 i = resume ? cursor[0] : empty ? stop : live + 1;
-    i64 ripe = leader;
-    const double ripe_age = k.onset / (law.inverse_scale * RIPE), cut = k.cut + RIPE * (k.onset > 0);
-    if (writer && !resume && !empty) {
-        states.high[live] = states.low[live] = 0;
-        if (begin == 0) steps[0] = 0, oldest[0] = 0;
-    }
-    __syncthreads();  // the first state is in, and all have read the cursor
-    for (; i < stop && budget > 0; ++i) {
-        double own_top = -HUGE_NUMBER, total = 0;
-        budget -= TILE + states.deal(law, node, i, live, [&](const Gap& gap, i64, i64) {
-            const double smaller = exp(-fabs(gap.term - own_top));
-            total = gap.term > own_top ? total * smaller + gap.factor : total + gap.factor * smaller;
-            own_top = fmax(own_top, gap.term);
-        });
-        const double top = across_block<true>(own_top);
-        total = across_block<false>(total * exp(own_top - top));
-        if (writer) {
-            const double step = top + log(total) + k.log_norm;
-            if (i >= begin) steps[i] = step, oldest[i] = live, norms[i] = top, norms[count + i] = total;
-            // Knuth's two-sum: the rounding error of the addition goes into `low`.
-            const double before = states.high[i - 1], increment = step + odds[i];
-            const double after = before + increment, added = after - before;
-            states.high[i] = after;
-            states.low[i] = states.low[i - 1] + ((before - (after - added)) + (increment - added));
-        }
-        __syncthreads();  // state i is in
-        if (k.shape >= 1) {
-            while (live < i - 1 &&
-                   law.at(t[i] - t[live], states.difference(live, i - 1), 1).term < top - k.cut)
-                ++live;
-        } else {
-            while (ripe < i && t[i] - t[ripe + 1] >= ripe_age) {
-                ++ripe;
-                if (states.difference(ripe, leader) >= decay[ripe] - decay[leader]) leader = ripe;
+KERNEL solve_forward(CHAIN_PARAMETERS, const i64* order, i64* lives, const double* table,
+                     const double* older, i64 round) {
+    __shared__ double mantissas[LONGEST_WINDOW], exponents[LONGEST_WINDOW];
+    const Chain chain = CHAIN;
+    const Window own = chain.forwards(order[blockIdx.x], round);
+    const States states = chain.side(own.stretch);
+    const i64 warm = chain.warm(own.stretch), live = lives[own.stretch];
+    const Wide* densities = (const Wide*)table + blockIdx.x * chain.pairs_in_window();
+    const auto solved = [&](int row) { return Wide{mantissas[row], exponents[row]}; };
+    for (int tile = 0; tile < own.length(); tile += TILE) {
+        const int row = tile + threadIdx.x;
+        const bool present = row < own.length();
+        const i64 i = own.start + row;
+        Wide sum;
+        for (int slice = 0; slice < SLICES && present; ++slice)
+            sum = sum + ((const Wide*)older)[(blockIdx.x * SLICES + slice) * window + row];
+        const Wide boost = Wide::of_log(present ? odds[i] + chain.law.k.log_norm : 0.0);
+        for (int column = 0; column < min(tile + TILE, own.length()); ++column) {
+            const bool feeds = present && column < row;
+            const Wide density = feeds ? densities[forward_entry(window, row, column)] : Wide{};
+            if (column == row) {
+                const Wide weight = i == warm ? Wide{1, 0} : (sum * boost).normalised();
+                mantissas[row] = weight.mantissa, exponents[row] = weight.exponent;
             }
-            while (states.difference(leader, live) - (decay[leader] - decay[live]) > cut) ++live;
+            if (column >= tile) __syncthreads();  // this column's weight is in
+            if (feeds) sum = sum + solved(column) * density;
         }
-        complete_blocks(states, law, node, i + 1, live);
+        if (!present) continue;
+        states.mantissas[i] = mantissas[row], states.exponents[i] = exponents[row];
+        if (i < chain.begin(own.stretch)) continue;
+        chain.totals[i] = sum, oldest[i] = live;
+        steps[i] = i ? sum.log_over(row ? solved(row - 1) : states.weight(i - 1)) + chain.law.k.log_norm : 0.0;
     }
-    if (writer) {
-        cursor[0] = i, cursor[1] = live, cursor[2] = leader;
-        report[FORWARD_REPORT * stretch + 1] = empty ? -1 : live;
-        report[FORWARD_REPORT * stretch + 2] = i < stop;
+    __syncthreads();  // the window's weights are in
+    const i64 next_live = still_live(states, odds, decay, live, own.start, own.stop - 1);
+    if (threadIdx.x == 0) lives[own.stretch] = next_live;
+    // Dead states too, since a neighbour that kept them may pass probability to their block.
+    for (i64 size = SMALLEST_BLOCK; own.stop / size > own.start / size; size *= 2) {
+        const i64 end = (own.start / size + 1 + threadIdx.x) * size;
+        if (end <= own.stop && end - size >= warm) states.complete_block(end, size);
+        __syncthreads();  // the halves of the next size are in
     }
 }
 
-// A thread per stretch.
-KERNEL forward_seams(i64 first, i64 last, CHAIN_PARAMETERS, double* report) {
-    const i64 stretch = item_index(first);
-    if (stretch >= last) return;
-    double* own = report + FORWARD_REPORT * stretch;
-    const i64 begin = PLAN.begin(stretch);
-    own[0] = 0;
-    if (stretch == 0 || begin == PLAN.stop(stretch)) return;
-    const double* previous = own - FORWARD_REPORT;
-    if (own[2] || previous[2]) return;
-    const i64 live = min(oldest[begin], (i64)previous[1]), warm = PLAN.warm(stretch);
+// A block per stretch. Its row of `report` gets the seam's error and the stretch's last live state.
+KERNEL forward_seams(CHAIN_PARAMETERS, const i64* lives, double* report) {
+    const Chain chain = CHAIN;
+    const i64 stretch = blockIdx.x, begin = chain.begin(stretch), warm = chain.warm(stretch);
+    const i64 live = stretch ? min(oldest[begin], lives[stretch - 1]) : 0;
+    const States own = chain.side(stretch), other = chain.side(stretch + 1);
     double error = live <= warm && warm > 0 ? HUGE_NUMBER : 0;
-    for (i64 j = live; j < begin && error < HUGE_NUMBER; ++j)
-        error = fmax(error, fabs(SIDE(stretch).difference(j, begin - 1) -
-                                 SIDE(stretch - 1).difference(j, begin - 1)));
-    own[0] = error;
+    for (i64 j = live + threadIdx.x; j < begin && error < HUGE_NUMBER; j += TILE)
+        error = fmax(error, fabs(own.difference(j, begin - 1) - other.difference(j, begin - 1)));
+    error = across_block<true>(error);
+    if (threadIdx.x == 0) report[2 * stretch] = error, report[2 * stretch + 1] = lives[stretch];
 }
 
-// Passes what the nodes of the blocks that end at `stop` have collected to their states.
-__device__ void share_out(const States& states, const GapLaw& law, i64 stop, i64 begin,
-                          const double* collected, double* shares) {
-    for (i64 size = SMALLEST_BLOCK; (stop & (size - 1)) == 0; size *= 2) {
-        const double* nodes = collected + (2 * stop - size) / SMALLEST_BLOCK * NODES;
-        bool used = false;
-        for (int n = 0; n < NODES; ++n) used = used || nodes[n] > 0;
-        if (!used) continue;
-        const double peak = peak_of(states, law, stop, size);
-        for (i64 j = stop - size + threadIdx.x; j < stop; j += TILE) {
-            double value = 0;
-            for (int n = 0; n < NODES && j >= begin; ++n)
-                value += nodes[n] * lagrange(chebyshev_node(n), states.position(j, stop, size));
-            if (j >= begin) shares[j] += value * exp(states.tilted(law, j, stop) - peak);
-        }
-        __syncthreads();  // the block's states have their shares
-    }
-}
-
-// `collected` starts as zeros.
-KERNEL backward(CHAIN_PARAMETERS, const ChainConstants* constants, i64 budget,
-                i64 resume, i64* cursors, const double* norms,
-                i64 latest_count, const double* latest, double* collected,
-                double* shares, double* p_main, double* report) {
-    const GapLaw law(*constants);
-    const i64 stretch = blockIdx.x, begin = PLAN.begin(stretch), stop = PLAN.stop(stretch);
-    const i64 top = begin == stop ? begin : PLAN.top(stretch);
-    const double node = chebyshev_node(threadIdx.x % NODES);
-    double *own = shares + (stretch & 1) * pitch, *nodes = collected + (stretch & 1) * block_count * NODES;
-    i64 i = resume ? cursors[stretch] : top - 1;
-    for (i64 j = begin + threadIdx.x; j < top && !resume; j += TILE) {
-        const i64 from_end = j - (count - latest_count);
-        own[j] = top < count ? j == top - 1 : from_end >= 0 ? latest[from_end] : 0.0;
-    }
-    double gaps = 0, log_gaps = 0, decays = 0, products = 0;
-    for (; i >= begin && budget > 0; --i) {
-        __syncthreads();  // the later events have passed on all of their probability
-        const bool counted = i < stop;
-        const States states = SIDE(stretch + !counted);
-        share_out(states, law, i + 1, begin, nodes, own);
-        const double probability = fmax(own[i], 0.0);
-        budget -= TILE;
-        if (counted && threadIdx.x == 0) p_main[i] = probability;
-        if (i == 0 || probability == 0) continue;
-        const double factor = probability / norms[count + i];
-        budget -= states.deal(law, node, i, oldest[i], [&](const Gap& gap, i64 at, i64 size) {
-            const double passed = factor * exp(gap.term - norms[i]), share = passed * gap.factor;
-            if (size && at > begin)
-                nodes[(2 * at - size) / SMALLEST_BLOCK * NODES + threadIdx.x % NODES] += passed;
-            if (!size && at >= begin) own[at] += passed;
-            if (!counted) return;
-            gaps += share, log_gaps += share * gap.log_gap;
-            decays += share * gap.decay;
-            products += law.k.onset > 0 ? share / gap.decay : share * gap.decay * gap.log_gap;
+// Hands the probability of the last round's events to the candidates before their window, and puts
+// in `table` the chances that one event of this round's window follows another.
+// `shares` holds the probabilities that states have so far, and `collected` those of nodes.
+KERNEL weigh_backward(CHAIN_PARAMETERS, const i64* order, double* table, double* shares,
+                      double* collected, i64 round) {
+    __shared__ double parts[2][TILE];
+    const Chain chain = CHAIN;
+    const i64 place = blockIdx.x / BLOCKS_PER_WINDOW, stretch = order[place];
+    const int block = blockIdx.x % BLOCKS_PER_WINDOW, lane = threadIdx.x % NODES;
+    shares += (stretch & 1) * pitch, collected += (stretch & 1) * block_count * NODES;
+    Gap gap;
+    if (round > 0) {
+        const Window last = chain.backwards(stretch, round - 1);
+        const States states = chain.side(last);
+        states.groups(oldest[last.start], last.start, last.stop, [&](int number, const Group& group) {
+            if (number % BLOCKS_PER_WINDOW != block || group.stop <= chain.begin(stretch)) return;
+            double passed = 0, *turn = parts[number / BLOCKS_PER_WINDOW % 2];
+            for (i64 i = last.start + threadIdx.x / NODES; i < last.stop && group.has(lane); i += TILE / NODES)
+                passed += shares[i] * states.term(states.candidate(group, lane), i, gap).over(chain.totals[i]);
+            turn[threadIdx.x] = passed;
+            __syncthreads();  // every part of each candidate's probability is in
+            if (threadIdx.x >= NODES || !group.has(lane)) return;
+            for (int n = lane + NODES; n < TILE; n += NODES) passed += turn[n];
+            if (!group.is_block) shares[group.start + lane] += passed;
+            else collected[block_number(group.stop, group.stop - group.start) * NODES + lane] += passed;
         });
     }
-    double* entry = report + BACKWARD_REPORT * stretch;
-    const double moments[4] = {gaps, log_gaps, decays, products};
-    for (int n = 0; n < 4; ++n) {
-        const double sum = across_block<false>(moments[n]);
-        if (threadIdx.x == 0) entry[1 + n] = (resume ? entry[1 + n] : 0.0) + sum;
-    }
-    if (threadIdx.x == 0) cursors[stretch] = i, entry[5] = i >= begin;
+    const Window own = chain.backwards(stretch, round);
+    const States states = chain.side(own);
+    const int column = block / SLICES * TILE + threadIdx.x;
+    double* chances = table + place * chain.pairs_in_window();
+    for (int row = column + 1 + block % SLICES; row < own.length(); row += SLICES)
+        chances[backward_entry(row, column)] =
+            states.term({own.start + column}, own.start + row, gap).over(chain.totals[own.start + row]);
 }
 
-KERNEL backward_seams(i64 first, i64 last, CHAIN_PARAMETERS,
-                      const double* shares, const double* p_main,
-                      double* report) {
-    const i64 stretch = item_index(first);
-    if (stretch >= last) return;
-    const i64 stop = PLAN.stop(stretch), top = PLAN.top(stretch);
+// `shares` and `collected` start as zeros.
+KERNEL solve_backward(CHAIN_PARAMETERS, const i64* order, const double* table, double* shares,
+                      double* collected, double* p_main, i64 latest_count, const double* latest,
+                      i64 round) {
+    __shared__ double solved[LONGEST_WINDOW];
+    const Chain chain = CHAIN;
+    const i64 stretch = order[blockIdx.x], top = chain.top(stretch);
+    const Window own = chain.backwards(stretch, round);
+    const States states = chain.side(own);
+    const double* chances = table + blockIdx.x * chain.pairs_in_window();
+    shares += (stretch & 1) * pitch, collected += (stretch & 1) * block_count * NODES;
+    i64 size = SMALLEST_BLOCK / 2;
+    while (own.stop / (2 * size) > own.start / (2 * size)) size *= 2;
+    for (; size >= SMALLEST_BLOCK; size /= 2) {
+        const i64 end = (own.start / size + 1 + threadIdx.x) * size;
+        if (end <= own.stop) states.share_out(end, size, chain.begin(stretch), collected, shares);
+        __syncthreads();  // the parts of this size's blocks have their shares
+    }
+    for (int tile = (own.length() - 1) / TILE * TILE; tile >= 0; tile -= TILE) {
+        const int column = tile + threadIdx.x;
+        const bool present = column < own.length();
+        const i64 j = own.start + column, from_end = j - (count - latest_count);
+        double probability = !present ? 0.0 : shares[j];
+        if (present) probability += top < count ? j == top - 1 : from_end >= 0 ? latest[from_end] : 0.0;
+        for (int row = own.length() - 1; row >= tile; --row) {
+            const double chance = column < row ? chances[backward_entry(row, column)] : 0.0;
+            if (column == row) solved[row] = probability = fmax(probability, 0.0);
+            if (row < tile + TILE) __syncthreads();  // this row's probability is in
+            probability += solved[row] * chance;
+        }
+        if (present) shares[j] = probability;
+        if (j < chain.stop(stretch)) p_main[j] = probability;
+    }
+}
+
+// A block per stretch.
+KERNEL backward_seams(CHAIN_PARAMETERS, const double* shares, const double* p_main, double* errors) {
+    const Chain chain = CHAIN;
+    const i64 stretch = blockIdx.x, stop = chain.stop(stretch), top = chain.top(stretch);
     double error = top < count && oldest[top - 1] < stop ? HUGE_NUMBER : 0;
-    for (i64 i = stop; i < top; ++i)
+    for (i64 i = stop + threadIdx.x; i < top; i += TILE)
         if (oldest[i] < stop) error += fabs(shares[(stretch & 1) * pitch + i] - p_main[i]);
-    report[BACKWARD_REPORT * stretch] = error;
+    error = across_block<false>(error);
+    if (threadIdx.x == 0) errors[stretch] = error;
+}
+
+// A thread per event writes its part of the four rows of GapMoments.
+KERNEL gap_moments(i64 first, i64 last, CHAIN_PARAMETERS, const double* p_main, double* moments) {
+    const i64 i = item_index(first);
+    if (i >= last) return;
+    const Chain chain = CHAIN;
+    const Window own = chain.window_at(chain.stretch_of(i), i);
+    const States states = chain.side(own.stretch);
+    double sums[4] = {};
+    const auto add = [&](const Candidate& from) {
+        Gap gap;
+        const double share = states.term(from, i, gap).over(chain.totals[i]) * from.factor;
+        sums[0] += share, sums[1] += share * gap.log_gap, sums[2] += share * gap.decay;
+        sums[3] += chain.law.k.onset > 0 ? share / gap.decay : share * gap.decay * gap.log_gap;
+    };
+    for (i64 j = own.start; j < i; ++j) add({j});
+    states.groups(oldest[i], own.start, own.stop, [&](int, const Group& group) {
+        for (int lane = 0; lane < NODES && group.has(lane); ++lane) add(states.candidate(group, lane));
+    });
+    for (int n = 0; n < 4; ++n) moments[n * count + i] = sums[n] * p_main[i];
 }

@@ -47,17 +47,30 @@ KERNEL own_states(STATE_PARAMETERS, const double* weights, const double* m) {
     state.put(states, chunks * rates, n);
 }
 
-// A thread per rate adds each chunk's states to the next.
-KERNEL carry_states(STATE_PARAMETERS, i64 begin, i64 end) {
-    const i64 k = item_index(first), pitch = chunks * rates;
-    if (k >= last) return;
-    for (i64 chunk = begin > 0 ? begin : 1; chunk < end; ++chunk) {
-        State state = State::at(states, pitch, (chunk - 1) * rates + k);
-        const State own = State::at(states, pitch, chunk * rates + k);
-        state.decay(mixture[k], t[chunk_end(chunk, count)] - t[chunk_end(chunk - 1, count)]);
-        state.add(own);
-        state.put(states, pitch, chunk * rates + k);
-    }
+// Adds what an earlier chunk's state has left to a later one's.
+__device__ void carry(double* states, const double* t, i64 count, i64 chunks, i64 rates, i64 k,
+                      double rate, i64 from, i64 to) {
+    State state = State::at(states, chunks * rates, from * rates + k);
+    state.decay(rate, t[chunk_end(to, count)] - t[chunk_end(from, count)]);
+    state.add(State::at(states, chunks * rates, to * rates + k));
+    state.put(states, chunks * rates, to * rates + k);
+}
+
+// The running sums over chunks are a scan in levels. A level takes the last of every `stride`
+// chunks, in spans of `span` chunks. Going up, a thread per span and rate carries within its span.
+KERNEL carry_states(STATE_PARAMETERS, i64 stride, i64 span) {
+    const i64 n = item_index(first), k = n % rates, begin = n / rates * span;
+    if (n >= last) return;
+    for (i64 to = begin + 2 * stride - 1; to < min(begin + span, chunks); to += stride)
+        carry(states, t, count, chunks, rates, k, mixture[k], to - stride, to);
+}
+
+// Going down, the last chunk of each span is complete. A thread per chunk of the level and rate
+// adds that of the span before.
+KERNEL spread_states(STATE_PARAMETERS, i64 stride, i64 span) {
+    const i64 n = item_index(first), k = n % rates, to = (n / rates + 1) * stride - 1;
+    if (n < last && to >= span && (to + 1) % span)
+        carry(states, t, count, chunks, rates, k, mixture[k], to - to % span - 1, to);
 }
 
 // A thread per target; `seen` counts the sources before it.
