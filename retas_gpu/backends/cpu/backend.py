@@ -39,12 +39,14 @@ from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.backends.portable.outlines import OUTLINE_ROWS
+from retas_gpu.backends.space import aligned_empty
 from retas_gpu.catalog.region import Region
 from retas_gpu.model.profile import Profile
 
 # Tasks last from a fraction of a millisecond (starting one costs microseconds) to about 0.1 s.
 _TARGETS_PER_TASK = 256
 _POINTS_PER_TASK = 2048
+_SLOTS_PER_TASK = 2**18
 _TASKS_PER_TIME_SUM = 2
 
 
@@ -59,7 +61,7 @@ class CpuPairs(TiledPairs):
                 return
             scratch = [
                 np.empty((STACK_DEPTH, 2)),
-                np.empty(pair_kernels.BATCH_SHAPE, precision),
+                aligned_empty(pair_kernels.BATCH_SHAPE, precision),
                 np.empty(pair_kernels.BATCH_SHAPE[1], np.int64),
             ]
             if name == "parents":
@@ -91,6 +93,16 @@ class CpuPairs(TiledPairs):
 
 
 class CpuGroupedPairs(GroupedPairs):
+    def _sharpness(self, gamma: float) -> Array:
+        slots = self._groups.slots
+        out = aligned_empty(slots.shape[1:])
+        run_ranges(
+            lambda first, last: grouped_kernels.sharpen(first, last, slots, gamma, out),
+            len(out),
+            _SLOTS_PER_TASK,
+        )
+        return out
+
     def _launch(self, name: str, job: LatticeJob, *arrays: Array, mixed: bool = False) -> None:
         # A list has at most an entry per source. Pages that are never touched cost nothing.
         longest, own = job.sources, threading.local()
@@ -100,7 +112,7 @@ class CpuGroupedPairs(GroupedPairs):
                 own.scratch = (
                     np.empty((STACK_DEPTH_IN_LATTICE, 2), np.int64),
                     np.empty((WIDTH, longest + 1), np.int64),
-                    np.empty(pair_kernels.BATCH_SHAPE, np.float32 if mixed else np.float64),
+                    aligned_empty(pair_kernels.BATCH_SHAPE, np.float32 if mixed else np.float64),
                     *([np.empty(longest + 1)] if name == "parents" else []),
                 )
             getattr(grouped_kernels, name)(first, last, job, *own.scratch, *arrays)
@@ -117,24 +129,25 @@ class CpuOutlines(FusedOutlines):
 
 
 class CpuChain(StretchedChain):
+    WINDOW = SMALLEST_BLOCK
     EVENTS_PER_STRETCH = 2048
     MOST_STRETCHES = 64
-    WARM_UPS_PER_STRETCH = 8.0
+    WARM_UPS_PER_STRETCH = 4.0
 
-    def _run_forward(self, work: ChainWork, constants: ChainConstants) -> Host:
+    def _run_forward(self, work: ChainWork, constants: ChainConstants) -> tuple[Host, int]:
         stretches = self._longest_first(work)
-        report = np.tile([0.0, -1.0], (work.plan.shape[1] - 1, 1))
+        report = np.zeros((len(stretches), 2))
         run_all(
             lambda s: chain_kernels.forward(s, work, constants, *self._scratch(work, s), report),
             stretches,
         )
         for stretch in range(1, len(stretches)):
             chain_kernels.forward_seam(stretch, work, report)
-        return report
+        return report[:, 0], int(report[-1, 1])
 
     def _run_backward(
         self, work: ChainWork, constants: ChainConstants, latest: Array, p_main: Array
-    ) -> Host:
+    ) -> tuple[Host, Host]:
         stretches = self._longest_first(work)
         report, shares = np.zeros((len(stretches), 5)), {}
 
@@ -148,12 +161,11 @@ class CpuChain(StretchedChain):
         run_all(task, stretches)
         for stretch in range(len(stretches) - 1):
             chain_kernels.backward_seam(stretch, work, shares[stretch], p_main, report)
-        return report
+        return report[:, 0], report[:, 1:].sum(axis=0)
 
     @staticmethod
     def _longest_first(work: ChainWork) -> list[int]:
-        lengths = np.diff(work.plan[1])
-        return list(np.argsort(-lengths)[: np.count_nonzero(lengths)].tolist())
+        return list(np.argsort(-np.diff(work.plan[1])).tolist())
 
     @staticmethod
     def _scratch(work: ChainWork, stretch: int) -> tuple[Host, Host]:

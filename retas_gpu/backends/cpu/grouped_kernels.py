@@ -150,6 +150,14 @@ def _offsets(job: LatticeJob, i: int, j: int) -> tuple[Vector, Vector, Vector, V
 
 
 @kernel
+def sharpen(first: int, last: int, slots: Host, gamma: float, out: Host) -> None:
+    zero = zeros_like(0.0)
+    for j in range(first, last, WIDTH):
+        shrunk = exp(load(slots, (cells.M, j), zero) * -gamma)
+        store(out, j, shrunk * load(slots, (cells.SHARPNESS, j), zero))
+
+
+@kernel
 def sums(
     first: int,
     last: int,

@@ -69,11 +69,13 @@ class GroupedPairs:
         self._launch("parents", self._job(kernel), uniforms, _SLACK * largest, *out)
         return out
 
+    def _sharpness(self, gamma: float) -> Array:
+        slots = self._groups.slots
+        return self.space.xp.exp(slots[cells.M, :] * -gamma) * slots[cells.SHARPNESS, :]
+
     def _job(self, kernel: PairKernel) -> LatticeJob:
-        slots, profile = self._groups.slots, kernel.profile
-        sharpness = slots[cells.SHARPNESS, :]
-        if profile.gamma:
-            sharpness = self.space.xp.exp(slots[cells.M, :] * -profile.gamma) * sharpness
+        profile = kernel.profile
+        sharpness = self._sharpness(float(profile.gamma))
         k, slope = kernel_constants(kernel), magnitude_slope(kernel)
         return LatticeJob(
             *self._groups, *self._targets, k, slope, float(profile.log_peak), sharpness

@@ -14,7 +14,7 @@ from retas_gpu.arrays import Array
 from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.fused import cells
 from retas_gpu.backends.fused.constants import PairConstants, kernel_constants
-from retas_gpu.backends.space import Space
+from retas_gpu.backends.space import Space, aligned_empty
 from retas_gpu.model.profile import POWER_LAW, Profile
 
 _MOST_SLOTS_PER_SOURCE = 16
@@ -84,7 +84,8 @@ class Lattice:
         first_proxy = len(self._members) + -len(self._members) % cells.PROXIES
         # Vector loads may run past the last slot.
         size = first_proxy + cells.PROXIES * (len(self._links) + 1)
-        slots = np.ones((cells.SLOT_ROWS, size))
+        slots = aligned_empty((cells.SLOT_ROWS, size))
+        slots[:, len(self._members) : first_proxy] = slots[:, -cells.PROXIES :] = 1.0
         for row, column in enumerate(columns):
             np.take(column, self._members, out=slots[row, : len(self._members)], mode="clip")
 
