@@ -29,10 +29,13 @@ time alone are linear."""
 # What one group may be off by, as a share of the intensity: for a rough search, for the changes
 # near an anchor, and per unit of tolerance.
 _ROUGH_SHARE, _NEAR_SHARE, _SHARE_PER_TOLERANCE = 0.3, 1e-2, 0.5
-# How far, on the search's scale, the parameters may move before the groups are made again.
-_ROUGH_REACH, _NEAR_REACH = 1.0, 0.03
-_SAMPLE = 1024
+# How far, on the search's scale, the parameters may move before the groups are made again: in
+# the course of a climb, at the end of a rough one, and at the end of an accurate one.
+_ROUGH_REACH, _ROUGH_HOLD, _NEAR_REACH = 1.0, 0.15, 0.03
+_SAMPLE, _ROUNDED_CHANCE = 1024, 1e-6
 _TIGHTENINGS, _TIGHTER = 3, 30.0
+# Trials aim at this part of the tolerance. The share that gives an error goes as this power of it.
+_TRIALS, _AIM, _SHARE_BY_ERROR = 3, 0.9, 1.4
 _PARENT_SHARE, _REFERENCE_SHARE = 1e-2, 3.0
 
 
@@ -78,39 +81,16 @@ class Summation:
         return self(model), 0.0
 
 
-class _Rough(Summation):
-    def __init__(self, triggering: Triggering, anchor: Model, mixed: bool) -> None:
-        super().__init__(triggering, mixed)
-        self.exact, self._anchor = False, anchor
+class _Carried(Summation):
+    """Loose and quick sums, with a factor and a slope that correct their value and gradient at one
+    model, the anchor. They then serve its neighbours too."""
 
-    def reaches(self, model: Model) -> bool:
-        return _drift(self._anchor, model) < _ROUGH_REACH
-
-
-class _Anchored(_Rough):
-    """Accurate sums at one model, carried to its neighbours by looser and quicker ones. Per target,
-    a factor and a slope make the two agree in value and gradient at the anchor."""
-
-    def __init__(
-        self, likelihood: Likelihood, anchor: Model, tolerance: float, hint: Array
-    ) -> None:
-        intensity = _intensity(likelihood, anchor, hint)
-        # Some of the tolerance is left for the steps that a search takes from here.
-        accurate = _checked_sums(likelihood, anchor, 0.7 * tolerance, True, intensity)[0]
-        super().__init__(
-            likelihood.triggering.grouped(anchor, _NEAR_SHARE * intensity), anchor, False
-        )
-        loose = super().__call__(anchor)
-        self._likelihood, self._tolerance = likelihood, tolerance
-        self._factor = (accurate.phi + TINY) / (loose.phi + TINY)
-        # Where φ is nothing beside the background, neither sum need know it.
-        known = likelihood.space.xp.abs(self._factor - 1) < 0.5
-        self._tilt = likelihood.space.xp.where(known, accurate.scores - loose.scores, 0.0)
-        self._factor = likelihood.space.xp.where(known, self._factor, 1.0)
-        self._found: tuple[Model, float] | None = None
+    def __init__(self, likelihood: Likelihood, anchor: Model, allowed: Array, mixed: bool) -> None:
+        super().__init__(likelihood.triggering.grouped(anchor, allowed), mixed)
+        self.exact, self._likelihood, self._anchor = False, likelihood, anchor
 
     def __call__(self, model: Model) -> TriggerSums:
-        space, loose = self._likelihood.space, super().__call__(model)
+        space, loose = self._likelihood.space, self._loose(model)
         moved = _position(model) - _position(self._anchor)
         bend = space.xp.sum(
             self._tilt * space.upload(moved * _slopes(self._anchor))[:, None], axis=0
@@ -118,20 +98,72 @@ class _Anchored(_Rough):
         tilt = self._tilt * space.upload(_slopes(self._anchor) / _slopes(model))[:, None]
         return TriggerSums(loose.phi * self._factor * space.xp.exp(bend), loose.scores + tilt)
 
+    def reaches(self, model: Model) -> bool:
+        return _drift(self._anchor, model) < _ROUGH_REACH
+
+    def _loose(self, model: Model) -> TriggerSums:
+        return super().__call__(model)
+
+    def _correct(self, factor: Array, tilt: Array) -> None:
+        xp = self._likelihood.space.xp
+        # Where φ is nothing beside the background, neither sum need know it.
+        known = xp.abs(factor - 1) < 0.5
+        self._factor, self._tilt = xp.where(known, factor, 1.0), xp.where(known, tilt, 0.0)
+
+
+class _Rough(_Carried):
+    """Groups err mostly to one side, which in a large catalog moves the maximum by many standard
+    errors. One correction for all targets, from exact sums at the sample, undoes most of that."""
+
+    def __init__(self, likelihood: Likelihood, anchor: Model, mixed: bool, hint: Array) -> None:
+        space, intensity = likelihood.space, _intensity(likelihood, anchor, hint)
+        super().__init__(likelihood, anchor, _ROUGH_SHARE * intensity, mixed)
+        rows, triggering = likelihood.sample(_SAMPLE)
+        xp, chosen = space.xp, space.upload(rows, "int64")
+        exact, loose = triggering.sums(anchor), self._loose(anchor)
+        phi, scores = xp.take(loose.phi, chosen), xp.take(loose.scores, chosen, axis=1)
+        floor = xp.take(_main_shock_rate(likelihood, anchor), chosen) + TINY
+        # Each target counts by its chance of being an aftershock, as in the gradient.
+        wanted = exact.phi / (exact.phi + floor)
+        factor = (xp.sum(wanted) + TINY) / (xp.sum(phi / (exact.phi + floor)) + TINY)
+        found = factor * phi / (factor * phi + floor)
+        missing = xp.sum(exact.scores * wanted - scores * found, axis=1, keepdims=True)
+        self._correct(factor, missing / (xp.sum(found) + TINY))
+
+    def holds_at(self, model: Model) -> bool:
+        return _drift(self._anchor, model) < _ROUGH_HOLD
+
+
+class _Anchored(_Carried):
+    """Each target has its own correction, from accurate sums."""
+
+    def __init__(
+        self, likelihood: Likelihood, anchor: Model, tolerance: float, hint: Array
+    ) -> None:
+        intensity = _intensity(likelihood, anchor, hint)
+        # Some of the tolerance is left for the steps that a search takes from here.
+        accurate = _checked_sums(likelihood, anchor, 0.7 * tolerance, True, intensity)[0]
+        super().__init__(likelihood, anchor, _NEAR_SHARE * intensity, False)
+        loose = self._loose(anchor)
+        self._correct((accurate.phi + TINY) / (loose.phi + TINY), accurate.scores - loose.scores)
+        self._tolerance = tolerance
+        self._found: tuple[Model, TriggerSums, float] | None = None
+
     def holds_at(self, model: Model) -> bool:
         drift = _drift(self._anchor, model)
-        return drift == 0 or (drift < _NEAR_REACH and self._error(model) <= self._tolerance)
+        return drift == 0 or (drift < _NEAR_REACH and self._checked(model)[1] <= self._tolerance)
 
     def reported(self, model: Model) -> tuple[TriggerSums, float]:
         large = _is_large(self._likelihood, model)
-        if large and self._error(model) <= self._tolerance:
-            return self(model), self._error(model)
+        if large and self._checked(model)[1] <= self._tolerance:
+            return self._checked(model)
         return sums_within(self._likelihood, model, self._tolerance, scores=True)
 
-    def _error(self, model: Model) -> float:
+    def _checked(self, model: Model) -> tuple[TriggerSums, float]:
         if self._found is None or self._found[0] is not model:
-            self._found = model, sampled_error(self._likelihood, model, self(model).phi)
-        return self._found[1]
+            sums = self(model)
+            self._found = model, sums, sampled_error(self._likelihood, model, sums.phi)
+        return self._found[1:]
 
 
 def summation(
@@ -147,8 +179,7 @@ def summation(
         return Summation(triggering, accuracy.mixed and model.spatial is not None)
     if accuracy.tolerance is not None:
         return _Anchored(likelihood, model, accuracy.tolerance, hint)
-    allowed = _ROUGH_SHARE * _intensity(likelihood, model, hint)
-    return _Rough(triggering.grouped(model, allowed), model, accuracy.mixed)
+    return _Rough(likelihood, model, accuracy.mixed, hint)
 
 
 def sums_within(
@@ -161,10 +192,11 @@ def sums_within(
 def _checked_sums(
     likelihood: Likelihood, model: Model, tolerance: float, scores: bool, intensity: Array
 ) -> tuple[TriggerSums, float]:
-    triggering, share = likelihood.triggering, _SHARE_PER_TOLERANCE * tolerance
+    triggering = likelihood.triggering
     if tolerance and _is_large(likelihood, model):
         if intensity is None:
             intensity = _intensity(likelihood, model, None)
+        share = _tried_share(likelihood, model, tolerance, intensity)
         for _ in range(_TIGHTENINGS):
             sums = triggering.grouped(model, share * intensity).sums(model, scores)
             floor = _main_shock_rate(likelihood, model)
@@ -180,18 +212,43 @@ def _checked_sums(
 def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
     """The error in the log-likelihood per event, from exact sums at evenly spaced targets: the
     size of its estimate, plus two standard errors."""
-    download = likelihood.space.download
-    rows, triggering = likelihood.sample(_SAMPLE)
-    exact = download(triggering.sums(model, scores=False).phi)
+    download, (rows, exact) = likelihood.space.download, _exact_sample(likelihood, model)
     aftershock, found = (download(a)[rows] for a in (likelihood.aftershock(model, phi), phi))
     floor = download(_main_shock_rate(likelihood, model))[rows] + TINY
-    # The second form holds where a sum is off by much, as one that was left out is.
-    slope = np.maximum(
-        np.abs(aftershock) / (found + TINY), 1 / (exact + floor) * (found < exact / 2)
-    )
-    errors = (found - exact) * slope * (phi.shape[0] / len(likelihood.catalog))
-    spread = errors.std() * math.sqrt(max(1 / len(rows) - 1 / phi.shape[0], 0.0))
-    return float(abs(errors.mean()) + 2 * spread)
+    # The chance of being an aftershock gives the slope, unless it is all rounding, or the sum is
+    # off by as much as one that was left out.
+    aftershock, plain = np.abs(aftershock), 1 / (exact + floor)
+    slope = np.where(aftershock > _ROUNDED_CHANCE, aftershock / (found + TINY), plain)
+    slope = np.where(found < exact / 2, plain, slope)
+    return _per_event(likelihood, (found - exact) * slope)
+
+
+def _tried_share(likelihood: Likelihood, model: Model, tolerance: float, intensity: Array) -> float:
+    """What one group may be off by, found on the sample alone. The groups' errors add up, and there
+    are more of them in a larger catalog."""
+    space, (rows, exact) = likelihood.space, _exact_sample(likelihood, model)
+    scale = space.download(intensity)[rows] + TINY
+    allowed, share = np.full(intensity.shape[0], math.inf), _SHARE_PER_TOLERANCE * tolerance
+    for _ in range(_TRIALS):
+        allowed[rows] = share * scale
+        sums = likelihood.triggering.grouped(model, space.upload(allowed)).sums(model, scores=False)
+        error = _per_event(likelihood, (space.download(sums.phi)[rows] - exact) / scale)
+        if not error > _AIM * tolerance:
+            break
+        share *= (_AIM**2 * tolerance / error) ** _SHARE_BY_ERROR
+    return share
+
+
+def _exact_sample(likelihood: Likelihood, model: Model) -> tuple[Host, Host]:
+    rows, triggering = likelihood.sample(_SAMPLE)
+    return rows, likelihood.space.download(triggering.sums(model, scores=False).phi)
+
+
+def _per_event(likelihood: Likelihood, errors: Host) -> float:
+    """From the errors in the log-likelihood at the sample."""
+    targets = likelihood.scored_targets.shape[0]
+    spread = errors.std() * math.sqrt(max(1 / len(errors) - 1 / targets, 0.0))
+    return float(abs(errors.mean()) + 2 * spread) * targets / len(likelihood.catalog)
 
 
 def for_parents(

@@ -15,6 +15,7 @@ from retas_gpu.backends.fused import stretched_chain
 from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.profile import Profile
+from retas_gpu.tasks.fitting import starts
 from tests.support import samples
 from tests.support.samples import BOX, FORECASTING, POWER_LAW, scaled_gradient, simulated, variant
 
@@ -79,6 +80,58 @@ def test_sums_that_fail_their_check_are_tightened(always_grouped, monkeypatch):
     assert 0 < error <= reported <= 1e-6
     monkeypatch.setattr(summation, "sampled_error", lambda *_: 0.0)
     assert abs(rg.loglik(model, catalog) - exact[0]) > 1e-6 * len(catalog)
+
+
+def test_the_share_is_found_on_the_sample_before_all_targets_are_summed(
+    always_grouped, monkeypatch
+):
+    model, catalog, exact = geometry("p below 1")
+    checks, check = [], summation.sampled_error
+    monkeypatch.setattr(summation, "_SHARE_PER_TOLERANCE", 100.0)
+    monkeypatch.setattr(
+        summation, "sampled_error", lambda *a: checks.append(check(*a)) or checks[-1]
+    )
+    assert abs(rg.loglik(model, catalog) - exact[0]) <= 1e-6 * len(catalog)
+    assert len(checks) == 1
+    assert 1e-7 < checks[0] <= 1e-6
+
+
+def test_a_sum_that_is_nothing_beside_the_background_does_not_fail_the_check():
+    """Its chance of being an aftershock is then all rounding."""
+    model = variant(spatial=rg.Gaussian(0.002, 0.002), background=rg.Uniform())
+    with use_backend("numba") as engine:
+        likelihood = Likelihood(engine, geometry("clusters")[1])
+        phi = likelihood.triggering.sums(model).phi
+        assert (phi < 1e-30).sum() > 50
+        assert summation.sampled_error(likelihood, model, phi * (phi > 1e-30)) < 1e-12
+
+
+@pytest.mark.parametrize("name", ["clusters", "p below 1", "taper", "ruptures"])
+def test_rough_sums_are_corrected_for_their_bias(name, always_grouped, monkeypatch):
+    model, catalog, _ = geometry(name)
+    monkeypatch.setattr(summation, "_SAMPLE", len(catalog.t))
+    with use_backend("numba") as engine:
+        likelihood = Likelihood(engine, catalog, b=1.0)
+        rough = summation.summation(likelihood, model, summation.Accuracy(None))
+        exact, corrected, loose = (
+            likelihood.evaluate(model, sums(model))
+            for sums in (likelihood.triggering.sums, rough, rough._loose)
+        )
+
+    def bias(found):
+        return max(abs(found.gradient[k] - exact.gradient[k]) * v for k, v in model.params.items())
+
+    assert bias(corrected) < bias(loose) / 4
+
+
+def test_a_large_fit_starts_from_a_fit_of_its_first_events(monkeypatch):
+    catalog = simulated(BASE, 4000)
+    options = {"renewal": "exponential", "spatial": "power-law", "background": "uniform"}
+    plain = rg.fit(catalog, **options)
+    monkeypatch.setattr(starts, "_FEWEST_IN_PILOT", 100)
+    piloted = rg.fit(catalog, **options)
+    assert piloted.loglik == pytest.approx(plain.loglik, abs=1e-3)
+    assert piloted.evaluations < plain.evaluations
 
 
 def test_small_catalogs_and_the_portable_back_end_are_exact(monkeypatch):

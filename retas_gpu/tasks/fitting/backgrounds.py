@@ -24,10 +24,6 @@ class Choice(NamedTuple):
     scale: float | None = None
 
 
-def sets_rate(background: Any) -> bool:
-    return isinstance(background, Fit) or (isinstance(background, str) and background == "none")
-
-
 def chosen(catalog: Catalog, located: bool, background: Any, min_bandwidth: float | None) -> Choice:
     if isinstance(background, Fit):
         return _carried_over(background, catalog, located)
@@ -35,7 +31,7 @@ def chosen(catalog: Catalog, located: bool, background: Any, min_bandwidth: floa
         require_choice("background", background, NAMES)
     if min_bandwidth is not None and not (located and background == "declustered"):
         raise InputError('min_bandwidth belongs to background="declustered": leave it out.')
-    if sets_rate(background):
+    if background == "none":
         return _none(catalog, located)
     if not located:
         return Choice("none", Uniform())

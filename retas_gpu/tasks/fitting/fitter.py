@@ -234,7 +234,8 @@ class Fitter:
         several = self._small and model.spatial.profile.kind == GAUSSIAN
         factors: Sequence[float] = _WIDTH_FACTORS if several else (1.0,)
         kernels = [model.spatial.with_width(width * factor).updated(given) for factor in factors]
-        return [replace(model, spatial=kernel) for kernel in dict.fromkeys(kernels)]
+        guesses = [replace(model, spatial=kernel) for kernel in dict.fromkeys(kernels)]
+        return [starts.from_early_events(self._search, guess).updated(given) for guess in guesses]
 
     def _null_loglik(self, point: Point) -> float:
         if self._etas and not (self._alternate or self._rough_etas):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
+from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, Accuracy, Summation, summation
 from retas_gpu.model.background import KernelDensity
@@ -36,6 +37,7 @@ class Search:
         observe: Callable[[Point, bool], None],
     ) -> None:
         self.likelihood, self.fixed, self._observe = likelihood, dict(fixed), observe
+        self._wanted = accuracy
         # Each accuracy brings the search close to the maximum under the next.
         tolerances = dict.fromkeys([accuracy.tolerance or DEFAULT_TOLERANCE, accuracy.tolerance])
         self._accuracies = [Accuracy(None, accuracy.mixed), *map(Accuracy, tolerances)]
@@ -46,6 +48,12 @@ class Search:
         self._extent = 1.0 if catalog.x is None else max(float(np.ptp(a)) for a in catalog.places)
         # Rough sums hide a smaller gain than this in their own error.
         self._rough_gain = max(1e-2, 2e-6 * len(catalog))
+
+    def on(self, catalog: Catalog) -> "Search":
+        """The same search on other events, unobserved."""
+        own = self.likelihood
+        likelihood = Likelihood(own.backend, catalog, b=own.b, orphans=own.orphans)
+        return Search(likelihood, self.fixed, self._wanted, lambda *_: None)
 
     def coordinates(self, model: Model) -> Coordinates:
         parameters = model.bounded(self.likelihood.catalog.resolution, self._extent)
@@ -78,7 +86,7 @@ class Search:
         for accuracy in self._accuracies[first : 1 if rough else None]:
             for attempt in range(_MOST_ANCHORS):
                 stale = attempt or accuracy is not self._accuracy or self.sums.exact
-                if stale or not self.sums.reaches(model):
+                if stale or not self._serves(model, rough):
                     self._anchor(model, accuracy)
                 guiding = accuracy.tolerance is None and (rough or not self.sums.exact)
                 maximum = self._settle(model, gain, alternate, guiding)
@@ -86,7 +94,9 @@ class Search:
                 if not maximum.point.finite:
                     break
                 self._phi = maximum.point.evaluation.phi
-                if self.sums.holds_at(model) or not maximum.settled:
+                if (self.sums.reaches if rough else self.sums.holds_at)(
+                    model
+                ) or not maximum.settled:
                     break
             if self.sums.exact:
                 break
@@ -99,6 +109,11 @@ class Search:
             return point
         self._anchor(point.model, final)
         return self.evaluate(point.model)
+
+    def _serves(self, start: Model, rough: bool) -> bool:
+        """Rough sums are quickly made again, so a climb that is to go on starts with fresh ones."""
+        fresh = not rough and self._accuracy is self._accuracies[0]
+        return self.sums.holds_at(start) if fresh else self.sums.reaches(start)
 
     def _anchor(self, model: Model, accuracy: Accuracy) -> None:
         self.sums = Summation(self.likelihood.triggering)  # frees the old groups first

@@ -1,6 +1,7 @@
 """Starting values from the data, through nested models: Poisson, then temporal ETAS."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -20,6 +21,7 @@ _TEMPORAL_EVENTS = 1500
 # Without places, a time-only fit may run to extremes that would be poor starts.
 _PLAUSIBLE = {"delta": (0.5, 1.8), "c": (1e-3, 0.1), "p": (0.95, 2.0)}
 _RECENT = 10
+_PILOT_DIVISOR, _FEWEST_IN_PILOT = 8, 4000
 
 
 def temporal_start(backend: Backend, catalog: Catalog) -> dict[str, float]:
@@ -28,6 +30,18 @@ def temporal_start(backend: Backend, catalog: Catalog) -> dict[str, float]:
     guess = balanced(Model(Exponential(1.0), Omori(1.0, 1.0, 0.01, 1.1)), recent)
     search = Search(Likelihood(backend, recent), {}, Accuracy(0.0), lambda *_: None)
     return _plausible(search.maximise(guess, gain=0.1).point.model.params)
+
+
+def from_early_events(search: Search, model: Model) -> Model:
+    """A rough fit of a large catalog's first events, which starts from a fit of their first."""
+    catalog = search.likelihood.catalog
+    early = catalog.until(catalog.t[catalog.scored][len(catalog) // _PILOT_DIVISOR])
+    if len(early) < _FEWEST_IN_PILOT or 2 * len(early.t) > len(catalog.t):
+        return model
+    pilot = search.on(early)
+    start = from_early_events(pilot, replace(model, ruptures=None))
+    found = pilot.maximise(start, gain=1.0, rough=True).point
+    return model.updated(found.model.params) if found.finite else model
 
 
 def balanced(model: Model, catalog: Catalog) -> Model:
