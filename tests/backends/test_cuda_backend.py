@@ -44,7 +44,7 @@ def test_a_whole_fit_matches_numba(gpu, monkeypatch, renewal, spatial, backgroun
 @pytest.mark.parametrize("kernel", [MODEL.spatial, POWER_LAW])
 def test_an_evaluations_launches_and_copies_do_not_grow_with_the_catalog(stand_in, kernel):
     model, costs = variant(spatial=kernel, background=rg.Uniform()), []
-    for days in (700.0, 1600.0):
+    for days in (1000.0, 1800.0):
         catalog = simulated(model, days, start=days / 2)
         likelihood = Likelihood(device.open_backend(None), catalog)
         likelihood.value_and_gradient(model)

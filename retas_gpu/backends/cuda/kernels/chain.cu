@@ -480,7 +480,8 @@ KERNEL solve_backward(CHAIN_PARAMETERS, const i64* order, const double* table, d
             if (row < tile + TILE) __syncthreads();  // this row's probability is in
             probability += solved[row] * chance;
         }
-        if (present) shares[j] = probability;
+        if (!present) continue;
+        shares[j] = probability;
         if (j < chain.stop(stretch)) p_main[j] = probability;
     }
 }
