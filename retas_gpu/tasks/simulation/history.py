@@ -1,6 +1,7 @@
 """What the past hands to a forecast: a renewal clock of uncertain age, and aftershocks to come."""
 
 import numpy as np
+from scipy.optimize import elementwise
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import PAST_EVENT, PAST_RUPTURE, BranchingLaw, Events
@@ -14,7 +15,6 @@ from retas_gpu.tasks.simulation.cascade import Cascade
 from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.productivity import Productivity, sample_productivity
 
-_BISECTIONS = 52
 # Where each catalog has its own parameters, past events share a bound in cells of this size.
 _MAGNITUDE_CELL, _LOG_AGE_CELL = 0.25, 0.5
 _VALUES_AT_ONCE = 2**20
@@ -190,11 +190,18 @@ def _draw(cumulative: Host, uniforms: Host) -> Host:
 def _remaining_gap(law: Renewal, ages: Host, survival: Host, days: float) -> Host:
     """The wait w with R(age + w) / R(age) = survival, or infinity past the window.
 
-    Bisection in logs serves every law, also where R itself underflows.
+    Solving in logs serves every law, also where R itself underflows.
     """
-    target = law.log_survival(ages) + np.log(survival)
-    low, step = np.zeros(len(ages)), days
-    for _ in range(_BISECTIONS):
-        step /= 2
-        low += step * (law.log_survival(ages + low + step) > target)
-    return np.where(law.log_survival(ages + days) < target, low + step / 2, np.inf)
+
+    def excess(wait: Host, age: Host, target: Host, *values: Host) -> Host:
+        own = law.stacked(dict(zip(law.params, values, strict=True)))
+        return np.asarray(own.log_survival(age + wait) - target)
+
+    target, shortest = law.log_survival(ages) + np.log(survival), days * np.finfo(float).eps
+    root = elementwise.find_root(
+        excess,
+        (0.0, days),
+        args=(ages, target, *law.params.values()),
+        tolerances={"xatol": shortest},
+    )
+    return np.where(law.log_survival(ages + days) < target, np.maximum(root.x, shortest), np.inf)
