@@ -201,6 +201,8 @@ def _checked_sums(
             sums = triggering.grouped(model, share * intensity).sums(model, scores)
             floor = _main_shock_rate(likelihood, model)
             error = sampled_error(likelihood, model, sums.phi)
+            if not math.isfinite(error) or _any_not_finite(likelihood.backend, sums.phi):
+                break
             if error > tolerance:
                 share /= max(_TIGHTER, (4 * error / tolerance) ** 1.5)
             elif not _overrated(likelihood.backend, intensity, sums.phi + floor):
@@ -311,6 +313,10 @@ def _refined(backend: Backend, rough: Callable[[Array], Array], unknown: Array) 
         if bool(backend.space.download(xp.all(xp.isinf(allowed)))):
             break
     return estimate
+
+
+def _any_not_finite(backend: Backend, values: Array) -> bool:
+    return not backend.space.download(backend.space.xp.all(backend.space.xp.isfinite(values)))
 
 
 def _overrated(backend: Backend, assumed: Array, found: Array) -> bool:

@@ -12,6 +12,7 @@ import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.fused import stretched_chain
+from retas_gpu.backends.fused.grouped_pairs import GroupedPairs
 from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.profile import Profile
@@ -70,9 +71,31 @@ def test_value_and_gradient_are_within_each_tolerance(name, fused, always_groupe
     assert errors[1e-3][0] > 1e-9, "the sums were not grouped"
 
 
+@pytest.mark.parametrize(("q", "gamma"), [(10.0, 1.1), (30.0, 2.5), (50.0, 10.0)])
+def test_cells_whose_mass_is_all_in_one_source_are_summed_well(q, gamma, always_grouped):
+    """A wild trial step makes such kernels, and a search may make its groups there."""
+    catalog = geometry("clusters")[1]
+    model = BASE.updated({"q": q, "gamma": gamma})
+    with use_backend("numba") as engine:
+        likelihood = Likelihood(engine, catalog)
+        exact, floor = likelihood.triggering.sums(model).phi, likelihood.density(model)
+        for accuracy, error in (summation.Accuracy(None, True), 0.5), (summation.Accuracy(), 1e-4):
+            sums = summation.summation(likelihood, model, accuracy)(model)
+            assert np.isfinite(sums.scores).all()
+            assert_allclose(sums.phi + floor, exact + floor, rtol=error)
+
+
+def test_groups_that_overflow_give_way_to_every_pair(always_grouped, monkeypatch):
+    model, catalog, exact = geometry("clusters")
+    sums = GroupedPairs.sums
+    monkeypatch.setattr(GroupedPairs, "sums", lambda *a, **k: sums(*a, **k) * np.nan)
+    assert rg.loglik(model, catalog, backend="numba") == pytest.approx(exact[0], rel=1e-12)
+
+
 def test_sums_that_fail_their_check_are_tightened(always_grouped, monkeypatch):
     model, catalog, exact = geometry("clusters")
     monkeypatch.setattr(summation, "_SHARE_PER_TOLERANCE", 1e5)
+    monkeypatch.setattr(summation, "_TRIALS", 0)
     with use_backend("numba") as engine:
         likelihood = Likelihood(engine, catalog)
         sums, reported = summation.sums_within(likelihood, model, 1e-6)

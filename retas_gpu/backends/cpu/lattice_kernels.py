@@ -28,6 +28,9 @@ _DEPTH, _ROOT = EARLY, LATE
 NODE_FIELDS = cells.LINK_FIELDS
 _NIL = 1e-150
 _EVEN_WIDTHS = 0.02
+# Where one source has nearly all of a cell's mass, a proxy with next to none can fall absurdly far
+# out. It is held within this many of the cell's extents, in place and in magnitude.
+_FARTHEST, _FARTHEST_IN_M = 100.0, 0.5
 # How much each spread counts, for the least time at a given error on Southern California.
 _TIME_GAIN, _PLACE_GAIN = 0.25, 0.3
 
@@ -197,6 +200,11 @@ def _root_or_nil(variance: float, scale: float) -> tuple[float, float]:
     return 0.0, 0.0
 
 
+@inlined
+def _within(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
 @kernel
 def summarise(
     first: int,
@@ -222,6 +230,7 @@ def summarise(
         stop = start + links[cell, COUNT]
         t0, x0, y0 = slots[T, start], slots[X, start], slots[Y, start]
         west, east, south, north, narrowest = x0, x0, y0, y0, math.inf
+        lowest = highest = slots[M, start]
         mass = mt = mm = mx = my = ms = 0.0
         for j in range(start, stop):
             w, width, x, y = marks[members[j], 0], marks[members[j], 1], slots[X, j], slots[Y, j]
@@ -229,6 +238,7 @@ def summarise(
             mx, my, ms = mx + w * (x - x0), my + w * (y - y0), ms + w * width
             west, east, south, north = min(west, x), max(east, x), min(south, y), max(north, y)
             narrowest = min(narrowest, width)
+            lowest, highest = min(lowest, slots[M, j]), max(highest, slots[M, j])
         mt, mm, mx, my, ms = t0 + mt / mass, mm / mass, x0 + mx / mass, y0 + my / mass, ms / mass
 
         tt = tm = tx = ty = vm = ux = uy = xx = xy = yy = ss = t4 = r4 = 0.0
@@ -266,16 +276,20 @@ def summarise(
             wanted = ms / (math.exp(law.gamma * mm) * _mean_boost(skew1, law.gamma * m1))
             skew2 = _matching_skew(skew2, law.gamma * sd_m, wanted)
         proxy, mean_boost = first_proxy + PROXIES * cell, 0.0
+        reach = _FARTHEST * ((east - west) * scale_x + (north - south) * scale_y)
+        beyond = _FARTHEST_IN_M * (highest - lowest)
         for n in range(PROXIES):
             z1, w1 = _gauss_node(skew1, n & 1)
             z2, w2 = _gauss_node(skew2, n & 2)
             z3, w3 = _gauss_node(skew3, n & 4)
             u, v, share = along * z3, across * z1 * z2 * z3, w1 * w2 * w3
-            x = mx + (x1 * z1 + x2 * z2 + u * cos - v * sin) / (scale_x + _NIL)
-            y = my + (y1 * z1 + y2 * z2 + u * sin + v * cos) / (scale_y + _NIL)
-            slots[T, proxy + n] = min(max(mt + sd_t * z1, t0), slots[T, stop - 1])
+            dx, dy = x1 * z1 + x2 * z2 + u * cos - v * sin, y1 * z1 + y2 * z2 + u * sin + v * cos
+            x = mx + _within(dx, -reach, reach) / (scale_x + _NIL)
+            y = my + _within(dy, -reach, reach) / (scale_y + _NIL)
+            slots[T, proxy + n] = _within(mt + sd_t * z1, t0, slots[T, stop - 1])
             slots[X, proxy + n], slots[Y, proxy + n] = x, y
-            slots[M, proxy + n] = m = mm + m1 * z1 + sd_m * z2
+            m = _within(mm + m1 * z1 + sd_m * z2, lowest - beyond, highest + beyond)
+            slots[M, proxy + n] = m
             slots[cells.LOG_WEIGHT, proxy + n] = math.log(share) + math.log(mass) + law.shift
             mean_boost += share * math.exp(law.gamma * m)
             west, east, south, north = min(west, x), max(east, x), min(south, y), max(north, y)

@@ -21,6 +21,7 @@ _MOST_SLOTS_PER_SOURCE = 16
 _CELLS_PER_TASK = 512
 # The tree is built again when the kernel's size or aspect has changed by this factor.
 _RESHAPED = 10.0
+_LOG_MASS_RANGE = 650.0
 
 
 class Groups(NamedTuple):
@@ -94,7 +95,7 @@ class Lattice:
         width = np.exp(profile.gamma * self._m) / self._sharpness
         log_mass = log_weight + magnitude_slope(kernel) * self._m + q * np.log(width)
         top = float(log_mass.max())
-        marks = np.column_stack([np.exp(np.maximum(log_mass - top, -300.0)), width])
+        marks = np.column_stack([np.exp(np.maximum(log_mass - top, -_LOG_MASS_RANGE)), width])
         rule = kernel_constants(kernel)
         law = lattice_kernels.MassLaw(
             q, profile.gamma, magnitude_slope(kernel), top, profile.log_peak
@@ -108,6 +109,13 @@ class Lattice:
         )
         sizes = self._root, len(sources), first_proxy
         return Groups(*sizes, rule, space.upload(slots), *self._uploaded, space.upload(table))
+
+
+def can_be_grouped(sources: Points, profile: Profile) -> bool:
+    """A source's mass goes as its width to the power q, and all masses must fit in a float64."""
+    if sources.m is None or profile.kind != POWER_LAW:
+        return True
+    return bool(profile.q * profile.gamma * np.ptp(sources.m) < 0.9 * _LOG_MASS_RANGE)
 
 
 def _same(a: PairKernel, b: PairKernel) -> bool:

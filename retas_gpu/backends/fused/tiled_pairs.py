@@ -15,11 +15,19 @@ from typing import NamedTuple
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import TINY, Bounds, PairKernel, Parents, Points, empty_parents
+from retas_gpu.backends.contracts import (
+    TINY,
+    Bounds,
+    PairKernel,
+    PairSums,
+    Parents,
+    Points,
+    empty_parents,
+)
 from retas_gpu.backends.fused import tiling, time_sums
 from retas_gpu.backends.fused.constants import PairConstants, kernel_constants
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeTargets
-from retas_gpu.backends.fused.lattice import Groups, Lattice
+from retas_gpu.backends.fused.lattice import Groups, Lattice, can_be_grouped
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.space import Space
 from retas_gpu.model.omori import Omori
@@ -86,7 +94,9 @@ class TiledPairs(Pairs):
         self._launch("parents", self._staged(kernel), uniforms, *out)
         return out
 
-    def grouped(self, kernel: PairKernel, allowed: Array) -> GroupedPairs:
+    def grouped(self, kernel: PairKernel, allowed: Array) -> PairSums:
+        if not can_be_grouped(self.sources, kernel.profile):
+            return self
         if self._lattice is None or not self._lattice.suits(kernel.profile):
             self._lattice = None  # frees the old one first
             self._lattice = Lattice(self.space, self.sources, kernel)

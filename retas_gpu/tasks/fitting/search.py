@@ -94,9 +94,8 @@ class Search:
                 if not maximum.point.finite:
                     break
                 self._phi = maximum.point.evaluation.phi
-                if (self.sums.reaches if rough else self.sums.holds_at)(
-                    model
-                ) or not maximum.settled:
+                holds = self.sums.reaches(model) if rough else self.sums.holds_at(model)
+                if holds or not maximum.settled:
                     break
             if self.sums.exact:
                 break
