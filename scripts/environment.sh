@@ -19,4 +19,6 @@ use_environment() {
         echo "$wanted" >"$folder/installed"
     fi
     export PATH=$folder/bin:$PATH
+    # pip compiled nothing, so without this every process would compile SciPy and numba anew.
+    unset PYTHONDONTWRITEBYTECODE
 }

@@ -46,19 +46,36 @@ static thread_local unsigned waits;
 
 inline void __syncthreads() { pthread_barrier_wait(&barriers[waits++ % 2]); }
 
-static int run_grid(unsigned blocks, bool reverse, const std::function<void()>& kernel) {
-    for (auto& barrier : barriers) pthread_barrier_init(&barrier, nullptr, blockDim.x);
-    std::vector<std::thread> threads;
-    for (unsigned thread = 0; thread < blockDim.x; ++thread)
-        threads.emplace_back([&, thread] {
-            for (unsigned block = 0; block < blocks; ++block) {
-                threadIdx.x = thread, blockIdx.x = reverse ? blocks - 1 - block : block;
-                kernel();
-                __syncthreads();
+static std::function<void()>* const grid = new std::function<void()>;
+static pthread_barrier_t launched, ended;
+
+// A thread is slow to start under a sanitizer, so all launches share one set.
+static unsigned start_threads(unsigned count) {
+    for (auto& barrier : barriers) pthread_barrier_init(&barrier, nullptr, count);
+    for (auto* barrier : {&launched, &ended}) pthread_barrier_init(barrier, nullptr, count + 1);
+    for (unsigned thread = 0; thread < count; ++thread)
+        std::thread([thread] {
+            for (threadIdx.x = thread;; pthread_barrier_wait(&ended)) {
+                pthread_barrier_wait(&launched);
+                (*grid)();
             }
-        });
-    for (auto& thread : threads) thread.join();
-    return pthread_barrier_destroy(&barriers[0]) | pthread_barrier_destroy(&barriers[1]);
+        }).detach();
+    return count;
+}
+
+static int run_grid(unsigned blocks, bool reverse, const std::function<void()>& kernel) {
+    static const unsigned threads = start_threads(blockDim.x);
+    if (threads != blockDim.x) return 1;
+    *grid = [&] {
+        for (unsigned block = 0; block < blocks; ++block) {
+            blockIdx.x = reverse ? blocks - 1 - block : block;
+            kernel();
+            __syncthreads();
+        }
+    };
+    pthread_barrier_wait(&launched);
+    pthread_barrier_wait(&ended);
+    return 0;
 }
 #else
 static Index threadIdx, blockIdx;

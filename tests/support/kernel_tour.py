@@ -4,6 +4,8 @@ As a program it runs under a sanitizer: `python -m tests.support.kernel_tour MOD
 tours one .cu file, or all, with that file's numbered barrier removed.
 """
 
+import itertools
+import os
 import re
 import sys
 from dataclasses import replace
@@ -124,11 +126,16 @@ TOURS = {
 
 def main(mode, file, barrier=None):
     def edit(code):
+        """Which barrier to skip is read at run time, so that one build serves them all."""
         if barrier is None or code != card.source_of(file):
             return code
-        found = list(BARRIER.finditer(code))[int(barrier)]
-        return code[: found.start()] + code[found.end() :]
+        numbers = itertools.count()
+        switch = 'static const int skipped = atoi(getenv("SKIPPED_BARRIER"));\n'
+        return switch + BARRIER.sub(
+            lambda _: f"skipped == {next(numbers)} ? void() : __syncthreads();", code
+        )
 
+    os.environ["SKIPPED_BARRIER"] = barrier or "-1"
     gpu = StandInGpu(mode, edit=edit)
     device.import_cupy = lambda: (gpu.cupy, gpu.xp)
     # Small enough that slabs, levels of the scan, seams and blocks of states all occur.
