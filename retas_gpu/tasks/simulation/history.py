@@ -198,10 +198,6 @@ def _remaining_gap(law: Renewal, ages: Host, survival: Host, days: float) -> Hos
         return np.asarray(own.log_survival(age + wait) - target)
 
     target, shortest = law.log_survival(ages) + np.log(survival), days * np.finfo(float).eps
-    root = elementwise.find_root(
-        excess,
-        (0.0, days),
-        args=(ages, target, *law.params.values()),
-        tolerances={"xatol": shortest},
-    )
+    known = ages, target, *law.params.values()
+    root = elementwise.find_root(excess, (0.0, days), args=known, tolerances={"xatol": shortest})
     return np.where(law.log_survival(ages + days) < target, np.maximum(root.x, shortest), np.inf)
