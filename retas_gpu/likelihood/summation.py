@@ -13,6 +13,7 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.errors import InputError, require_number
 from retas_gpu.likelihood.density import NO_SCORES
+from retas_gpu.likelihood.expansion import Expansion, position, shaping_parameters
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.terms.ruptures import layout_of
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
@@ -32,6 +33,7 @@ _ROUGH_SHARE, _NEAR_SHARE, _SHARE_PER_TOLERANCE = 0.3, 1e-2, 0.5
 # How far, on the search's scale, the parameters may move before the groups are made again: in
 # the course of a climb, at the end of a rough one, and at the end of an accurate one.
 _ROUGH_REACH, _ROUGH_HOLD, _NEAR_REACH = 1.0, 0.15, 0.03
+_EXPANSION_REACH = 0.2
 _SAMPLE, _ROUNDED_CHANCE = 1024, 1e-6
 _TIGHTENINGS, _TIGHTER = 3, 30.0
 # Trials aim at this part of the tolerance. The share that gives an error goes as this power of it.
@@ -52,7 +54,7 @@ def checked_tolerance(tolerance: Any) -> float:
 @dataclass(frozen=True)
 class Accuracy:
     """The error in the log-likelihood per event, or None for sums that only guide a search.
-    Those may use float32 if `mixed`."""
+    With `mixed`, those may use float32, and so may the second derivatives of accurate ones."""
 
     tolerance: float | None = DEFAULT_TOLERANCE
     mixed: bool = False
@@ -81,73 +83,70 @@ class Summation:
         return self(model), 0.0
 
 
-class _Carried(Summation):
-    """Loose and quick sums, with a factor and a slope that correct their value and gradient at one
-    model, the anchor. They then serve its neighbours too."""
-
-    def __init__(self, likelihood: Likelihood, anchor: Model, allowed: Array, mixed: bool) -> None:
-        super().__init__(likelihood.triggering.grouped(anchor, allowed), mixed)
-        self.exact, self._likelihood, self._anchor = False, likelihood, anchor
-
-    def __call__(self, model: Model) -> TriggerSums:
-        space, loose = self._likelihood.space, self._loose(model)
-        moved = _position(model) - _position(self._anchor)
-        bend = space.xp.sum(
-            self._tilt * space.upload(moved * _slopes(self._anchor))[:, None], axis=0
-        )
-        tilt = self._tilt * space.upload(_slopes(self._anchor) / _slopes(model))[:, None]
-        return TriggerSums(loose.phi * self._factor * space.xp.exp(bend), loose.scores + tilt)
-
-    def reaches(self, model: Model) -> bool:
-        return _drift(self._anchor, model) < _ROUGH_REACH
-
-    def _loose(self, model: Model) -> TriggerSums:
-        return super().__call__(model)
-
-    def _correct(self, factor: Array, tilt: Array) -> None:
-        xp = self._likelihood.space.xp
-        # Where φ is nothing beside the background, neither sum need know it.
-        known = xp.abs(factor - 1) < 0.5
-        self._factor, self._tilt = xp.where(known, factor, 1.0), xp.where(known, tilt, 0.0)
-
-
-class _Rough(_Carried):
-    """Groups err mostly to one side, which in a large catalog moves the maximum by many standard
-    errors. One correction for all targets, from exact sums at the sample, undoes most of that."""
+class _Rough(Summation):
+    """Loose groups err mostly to one side, which in a large catalog moves the maximum by many
+    standard errors. One correction for all targets, from exact sums at the sample, undoes most."""
 
     def __init__(self, likelihood: Likelihood, anchor: Model, mixed: bool, hint: Array) -> None:
-        space, intensity = likelihood.space, _intensity(likelihood, anchor, hint)
-        super().__init__(likelihood, anchor, _ROUGH_SHARE * intensity, mixed)
+        allowed = _ROUGH_SHARE * _intensity(likelihood, anchor, hint)
+        super().__init__(likelihood.triggering.grouped(anchor, allowed), mixed)
+        self.exact, self._space, self._anchor = False, likelihood.space, anchor
         rows, triggering = likelihood.sample(_SAMPLE)
-        xp, chosen = space.xp, space.upload(rows, "int64")
-        exact, loose = triggering.sums(anchor), self._loose(anchor)
+        xp, chosen = self._space.xp, self._space.upload(rows, "int64")
+        exact, loose = triggering.sums(anchor, mixed=mixed), super().__call__(anchor)
         phi, scores = xp.take(loose.phi, chosen), xp.take(loose.scores, chosen, axis=1)
         floor = xp.take(_main_shock_rate(likelihood, anchor), chosen) + TINY
         # Each target counts by its chance of being an aftershock, as in the gradient.
         wanted = exact.phi / (exact.phi + floor)
         factor = (xp.sum(wanted) + TINY) / (xp.sum(phi / (exact.phi + floor)) + TINY)
         found = factor * phi / (factor * phi + floor)
-        missing = xp.sum(exact.scores * wanted - scores * found, axis=1, keepdims=True)
-        self._correct(factor, missing / (xp.sum(found) + TINY))
+        missing = xp.sum(exact.scores * wanted - scores * found, axis=1)
+        # Where φ is nothing beside the background, there is nothing to correct.
+        known = xp.abs(factor - 1) < 0.5
+        self._factor = float(self._space.download(xp.where(known, factor, 1.0)))
+        tilt = xp.where(known, missing / (xp.sum(found) + TINY), 0.0)
+        self._tilt = self._space.download(tilt) * _slopes(anchor)
+
+    def __call__(self, model: Model) -> TriggerSums:
+        loose, parameters = super().__call__(model), model.trigger_parameters
+        moved = position(parameters, model) - position(parameters, self._anchor)
+        factor = self._factor * float(np.exp(self._tilt @ moved))
+        tilt = self._space.upload(self._tilt / _slopes(model))[:, None]
+        return TriggerSums(loose.phi * factor, loose.scores + tilt)
+
+    def reaches(self, model: Model) -> bool:
+        return _drift(self._anchor, model) < _ROUGH_REACH
 
     def holds_at(self, model: Model) -> bool:
         return _drift(self._anchor, model) < _ROUGH_HOLD
 
 
-class _Anchored(_Carried):
-    """Each target has its own correction, from accurate sums."""
+class _Anchored(Summation):
+    """One accurate sum, whose `Expansion` serves the models near it."""
 
     def __init__(
-        self, likelihood: Likelihood, anchor: Model, tolerance: float, hint: Array
+        self, likelihood: Likelihood, anchor: Model, tolerance: float, mixed: bool, hint: Array
     ) -> None:
         intensity = _intensity(likelihood, anchor, hint)
         # Some of the tolerance is left for the steps that a search takes from here.
-        accurate = _checked_sums(likelihood, anchor, 0.7 * tolerance, True, intensity)[0]
-        super().__init__(likelihood, anchor, _NEAR_SHARE * intensity, False)
-        loose = self._loose(anchor)
-        self._correct((accurate.phi + TINY) / (loose.phi + TINY), accurate.scores - loose.scores)
+        super().__init__(_checked_groups(likelihood, anchor, 0.7 * tolerance, True, intensity)[0])
+        self.exact, self._likelihood, self._anchor = False, likelihood, anchor
+        loose = likelihood.triggering.ordinary.grouped(anchor, _NEAR_SHARE * intensity)
+        self._expansion = Expansion(
+            likelihood.space,
+            anchor,
+            self._triggering.ordinary.sums(anchor, True, False),
+            lambda model: loose.sums(model, True, mixed),
+        )
         self._tolerance = tolerance
         self._found: tuple[Model, TriggerSums, float] | None = None
+
+    def __call__(self, model: Model) -> TriggerSums:
+        others = [term.sums(model, True, False) for term in self._triggering.terms(model)[1:]]
+        return self._triggering.added(model, [self._expansion(model), *others])
+
+    def reaches(self, model: Model) -> bool:
+        return _drift(self._anchor, model) < _EXPANSION_REACH
 
     def holds_at(self, model: Model) -> bool:
         drift = _drift(self._anchor, model)
@@ -176,9 +175,10 @@ def summation(
         or not likelihood.backend.FUSED
         or len(likelihood.catalog.t) < fewest
     ):
-        return Summation(triggering, accuracy.mixed and model.spatial is not None)
+        guiding = accuracy.tolerance is None and model.spatial is not None
+        return Summation(triggering, accuracy.mixed and guiding)
     if accuracy.tolerance is not None:
-        return _Anchored(likelihood, model, accuracy.tolerance, hint)
+        return _Anchored(likelihood, model, accuracy.tolerance, accuracy.mixed, hint)
     return _Rough(likelihood, model, accuracy.mixed, hint)
 
 
@@ -186,19 +186,22 @@ def sums_within(
     likelihood: Likelihood, model: Model, tolerance: float, scores: bool = False
 ) -> tuple[TriggerSums, float]:
     """The sums under one model, and the error per event that a check of them found."""
-    return _checked_sums(likelihood, model, checked_tolerance(tolerance), scores, None)
+    triggering, error = _checked_groups(likelihood, model, tolerance, scores, None)
+    return triggering.sums(model, scores), error
 
 
-def _checked_sums(
+def _checked_groups(
     likelihood: Likelihood, model: Model, tolerance: float, scores: bool, intensity: Array
-) -> tuple[TriggerSums, float]:
+) -> tuple[Triggering, float]:
+    """Terms that have their sums at the model within the tolerance, and their error."""
     triggering = likelihood.triggering
     if tolerance and _is_large(likelihood, model):
         if intensity is None:
             intensity = _intensity(likelihood, model, None)
         share = _tried_share(likelihood, model, tolerance, intensity)
         for _ in range(_TIGHTENINGS):
-            sums = triggering.grouped(model, share * intensity).sums(model, scores)
+            grouped = triggering.grouped(model, share * intensity)
+            sums = grouped.sums(model, scores)
             floor = _main_shock_rate(likelihood, model)
             error = sampled_error(likelihood, model, sums.phi)
             if not math.isfinite(error) or _any_not_finite(likelihood.backend, sums.phi):
@@ -206,9 +209,9 @@ def _checked_sums(
             if error > tolerance:
                 share /= max(_TIGHTER, (4 * error / tolerance) ** 1.5)
             elif not _overrated(likelihood.backend, intensity, sums.phi + floor):
-                return sums, error
+                return grouped, error
             intensity = likelihood.space.xp.minimum(intensity, sums.phi + floor)
-    return triggering.sums(model, scores), 0.0
+    return triggering, 0.0
 
 
 def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
@@ -323,11 +326,6 @@ def _overrated(backend: Backend, assumed: Array, found: Array) -> bool:
     return bool(backend.space.download(backend.space.xp.any(assumed > 10 * found + TINY)))
 
 
-def _position(model: Model) -> Host:
-    values = model.params
-    return np.array([p.to_search(values[p.name]) for p in model.trigger_parameters])
-
-
 def _slopes(model: Model) -> Host:
     values = model.params
     return np.array([p.slope(values[p.name]) for p in model.trigger_parameters])
@@ -339,5 +337,5 @@ def _drift(anchor: Model, model: Model) -> float:
         model.ruptures and layout_of(model) != layout_of(anchor)
     ):
         return math.inf
-    shaping = np.isin(model.trigger_names, model.trigger_scores()[0])
-    return float(np.abs(_position(model) - _position(anchor))[shaping].max())
+    shaping = shaping_parameters(model)
+    return float(np.abs(position(shaping, model) - position(shaping, anchor)).max())

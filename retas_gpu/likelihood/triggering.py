@@ -14,7 +14,7 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.exposure import Exposure
 from retas_gpu.likelihood.terms.ordinary import OrdinaryTerm
 from retas_gpu.likelihood.terms.ruptures import RuptureTerm, layout_of
-from retas_gpu.likelihood.terms.term import Integral, Term, remembered
+from retas_gpu.likelihood.terms.term import Integral, Term, TermSums, remembered
 from retas_gpu.model.model import Model
 
 
@@ -59,10 +59,12 @@ class Triggering:
         return view
 
     def sums(self, model: Model, scores: bool = True, mixed: bool = False) -> TriggerSums:
-        xp = self.backend.space.xp
-        first, *others = parts = [term.sums(model, scores, mixed) for term in self.terms(model)]
+        return self.added(model, [term.sums(model, scores, mixed) for term in self.terms(model)])
+
+    def added(self, model: Model, parts: list[TermSums]) -> TriggerSums:
+        xp, (first, *others) = self.backend.space.xp, parts
         phi = sum((part.phi for part in others), first.phi)
-        if not scores:
+        if not first.scores:
             return TriggerSums(phi, None)
         rows = {} if others else first.scores
         for part in parts if others else ():

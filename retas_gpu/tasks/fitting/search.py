@@ -40,7 +40,7 @@ class Search:
         self._wanted = accuracy
         # Each accuracy brings the search close to the maximum under the next.
         tolerances = dict.fromkeys([accuracy.tolerance or DEFAULT_TOLERANCE, accuracy.tolerance])
-        self._accuracies = [Accuracy(None, accuracy.mixed), *map(Accuracy, tolerances)]
+        self._accuracies = [replace(accuracy, tolerance=t) for t in (None, *tolerances)]
         self._accuracy: Accuracy | None = None
         self.sums = Summation(likelihood.triggering)
         self._phi: Array = None
