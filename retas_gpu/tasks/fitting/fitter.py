@@ -34,6 +34,8 @@ _MIXED_FROM_EVENTS = 20_000
 # The ETAS fit under a RETAS one only enters the likelihood-ratio test.
 _NULL_GAIN = 1e-3
 _SAME_MAXIMUM = 0.01
+# An ETAS fit that is only a start stops with this much left to gain.
+_START_GAIN_PER_EVENT = 5e-5
 
 
 class Fitter:
@@ -193,8 +195,9 @@ class Fitter:
         search = self._search
         if not self._etas:
             self._stage = "ETAS"
+            gain = _START_GAIN_PER_EVENT * len(self._catalog) if self._rough_etas else self._gain
             for guess in self._guesses(Exponential, search.fixed):
-                found = search.maximise(guess, self._gain, rough=self._rough_etas)
+                found = search.maximise(guess, gain, rough=self._rough_etas)
                 if all(
                     abs(found.point.loglik - m.point.loglik) > _SAME_MAXIMUM for m in self._etas
                 ):

@@ -124,7 +124,7 @@ class Search:
             gain = max(gain, self._rough_gain)
         else:
             settled = declustered.settled_change(len(self.likelihood.catalog.t))
-        change = 1.0
+        change, acceleration = 1.0, declustered.Acceleration()
         for _ in range(declustered.MOST_ALTERNATIONS):
             # While the background still moves, a rough climb is enough.
             moving = alternate and change > settled
@@ -142,8 +142,9 @@ class Search:
             assert isinstance(background, KernelDensity)
             weights = declustered.main_shock_weights(self.likelihood, point)
             change = float(np.abs(weights - background.weights).max())
-            model = point.model
+            unmoved, model = point.model is model, point.model
             if change > settled:
+                weights = acceleration.next_weights(background.weights, weights, unmoved)
                 model = replace(model, background=background.reweighted(weights))
             elif not moving:
                 return Maximum(point)
