@@ -36,9 +36,11 @@ _ROUGH_REACH, _ROUGH_HOLD, _NEAR_REACH = 1.0, 0.15, 0.03
 _EXPANSION_REACH = 0.2
 _SAMPLE, _ROUNDED_CHANCE = 1024, 1e-6
 _TIGHTENINGS, _TIGHTER = 3, 30.0
+# Terms in float32 are off by about a tenth of this.
+_MIXED_ABOVE = 1e-5
 # Trials aim at this part of the tolerance. The share that gives an error goes as this power of it.
 _TRIALS, _AIM, _SHARE_BY_ERROR = 3, 0.9, 1.4
-_PARENT_SHARE, _REFERENCE_SHARE = 1e-2, 3.0
+_PARENT_SHARE, _REFERENCE_SHARE, _ANY_ERROR = 1e-2, 10.0, 1e200
 
 
 def checked_tolerance(tolerance: Any) -> float:
@@ -186,14 +188,13 @@ def sums_within(
     likelihood: Likelihood, model: Model, tolerance: float, scores: bool = False
 ) -> tuple[TriggerSums, float]:
     """The sums under one model, and the error per event that a check of them found."""
-    triggering, error = _checked_groups(likelihood, model, tolerance, scores, None)
-    return triggering.sums(model, scores), error
+    return _checked_groups(likelihood, model, checked_tolerance(tolerance), scores, None)[1:]
 
 
 def _checked_groups(
     likelihood: Likelihood, model: Model, tolerance: float, scores: bool, intensity: Array
-) -> tuple[Triggering, float]:
-    """Terms that have their sums at the model within the tolerance, and their error."""
+) -> tuple[Triggering, TriggerSums, float]:
+    """Terms that are within the tolerance at the model, their sums there, and the error."""
     triggering = likelihood.triggering
     if tolerance and _is_large(likelihood, model):
         if intensity is None:
@@ -201,7 +202,7 @@ def _checked_groups(
         share = _tried_share(likelihood, model, tolerance, intensity)
         for _ in range(_TIGHTENINGS):
             grouped = triggering.grouped(model, share * intensity)
-            sums = grouped.sums(model, scores)
+            sums = grouped.sums(model, scores, mixed=tolerance > _MIXED_ABOVE and not scores)
             floor = _main_shock_rate(likelihood, model)
             error = sampled_error(likelihood, model, sums.phi)
             if not math.isfinite(error) or _any_not_finite(likelihood.backend, sums.phi):
@@ -209,9 +210,9 @@ def _checked_groups(
             if error > tolerance:
                 share /= max(_TIGHTER, (4 * error / tolerance) ** 1.5)
             elif not _overrated(likelihood.backend, intensity, sums.phi + floor):
-                return grouped, error
+                return grouped, sums, error
             intensity = likelihood.space.xp.minimum(intensity, sums.phi + floor)
-    return triggering, 0.0
+    return triggering, triggering.sums(model, scores), 0.0
 
 
 def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
@@ -269,12 +270,12 @@ def for_parents(
         return pairs
 
     def rough(allowed: Array) -> Array:
-        return pairs.grouped(kernel, allowed).sums(kernel, NO_SCORES)[0, :]
+        return pairs.grouped(kernel, allowed).sums(kernel, NO_SCORES, mixed=True)[0, :]
 
     if kernel.profile.kind == FLAT:
         totals = pairs.sums(kernel, NO_SCORES)[0, :]
     elif totals is None:
-        totals = _refined(backend, rough, backend.space.zeros(len(pairs.targets)) + math.inf)
+        totals = _refined(backend, rough, len(pairs.targets))
     return pairs.grouped(kernel, _PARENT_SHARE * totals)
 
 
@@ -299,19 +300,20 @@ def _intensity(likelihood: Likelihood, model: Model, hint: Array) -> Array:
     floor = _main_shock_rate(likelihood, model)
 
     def rough(allowed: Array) -> Array:
-        return likelihood.triggering.grouped(model, allowed).sums(model, scores=False).phi + floor
+        grouped = likelihood.triggering.grouped(model, allowed)
+        return grouped.sums(model, scores=False, mixed=_is_large(likelihood, model)).phi + floor
 
-    return _refined(likelihood.backend, rough, floor + math.inf) if hint is None else hint + floor
+    return _refined(likelihood.backend, rough, floor.shape[0]) if hint is None else hint + floor
 
 
-def _refined(backend: Backend, rough: Callable[[Array], Array], unknown: Array) -> Array:
+def _refined(backend: Backend, rough: Callable[[Array], Array], count: int) -> Array:
     """Each estimate sets the error allowed in the next, for as long as it proves far too high."""
     xp = backend.space.xp
-    estimate = rough(unknown)
+    estimate = rough(backend.space.zeros(count) + _ANY_ERROR)
     allowed = _REFERENCE_SHARE * estimate
     for _ in range(20):
         found = xp.where(xp.isinf(allowed), estimate, rough(allowed))
-        allowed = xp.where(estimate > 3 * found + TINY, _REFERENCE_SHARE * found, unknown)
+        allowed = xp.where(estimate > 3 * found + TINY, _REFERENCE_SHARE * found, math.inf)
         estimate = found
         if bool(backend.space.download(xp.all(xp.isinf(allowed)))):
             break
@@ -323,7 +325,10 @@ def _any_not_finite(backend: Backend, values: Array) -> bool:
 
 
 def _overrated(backend: Backend, assumed: Array, found: Array) -> bool:
-    return bool(backend.space.download(backend.space.xp.any(assumed > 10 * found + TINY)))
+    """Whether targets that the sample may miss were allowed enough error to matter."""
+    xp = backend.space.xp
+    ratio = assumed / (found + TINY + 1e-6 * assumed)
+    return bool(backend.space.download((xp.mean(ratio) > 2) | (xp.max(ratio) > 1000)))
 
 
 def _slopes(model: Model) -> Host:

@@ -81,7 +81,7 @@ def _gather(
 
 
 @inlined
-def _profile_terms(k: PairConstants, batch: Host, size: int, zero: Vector) -> None:
+def _profile_terms(k: PairConstants, batch: Host, size: int, zero: Vector, scored: bool) -> None:
     """As `Profile.terms`: takes zx and zy to s0 and s1, and adds to the log term."""
     for j in range(0, size, lane_count(zero)):
         z = load(batch, (S0, j), zero) + load(batch, (S1, j), zero)
@@ -89,14 +89,15 @@ def _profile_terms(k: PairConstants, batch: Host, size: int, zero: Vector) -> No
         if k.kind == POWER_LAW:
             log_base = log(z + 1.0)
             log_shape = log_base * -k.q
-            store(batch, (S0, j), z / (z + 1.0))
-            store(batch, (S1, j), log_base)
+            if scored:
+                store(batch, (S0, j), z / (z + 1.0))
+                store(batch, (S1, j), log_base)
         store(batch, (TERM, j), load(batch, (TERM, j), zero) + log_shape)
 
 
 @inlined
-def _finish_terms(k: PairConstants, batch: Host, size: int, zero: Vector) -> None:
-    _profile_terms(k, batch, size, zero)
+def _finish_terms(k: PairConstants, batch: Host, size: int, zero: Vector, scored: bool) -> None:
+    _profile_terms(k, batch, size, zero, scored)
     for j in range(0, size, lane_count(zero)):
         store(batch, (LOG_LAG, j), log(load(batch, (LAG, j), zero)) if k.p > 0 else zero)
     for j in range(0, size, lane_count(zero)):
@@ -115,7 +116,7 @@ def add_moments(
     k: PairConstants, batch: Host, size: int, zero: Vector, all_moments: bool, so_far: Moments
 ) -> Moments:
     """A batch adds up in its own precision, and the batches in float64."""
-    _finish_terms(k, batch, size, zero)
+    _finish_terms(k, batch, size, zero, all_moments)
     a0 = a1 = a2 = a3 = a4 = a5 = a6 = a7 = zero
     for j in range(0, size, lane_count(zero)):
         term = load(batch, (TERM, j), zero)
@@ -254,7 +255,7 @@ def parents(
             )
             if size == 0:
                 break
-            _finish_terms(k, batch, size, zero)
+            _finish_terms(k, batch, size, zero, False)
             batch_sum = batch_top = zero
             for j in range(0, size, lanes):
                 term = load(batch, (TERM, j), zero)

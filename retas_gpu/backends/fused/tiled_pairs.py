@@ -101,7 +101,11 @@ class TiledPairs(Pairs):
             self._lattice = None  # frees the old one first
             self._lattice = Lattice(self.space, self.sources, kernel)
         places, order = self._neighbourly_targets
-        log_allowed = self.space.xp.log(self.space.xp.take(allowed, order) + TINY)
+        xp = self.space.xp
+        log_allowed = xp.log(xp.take(allowed, order) + TINY)
+        # A target that comes before every source costs nothing.
+        times = xp.where(xp.isinf(log_allowed), float(self.sources.t[0]), places[0, :])
+        places = xp.stack([times, places[1, :], places[2, :]])
         return self._grouped(
             self._lattice.groups(kernel), LatticeTargets(places, order, log_allowed)
         )

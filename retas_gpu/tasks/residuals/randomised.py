@@ -5,6 +5,7 @@ meridian), and those outside the region are rejected. Under the model the event 
 draw, so (draws below it + a uniform) / (draws + 1) is exactly uniform for any number of draws.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,17 +15,15 @@ from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood import density
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.summation import (
-    for_parents,
-)
+from retas_gpu.likelihood.summation import for_parents
 from retas_gpu.likelihood.terms.term import Emitters, event_points
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
 from retas_gpu.model.profile import Profile
 from retas_gpu.tasks.residuals import strips
 
-DRAWS = 99
-DRAWS_WHEN_MANY, _MANY_EVENTS = 7, 20_000
+_MANY_EVENTS = 20_000
+_DRAWS_UP_TO = {_MANY_EVENTS: 99, 60_000: 7, math.inf: 3}
 """Coarser ranks are as exactly uniform, and so many events leave the tests power to spare."""
 
 
@@ -44,7 +43,7 @@ class Ranker:
         self._backend, self._region = likelihood.backend, likelihood.catalog.plane_region
         self._events = event_points(likelihood.catalog)[likelihood.catalog.scored]
         self._rng = np.random.default_rng(seed)
-        self.draws = DRAWS if len(self._events) <= _MANY_EVENTS else DRAWS_WHEN_MANY
+        self.draws = next(k for most, k in _DRAWS_UP_TO.items() if len(self._events) <= most)
 
     def ranks(self, main_rate: Host) -> tuple[Host, Host]:
         return self._rank(main_rate, on_meridian=False), self._rank(main_rate, on_meridian=True)

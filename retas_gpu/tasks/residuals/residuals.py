@@ -1,5 +1,6 @@
 """`residuals`: Rosenblatt residuals, and tests that they are uniform and independent."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -25,7 +26,7 @@ from retas_gpu.tasks.residuals.closed_form import exact_ranks, has_closed_form
 from retas_gpu.tasks.residuals.randomised import Ranker
 from retas_gpu.tasks.simulation.cascade import checked_seed
 
-_DEFAULT_LAGS = 10
+_DEFAULT_LAGS, _EXACT_TEST_UP_TO = 10, 60_000
 # φ only weighs the candidates for the latest main-shock here, and its errors do not add up.
 _LOOSER = 30.0
 
@@ -54,10 +55,8 @@ class Residuals:
     @cached_property
     def tests(self) -> pd.DataFrame:
         """The p-values of Kolmogorov-Smirnov and of Ljung-Box at `lags`, a row per series."""
-        from scipy import stats
-
         rows = {
-            name: (float(stats.ks_1samp(values, lambda u: u).pvalue), ljung_box(values, self.lags))
+            name: (kolmogorov_smirnov(values), ljung_box(values, self.lags))
             for name, values in self.series.items()
         }
         return pd.DataFrame.from_dict(rows, orient="index", columns=["ks", "ljung_box"])
@@ -75,6 +74,18 @@ class Residuals:
             *(f"  {name:10}{ks:>20.3g}{box:>22.3g}" for name, ks, box in self.tests.itertuples()),
         ]
         return "\n".join(lines)
+
+
+def kolmogorov_smirnov(values: Host) -> float:
+    """Against the uniform law. For many values the exact tail is slow, and the limiting one with
+    its first correction is as good."""
+    from scipy import stats
+
+    if len(values) <= _EXACT_TEST_UP_TO:
+        return float(stats.ks_1samp(values, lambda u: u).pvalue)
+    root = math.sqrt(len(values))
+    distance = stats.ks_1samp(values, lambda u: u, method="asymp").statistic
+    return float(special.kolmogorov(root * distance + 1 / (6 * root)))
 
 
 def autocorrelations(values: Host, lags: int) -> Host:
