@@ -79,21 +79,22 @@ def install(source, target):
     assert kernels == {"common", *card.FILES}
 
 
-def run_demo(target, home, prefix=()):
+def run_twice(target, home, arguments, prefix=()):
+    """The first run compiles. Returns what it printed, and the second one's messages."""
     home.mkdir()
     environment = {
         k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
     }
     environment |= {"PYTHONPATH": str(target), "HOME": str(home)}
-    command = [*prefix, sys.executable, target / "bin/retas", "demo", "--backend", "numba"]
+    command = [*prefix, sys.executable, target / "bin/retas", *arguments, "--backend", "numba"]
     result = subprocess.run(
         command, cwd=home, env=environment, capture_output=True, text=True, check=True
     )
-    assert "Ranked by AIC" in result.stdout
     assert "Compiling CPU kernels" in result.stderr
-    return subprocess.run(
+    again = subprocess.run(
         command, cwd=home, env=environment, capture_output=True, text=True, check=True
-    ).stderr
+    )
+    return result.stdout, again.stderr
 
 
 def test_a_wheel_runs_from_a_read_only_folder(tmp_path):
@@ -109,16 +110,22 @@ def test_a_wheel_runs_from_a_read_only_folder(tmp_path):
     require_tool(not prefix or shutil.which("setpriv"), "as root, this test needs setpriv")
     subprocess.run(["chmod", "-R", "a-w", target], check=True)
     try:
-        assert "Compiling" not in run_demo(target, tmp_path / "home", prefix)
+        report, messages = run_twice(target, tmp_path / "home", ["demo"], prefix)
     finally:
         subprocess.run(["chmod", "-R", "u+w", target], check=True)
+    assert "Ranked by AIC" in report
+    assert "Compiling" not in messages
     assert not list(target.rglob("*.nbi"))
     assert list((tmp_path / "home").rglob("*.nbi"))
 
 
-def test_a_git_url_installs_and_runs(tmp_path):
+def test_a_git_url_installs_and_runs(tmp_path, retas):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
     install(f"git+{ROOT.as_uri()}", tmp_path / "site")
-    assert "Compiling" not in run_demo(tmp_path / "site", tmp_path / "home")
+    retas("demo", "--out", tmp_path / "quakes.csv")
+    times_alone = ["fit", tmp_path / "quakes.csv", "--spatial", "none", "--renewal", "exponential"]
+    report, messages = run_twice(tmp_path / "site", tmp_path / "home", times_alone)
+    assert "loglik" in report.lower().replace("-", "")
+    assert "Compiling" not in messages
     assert list((tmp_path / "site").rglob("*.nbi"))

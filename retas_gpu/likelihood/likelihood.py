@@ -18,7 +18,7 @@ from retas_gpu.likelihood.terms.term import event_points
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.incompleteness import Orphans
 from retas_gpu.model.model import Model
-from retas_gpu.model.renewal import Exponential
+from retas_gpu.model.renewal import Exponential, Renewal
 
 # φ or ν may underflow to 0. Either is then taken as the smallest normal number.
 _SMALLEST = 2.3e-308
@@ -79,6 +79,7 @@ class Likelihood:
             self.state_times = strictly_rising(self.state_times)
             self.start = max(self.start, float(self.state_times[self.history_states - 1]))
             self.end = max(self.end, float(self.state_times[-1]))
+        self._last_pass: _LastPass | None = None
         self._sample: tuple[Host, Triggering] | None = None
         self._state_density: tuple[Array, Array] = None, None
         on_clock = catalog.on_clock[self.targets]
@@ -111,6 +112,7 @@ class Likelihood:
     def forget_results(self) -> None:
         """Keep the set-up alone, so that no result depends on earlier calls."""
         self.triggering.forget_results()
+        self._last_pass = None
         for name in ("chain", "_history_chain"):
             if name in self.__dict__:
                 getattr(self, name).sufficed.clear()
@@ -125,10 +127,15 @@ class Likelihood:
 
     def state_rates(self, model: Model, phi: Array) -> tuple[Array, Array]:
         """φ and ν at the states. The origin's are placeholders."""
-        xp, density = self.space.xp, self.density(model)
+        return self._at_states(phi), self._density_at_states(self.density(model))
+
+    def _at_states(self, values: Array) -> Array:
+        return self.space.xp.take(values, self._state_targets) + _SMALLEST
+
+    def _density_at_states(self, density: Array) -> Array:
         if self._state_density[0] is not density:
-            self._state_density = density, xp.take(density, self._state_targets) + _SMALLEST
-        return xp.take(phi, self._state_targets) + _SMALLEST, self._state_density[1]
+            self._state_density = density, self._at_states(density)
+        return self._state_density[1]
 
     def underflow_warnings(self, model: Model, phi: Array) -> list[str]:
         xp = self.space.xp
@@ -141,10 +148,16 @@ class Likelihood:
         return [message] if count else []
 
     def run_chain(self, model: Model, phi: Array, smooth: bool) -> tuple[ChainPass, Array]:
-        """The p_ij pass over the whole catalog, and the odds that it used."""
-        phi, nu = self.state_rates(model, phi)
-        odds = self.space.xp.log(nu) - self.space.xp.log(phi)
-        return self.chain.run(odds, model.renewal, smooth), odds
+        """The p_ij pass over the whole catalog, and the odds that it used. The last is kept,
+        since sums are checked with the very pass that their user needs next."""
+        density, last = self.density(model), self._last_pass
+        alike = last and last.phi is phi and last.density is density and last.law == model.renewal
+        if not (last and alike and (last.result.p_main is not None or not smooth)):
+            at_states, nu = self.state_rates(model, phi)
+            odds = self.space.xp.log(nu) - self.space.xp.log(at_states)
+            result = self.chain.run(odds, model.renewal, smooth)
+            last = self._last_pass = _LastPass(phi, density, model.renewal, result, odds)
+        return last.result, last.odds
 
     def value_and_gradient(self, model: Model) -> Evaluation:
         return self.evaluate(model, self.triggering.sums(model))
@@ -194,11 +207,8 @@ class Likelihood:
 
     def _renewal(self, model: Model, phi: Array, smooth: bool) -> "_EventTerms":
         xp, past = self.space.xp, self.history_states
-        phi, nu = self.state_rates(model, phi)
-        log_nu = xp.log(nu)
-        odds = log_nu - xp.log(phi)
-        whole = self.chain.run(odds, model.renewal, smooth)
-        terms = whole.steps + log_nu
+        whole, odds = self.run_chain(model, phi, smooth)
+        terms = whole.steps + xp.log(self._density_at_states(self.density(model)))
         terms[:past] = 0.0  # the history's steps are the same with and without the rest
         closing, gradient = whole.closing, dict(whole.gradient or {})
         aftershock = 1 - whole.p_main if smooth else None
@@ -225,3 +235,12 @@ class _EventTerms:
     gradient: dict[str, float]
     p_main: Array
     aftershock: Array
+
+
+@dataclass(frozen=True)
+class _LastPass:
+    phi: Array
+    density: Array
+    law: Renewal
+    result: ChainPass
+    odds: Array

@@ -85,6 +85,33 @@ def test_cells_whose_mass_is_all_in_one_source_are_summed_well(q, gamma, always_
             assert_allclose(sums.phi + floor, exact + floor, rtol=error)
 
 
+@pytest.mark.parametrize("mixed", [False, True])
+@pytest.mark.parametrize("name", ["clusters", "taper", "gaussian", "ruptures"])
+def test_an_expansion_follows_the_sums_to_second_order(name, mixed, fused, always_grouped):
+    anchor, catalog, _ = geometry(name)
+    errors = []
+    with use_backend(fused["backend"]) as engine:
+        likelihood = Likelihood(engine, catalog, b=1.0)
+        sums = summation.summation(likelihood, anchor, summation.Accuracy(1e-9, mixed))
+        for step in (0.005, 0.04):
+            model = anchor.updated(
+                {
+                    p.name: p.from_search(p.to_search(anchor.params[p.name]) + step * (-1) ** k)
+                    for k, p in enumerate(anchor.trigger_parameters)
+                }
+            )
+            found = likelihood.evaluate(model, sums(model))
+            exact = likelihood.value_and_gradient(model)
+            slopes = [
+                (found.gradient[p.name] - exact.gradient[p.name]) * p.slope(model.params[p.name])
+                for p in model.trigger_parameters
+            ]
+            errors.append(np.abs([found.loglik - exact.loglik, *slopes]) / len(catalog))
+    assert errors[0][0] < 3e-7
+    assert errors[0][1:].max() < 2e-4
+    assert errors[1][0] > 30 * errors[0][0], "the error is that of a series"
+
+
 def test_groups_that_overflow_give_way_to_every_pair(always_grouped, monkeypatch):
     model, catalog, exact = geometry("clusters")
     sums = GroupedPairs.sums

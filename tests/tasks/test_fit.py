@@ -161,6 +161,15 @@ def test_mixed_precision_for_events_a_millisecond_apart_after_40_years(kernel, f
         assert_allclose(*map(engine.space.download, sums), rtol=2e-3, atol=1e-20)
 
 
+def test_acceleration_ends_at_the_plain_alternations_weights_sooner(monkeypatch):
+    catalog = simulated(days=300)
+    quick = rg.fit(catalog, background="declustered")
+    monkeypatch.setattr(declustered, "_CLOSE", 0.0)
+    plain = rg.fit(catalog, background="declustered")
+    assert_allclose(quick.model.background.weights, plain.model.background.weights, atol=1e-4)
+    assert quick.evaluations < plain.evaluations
+
+
 def test_declustered_weights_are_the_fits_own_probabilities():
     events = rg.simulate(MODEL, 300.0, seed=3)
     catalog = samples.as_catalog(events, MODEL, 300.0, region=CONCAVE, buffer=0.2, start=30.0)

@@ -6,6 +6,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import retas_gpu as rg
 from retas_gpu.tasks.residuals import randomised, strips
+from retas_gpu.tasks.residuals.residuals import kolmogorov_smirnov
 from tests.support import samples
 from tests.support.plain import Plain
 from tests.support.samples import (
@@ -128,3 +129,10 @@ def test_kernels_drawn_through_strips_follow_their_density_on_the_meridian():
         assert (
             np.abs(np.bincount(row[keep], minlength=60) - expected) < 4.5 * np.sqrt(expected + 1)
         ).all()
+
+
+@pytest.mark.parametrize("power", [1.0, 1.008, 1.03])
+def test_the_limiting_kolmogorov_law_serves_for_many_values(power):
+    values = np.random.default_rng(0).random(61_000) ** power
+    exact = stats.kstest(values, "uniform", method="exact").pvalue
+    assert kolmogorov_smirnov(values) == pytest.approx(exact, rel=5e-3)

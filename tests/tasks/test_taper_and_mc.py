@@ -32,7 +32,10 @@ def test_the_tapered_integrals_are_those_of_quadrature(c, p, tau):
 
     ends = np.log([np.maximum(since, 1e-30), since + length]).T
     expected = np.array(
-        [integrate.quad_vec(integrand, *pair, epsabs=0, epsrel=1e-13)[0] for pair in ends]
+        [
+            integrate.quad_vec(integrand, *pair, epsabs=0, epsrel=1e-13, limit=300)[0]
+            for pair in ends
+        ]
     ).T
     scale = np.abs(expected).max(axis=1, keepdims=True)
     assert_allclose(omori.integral_moments(np, since, length) / scale, expected / scale, atol=1e-10)

@@ -240,10 +240,11 @@ def summarise(
             narrowest = min(narrowest, width)
             lowest, highest = min(lowest, slots[M, j]), max(highest, slots[M, j])
         mt, mm, mx, my, ms = t0 + mt / mass, mm / mass, x0 + mx / mass, y0 + my / mass, ms / mass
+        per_mass = 1 / mass
 
         tt = tm = tx = ty = vm = ux = uy = xx = xy = yy = ss = t4 = r4 = 0.0
         for j in range(start, stop):
-            w, ds = marks[members[j], 0] / mass, marks[members[j], 1] - ms
+            w, ds = marks[members[j], 0] * per_mass, marks[members[j], 1] - ms
             dt, dm = slots[T, j] - mt, slots[M, j] - mm
             dx, dy = (slots[X, j] - mx) * scale_x, (slots[Y, j] - my) * scale_y
             tt, tm, tx, ty = tt + w * dt * dt, tm + w * dt * dm, tx + w * dt * dx, ty + w * dt * dy
@@ -263,7 +264,7 @@ def summarise(
         across = _root_or_nil((a + d) / 2 - gap, xx + yy)[0]
         skew1 = skew2 = skew3 = 0.0
         for j in range(start, stop):
-            w, z1 = marks[members[j], 0] / mass, (slots[T, j] - mt) * per_t
+            w, z1 = marks[members[j], 0] * per_mass, (slots[T, j] - mt) * per_t
             z2 = (slots[M, j] - mm - m1 * z1) * per_m
             dx = (slots[X, j] - mx) * scale_x - x1 * z1 - x2 * z2
             dy = (slots[Y, j] - my) * scale_y - y1 * z1 - y2 * z2

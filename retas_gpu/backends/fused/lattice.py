@@ -75,7 +75,7 @@ class Lattice:
 
     def _summarised(self, kernel: PairKernel) -> Groups:
         from retas_gpu.backends.cpu import lattice_kernels
-        from retas_gpu.backends.cpu.runtime import run_ranges
+        from retas_gpu.backends.cpu.runtime import run_all, run_ranges
 
         space, sources, profile = self._space, self._sources, kernel.profile
         given = kernel.log_weight
@@ -87,8 +87,11 @@ class Lattice:
         size = first_proxy + cells.PROXIES * (len(self._links) + 1)
         slots = aligned_empty((cells.SLOT_ROWS, size))
         slots[:, len(self._members) : first_proxy] = slots[:, -cells.PROXIES :] = 1.0
-        for row, column in enumerate(columns):
-            np.take(column, self._members, out=slots[row, : len(self._members)], mode="clip")
+        own = slots[:, : len(self._members)]
+        run_all(
+            lambda row: np.take(columns[row], self._members, out=own[row], mode="clip"),
+            range(cells.SLOT_ROWS),
+        )
 
         # Far from a source, its term is its mass times a function of place alone.
         q = profile.q if profile.kind == POWER_LAW else 0.0

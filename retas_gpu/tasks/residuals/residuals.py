@@ -27,8 +27,9 @@ from retas_gpu.tasks.residuals.randomised import Ranker
 from retas_gpu.tasks.simulation.cascade import checked_seed
 
 _DEFAULT_LAGS, _EXACT_TEST_UP_TO = 10, 60_000
-# φ only weighs the candidates for the latest main-shock here, and its errors do not add up.
-_LOOSER = 30.0
+# φ only weighs the candidates for the latest main-shock here. U's mean error is then about half of
+# the tolerance.
+_LOOSER = 1000.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
