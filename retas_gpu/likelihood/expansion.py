@@ -1,7 +1,6 @@
 """The ordinary term near one model, with no further sums: a Taylor series of its log."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 
 import numpy as np
 
@@ -13,12 +12,16 @@ from retas_gpu.model.part import Parameter
 
 # On the search's scale. Shorter steps would show the rounding of float32.
 _STEP = 2e-4
-_SMALLEST_IN_FLOAT32 = 1e-30
+_SMALLEST_IN_FLOAT32, _LONGEST_FIRST_STEP = 1e-30, 0.05
 
 
 class Expansion:
     """To second order on the search's scale, at every target. The value and slopes are those of
-    `accurate`. The second derivatives matter far less, and come from differences of `loose`."""
+    `accurate`. The second derivatives matter far less, and come from differences of `loose`.
+
+    Those are taken halfway to the first other model that is asked for. In a search that is nearly
+    the maximum, where the slopes are then right to the next order too.
+    """
 
     def __init__(
         self, space: Space, anchor: Model, accurate: TermSums, loose: Callable[[Model], TermSums]
@@ -26,12 +29,22 @@ class Expansion:
         self._space, self._anchor, self._loose = space, anchor, loose
         self._shaping = shaping_parameters(anchor)
         self._phi, self._slopes = accurate.phi, self._on_search_scale(anchor, accurate)
+        self._start = position(self._shaping, anchor)
+        self._first_step = np.zeros(len(self._shaping))
+        self._bends: list[Array] = []
+
+    def remainder(self, model: Model) -> float:
+        """The size of the terms that the slopes lack, but for a third derivative."""
+        moved = position(self._shaping, model) - self._start
+        return float(np.abs(moved).max() * np.abs(moved - self._first_step).max())
 
     def __call__(self, model: Model) -> TermSums:
         xp, K = self._space.xp, model.triggering.K
-        moved = position(self._shaping, model) - position(self._shaping, self._anchor)
-        rows = self._slopes
-        for change, bend in zip(moved.tolist(), self._bends, strict=True) if moved.any() else ():
+        moved, rows = position(self._shaping, model) - self._start, self._slopes
+        if moved.any() and not self._bends:
+            self._first_step = moved * (np.abs(moved).max() < _LONGEST_FIRST_STEP)
+            self._bends = self._bends_at(self._start + self._first_step / 2)
+        for change, bend in zip(moved.tolist(), self._bends, strict=False):
             rows = rows + change * bend
         rise = xp.sum((self._slopes + rows) * self._space.upload(moved / 2)[:, None], axis=0)
         phi = self._phi * xp.exp(rise) * (K / self._anchor.triggering.K)
@@ -40,17 +53,23 @@ class Expansion:
         }
         return TermSums(phi, {"K": xp.full_like(phi, 1 / K)} | scores)
 
-    @cached_property
-    def _bends(self) -> list[Array]:
+    def _bends_at(self, centre: Host) -> list[Array]:
         """For each parameter, how all the slopes change with it."""
-        xp, anchor, loose = self._space.xp, self._anchor, self._loose(self._anchor)
+        xp = self._space.xp
+
+        def loose_at(place: Host) -> tuple[Array, Array]:
+            values = zip(self._shaping, place.tolist(), strict=True)
+            model = self._anchor.updated({p.name: p.from_search(value) for p, value in values})
+            sums = self._loose(model)
+            return sums.phi, self._on_search_scale(model, sums)
+
+        phi, base = loose_at(centre)
         # Where φ is nothing beside the background, loose sums need not know it.
-        known = (xp.abs(loose.phi - self._phi) < self._phi / 2) & (loose.phi > _SMALLEST_IN_FLOAT32)
-        base, bends = self._on_search_scale(anchor, loose), []
-        for parameter, at in zip(self._shaping, position(self._shaping, anchor), strict=True):
-            nudged = anchor.updated({parameter.name: parameter.from_search(float(at) + _STEP)})
-            change = self._on_search_scale(nudged, self._loose(nudged)) - base
-            bends.append(xp.where(known, change / _STEP, 0.0))
+        known = (phi > self._phi / 3 + _SMALLEST_IN_FLOAT32) & (phi < 3 * self._phi)
+        bends = [
+            xp.where(known, (loose_at(centre + nudge)[1] - base) / _STEP, 0.0)
+            for nudge in _STEP * np.eye(len(centre))
+        ]
         # The series' gradient is that of its value only if these are symmetric.
         for j, bend in enumerate(bends):
             for k in range(j):

@@ -34,6 +34,8 @@ _ROUGH_SHARE, _NEAR_SHARE, _SHARE_PER_TOLERANCE = 0.3, 1e-2, 0.5
 # the course of a climb, at the end of a rough one, and at the end of an accurate one.
 _ROUGH_REACH, _ROUGH_HOLD, _NEAR_REACH = 1.0, 0.15, 0.03
 _EXPANSION_REACH = 0.2
+# The series' remainder times √n. It moves estimates by some tenths of this, in standard errors.
+_SHIFT_WHEN_LARGE, _SHIFT_WHEN_SMALL = 0.03, 2e-4
 _SAMPLE, _ROUNDED_CHANCE = 1024, 1e-6
 _TIGHTENINGS, _TIGHTER = 3, 30.0
 # Terms in float32 are off by about a tenth of this.
@@ -79,6 +81,10 @@ class Summation:
     def holds_at(self, model: Model) -> bool:
         """Whether they have their accuracy there."""
         return self.reaches(model)
+
+    def places_maximum_at(self, model: Model) -> bool:
+        """Whether their gradient there is good enough for estimates, too."""
+        return self.holds_at(model)
 
     def reported(self, model: Model) -> tuple[TriggerSums, float]:
         """The sums behind a result, and their error in the log-likelihood per event."""
@@ -153,6 +159,12 @@ class _Anchored(Summation):
     def holds_at(self, model: Model) -> bool:
         drift = _drift(self._anchor, model)
         return drift == 0 or (drift < _NEAR_REACH and self._checked(model)[1] <= self._tolerance)
+
+    def places_maximum_at(self, model: Model) -> bool:
+        likelihood = self._likelihood
+        most = _SHIFT_WHEN_LARGE if _is_large(likelihood, model) else _SHIFT_WHEN_SMALL
+        shift = self._expansion.remainder(model) * math.sqrt(len(likelihood.catalog))
+        return shift < most and self.holds_at(model)
 
     def reported(self, model: Model) -> tuple[TriggerSums, float]:
         large = _is_large(self._likelihood, model)

@@ -165,7 +165,7 @@ def test_rough_sums_are_corrected_for_their_bias(name, always_grouped, monkeypat
         rough = summation.summation(likelihood, model, summation.Accuracy(None))
         exact, corrected, loose = (
             likelihood.evaluate(model, sums(model))
-            for sums in (likelihood.triggering.sums, rough, rough._loose)
+            for sums in (likelihood.triggering.sums, rough, rough._triggering.sums)
         )
 
     def bias(found):

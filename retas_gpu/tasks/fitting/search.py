@@ -80,7 +80,8 @@ class Search:
     ) -> Maximum:
         """Climb until less than `gain` is left. With `alternate`, the background's weights are
         refitted in turn with the parameters. A `rough` maximum is only good as a start. A
-        model that is `near` the last maximum goes on at that one's accuracy."""
+        model that is `near` the last maximum goes on at that one's accuracy, and only its
+        height matters."""
         model = self.coordinates(model).within_bounds(model)
         first = self._accuracies.index(self._accuracy) if near and self._accuracy else 0
         for accuracy in self._accuracies[first : 1 if rough else None]:
@@ -94,8 +95,8 @@ class Search:
                 if not maximum.point.finite:
                     break
                 self._phi = maximum.point.evaluation.phi
-                holds = self.sums.reaches(model) if rough else self.sums.holds_at(model)
-                if holds or not maximum.settled:
+                good = self.sums.holds_at if near else self.sums.places_maximum_at
+                if (self.sums.reaches if rough else good)(model) or not maximum.settled:
                     break
             if self.sums.exact:
                 break
