@@ -97,10 +97,9 @@ class Replicates:
             columns, None, self._window, magnitudes.mc, magnitudes.delta_m, filters
         )
         inside = np.append(past.inside, np.ones(len(fields["t"]) - len(past.t), dtype=bool))
-        frame = {"region": model.region, "projection": model.projection, "inside": inside}
-        return Catalog(
-            **fields | frame | {"resolution": self._resolution, "mc_history": past.mc_history}
-        )
+        fields.update(region=model.region, projection=model.projection, inside=inside)
+        fields.update(resolution=self._resolution, mc_history=past.mc_history)
+        return Catalog(**fields)
 
 
 @dataclass(frozen=True)

@@ -79,7 +79,7 @@ def shape_test(
         )
     n, seed = require_count("n", n), checked_seed(seed)
     refit = Refit.like(fit, refit_background=True)
-    better = refit.options | {"renewal": "exponential", "initial": None}
+    better: dict[str, Any] = refit.options | {"renewal": "exponential", "initial": None}
     better["fixed"] = {k: v for k, v in better["fixed"].items() if not k.startswith("sigma")}
     if fit.model.spatial:
         better["spatial"] = "power-law"

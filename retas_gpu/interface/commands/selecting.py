@@ -103,7 +103,7 @@ class Selecting:
 
     def catalog(self, reading: Reading, files: list[Path]) -> tuple[Catalog, int]:
         """And the number of rows that were read."""
-        options = vars(self) | {
+        options: dict[str, Any] = vars(self) | {
             "mc": _mc(self.mc),
             "event_types": self.event_types.split(",") if self.event_types else None,
         }
