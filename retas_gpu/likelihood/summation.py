@@ -15,6 +15,7 @@ from retas_gpu.errors import InputError, require_number
 from retas_gpu.likelihood.density import NO_SCORES
 from retas_gpu.likelihood.expansion import Expansion, position, shaping_parameters
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.sample_check import SAMPLE, main_shock_rate, sampled_error, tried_share
 from retas_gpu.likelihood.terms.ruptures import layout_of
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.model import Model
@@ -27,22 +28,19 @@ GROUPED_FROM_EVENTS = {POWER_LAW: 2500, GAUSSIAN: 200_000, FLAT: math.inf}
 """Groups are quicker from this size on. A Gaussian sum skips most pairs anyway, and sums over
 time alone are linear."""
 
-# What one group may be off by, as a share of the intensity: for a rough search, for the changes
-# near an anchor, and per unit of tolerance.
-_ROUGH_SHARE, _NEAR_SHARE, _SHARE_PER_TOLERANCE = 0.3, 1e-2, 0.5
-# How far, on the search's scale, the parameters may move before the groups are made again: in
-# the course of a climb, at the end of a rough one, and at the end of an accurate one.
-_ROUGH_REACH, _ROUGH_HOLD, _NEAR_REACH = 1.0, 0.15, 0.03
-_EXPANSION_REACH = 0.2
+# What one group may be off by, as a share of the intensity: for a rough search, for second
+# derivatives, for drawing parents, and for an estimate of the intensity itself.
+_ROUGH_SHARE, _NEAR_SHARE, _PARENT_SHARE, _REFERENCE_SHARE = 0.3, 1e-2, 1e-2, 10.0
+_ANY_ERROR = 1e200
+# How far, on the search's scale, the parameters may move before the sums are made again: in the
+# course of a climb, and at its end.
+_ROUGH_REACH, _ROUGH_HOLD = 1.0, 0.15
+_EXPANSION_REACH, _EXPANSION_HOLD = 0.2, 0.03
 # The series' remainder times √n. It moves estimates by some tenths of this, in standard errors.
 _SHIFT_WHEN_LARGE, _SHIFT_WHEN_SMALL = 0.03, 2e-4
-_SAMPLE, _ROUNDED_CHANCE = 1024, 1e-6
 _TIGHTENINGS, _TIGHTER = 3, 30.0
 # Terms in float32 are off by about a tenth of this.
 _MIXED_ABOVE = 1e-5
-# Trials aim at this part of the tolerance. The share that gives an error goes as this power of it.
-_TRIALS, _AIM, _SHARE_BY_ERROR = 3, 0.9, 1.4
-_PARENT_SHARE, _REFERENCE_SHARE, _ANY_ERROR = 1e-2, 10.0, 1e200
 
 
 def checked_tolerance(tolerance: Any) -> float:
@@ -99,11 +97,11 @@ class _Rough(Summation):
         allowed = _ROUGH_SHARE * _intensity(likelihood, anchor, hint)
         super().__init__(likelihood.triggering.grouped(anchor, allowed), mixed)
         self.exact, self._space, self._anchor = False, likelihood.space, anchor
-        rows, triggering = likelihood.sample(_SAMPLE)
+        rows, triggering = likelihood.sample(SAMPLE)
         xp, chosen = self._space.xp, self._space.upload(rows, "int64")
         exact, loose = triggering.sums(anchor, mixed=mixed), super().__call__(anchor)
         phi, scores = xp.take(loose.phi, chosen), xp.take(loose.scores, chosen, axis=1)
-        floor = xp.take(_main_shock_rate(likelihood, anchor), chosen) + TINY
+        floor = xp.take(main_shock_rate(likelihood, anchor), chosen) + TINY
         # Each target counts by its chance of being an aftershock, as in the gradient.
         wanted = exact.phi / (exact.phi + floor)
         factor = (xp.sum(wanted) + TINY) / (xp.sum(phi / (exact.phi + floor)) + TINY)
@@ -158,7 +156,8 @@ class _Anchored(Summation):
 
     def holds_at(self, model: Model) -> bool:
         drift = _drift(self._anchor, model)
-        return drift == 0 or (drift < _NEAR_REACH and self._checked(model)[1] <= self._tolerance)
+        near = drift < _EXPANSION_HOLD
+        return drift == 0 or (near and self._checked(model)[1] <= self._tolerance)
 
     def places_maximum_at(self, model: Model) -> bool:
         likelihood = self._likelihood
@@ -211,11 +210,11 @@ def _checked_groups(
     if tolerance and _is_large(likelihood, model):
         if intensity is None:
             intensity = _intensity(likelihood, model, None)
-        share = _tried_share(likelihood, model, tolerance, intensity)
+        share = tried_share(likelihood, model, tolerance, intensity)
         for _ in range(_TIGHTENINGS):
             grouped = triggering.grouped(model, share * intensity)
             sums = grouped.sums(model, scores, mixed=tolerance > _MIXED_ABOVE and not scores)
-            floor = _main_shock_rate(likelihood, model)
+            floor = main_shock_rate(likelihood, model)
             error = sampled_error(likelihood, model, sums.phi)
             if not math.isfinite(error) or _any_not_finite(likelihood.backend, sums.phi):
                 break
@@ -227,58 +226,14 @@ def _checked_groups(
     return triggering, triggering.sums(model, scores), 0.0
 
 
-def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
-    """The error in the log-likelihood per event, from exact sums at evenly spaced targets: the
-    size of its estimate, plus two standard errors."""
-    download, (rows, exact) = likelihood.space.download, _exact_sample(likelihood, model)
-    aftershock, found = (download(a)[rows] for a in (likelihood.aftershock(model, phi), phi))
-    floor = download(_main_shock_rate(likelihood, model))[rows] + TINY
-    # The chance of being an aftershock gives the slope, unless it is all rounding, or the sum is
-    # off by as much as one that was left out.
-    aftershock, plain = np.abs(aftershock), 1 / (exact + floor)
-    slope = np.where(aftershock > _ROUNDED_CHANCE, aftershock / (found + TINY), plain)
-    slope = np.where(found < exact / 2, plain, slope)
-    return _per_event(likelihood, (found - exact) * slope)
-
-
-def _tried_share(likelihood: Likelihood, model: Model, tolerance: float, intensity: Array) -> float:
-    """What one group may be off by, found on the sample alone. The groups' errors add up, and there
-    are more of them in a larger catalog."""
-    space, (rows, exact) = likelihood.space, _exact_sample(likelihood, model)
-    scale = space.download(intensity)[rows] + TINY
-    allowed, share = np.full(intensity.shape[0], math.inf), _SHARE_PER_TOLERANCE * tolerance
-    for _ in range(_TRIALS):
-        allowed[rows] = share * scale
-        sums = likelihood.triggering.grouped(model, space.upload(allowed)).sums(model, scores=False)
-        error = _per_event(likelihood, (space.download(sums.phi)[rows] - exact) / scale)
-        if not error > _AIM * tolerance:
-            break
-        share *= (_AIM**2 * tolerance / error) ** _SHARE_BY_ERROR
-    return share
-
-
-def _exact_sample(likelihood: Likelihood, model: Model) -> tuple[Host, Host]:
-    rows, triggering = likelihood.sample(_SAMPLE)
-    return rows, likelihood.space.download(triggering.sums(model, scores=False).phi)
-
-
-def _per_event(likelihood: Likelihood, errors: Host) -> float:
-    """From the errors in the log-likelihood at the sample."""
-    targets = likelihood.scored_targets.shape[0]
-    spread = errors.std() * math.sqrt(max(1 / len(errors) - 1 / targets, 0.0))
-    return float(abs(errors.mean()) + 2 * spread) * targets / len(likelihood.catalog)
-
-
 def for_parents(
     backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: float, totals: Array = None
 ) -> PairSums:
     """What to draw parents from. Groups change a parent's chance by about 0.05%.
     `totals` are the sums, if they are known."""
     large = _groups_pay(backend, math.isqrt(len(pairs.sources) * len(pairs.targets)))
-    if not (tolerance and large) or (kernel.profile.kind, kernel.profile.dimensions) == (
-        GAUSSIAN,
-        2,
-    ):
+    skips_most = kernel.profile.kind == GAUSSIAN and kernel.profile.dimensions == 2
+    if skips_most or not (tolerance and large):
         return pairs
 
     def rough(allowed: Array) -> Array:
@@ -303,13 +258,9 @@ def _is_large(likelihood: Likelihood, model: Model) -> bool:
     )
 
 
-def _main_shock_rate(likelihood: Likelihood, model: Model) -> Array:
-    return likelihood.density(model) / model.renewal.mean
-
-
 def _intensity(likelihood: Likelihood, model: Model, hint: Array) -> Array:
     """Roughly, the intensity at each target: the scale for the error of its sum."""
-    floor = _main_shock_rate(likelihood, model)
+    floor = main_shock_rate(likelihood, model)
 
     def rough(allowed: Array) -> Array:
         grouped = likelihood.triggering.grouped(model, allowed)

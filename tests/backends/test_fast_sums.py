@@ -1,5 +1,6 @@
 """Grouped sums and sums over time, against the portable back end's every pair."""
 
+import weakref
 from dataclasses import replace
 from functools import cache
 
@@ -13,7 +14,8 @@ from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.fused import stretched_chain
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs
-from retas_gpu.likelihood import summation
+from retas_gpu.backends.fused.lattice import Lattice
+from retas_gpu.likelihood import sample_check, summation
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.profile import Profile
 from retas_gpu.tasks.fitting import starts
@@ -121,8 +123,8 @@ def test_groups_that_overflow_give_way_to_every_pair(always_grouped, monkeypatch
 
 def test_sums_that_fail_their_check_are_tightened(always_grouped, monkeypatch):
     model, catalog, exact = geometry("clusters")
-    monkeypatch.setattr(summation, "_SHARE_PER_TOLERANCE", 1e5)
-    monkeypatch.setattr(summation, "_TRIALS", 0)
+    monkeypatch.setattr(sample_check, "_SHARE_PER_TOLERANCE", 1e5)
+    monkeypatch.setattr(sample_check, "_TRIALS", 0)
     with use_backend("numba") as engine:
         likelihood = Likelihood(engine, catalog)
         sums, reported = summation.sums_within(likelihood, model, 1e-6)
@@ -137,7 +139,7 @@ def test_the_share_is_found_on_the_sample_before_all_targets_are_summed(
 ):
     model, catalog, exact = geometry("p below 1")
     checks, check = [], summation.sampled_error
-    monkeypatch.setattr(summation, "_SHARE_PER_TOLERANCE", 100.0)
+    monkeypatch.setattr(sample_check, "_SHARE_PER_TOLERANCE", 100.0)
     monkeypatch.setattr(
         summation, "sampled_error", lambda *a: checks.append(check(*a)) or checks[-1]
     )
@@ -159,7 +161,7 @@ def test_a_sum_that_is_nothing_beside_the_background_does_not_fail_the_check():
 @pytest.mark.parametrize("name", ["clusters", "p below 1", "taper", "ruptures"])
 def test_rough_sums_are_corrected_for_their_bias(name, always_grouped, monkeypatch):
     model, catalog, _ = geometry(name)
-    monkeypatch.setattr(summation, "_SAMPLE", len(catalog.t))
+    monkeypatch.setattr(summation, "SAMPLE", len(catalog.t))
     with use_backend("numba") as engine:
         likelihood = Likelihood(engine, catalog, b=1.0)
         rough = summation.summation(likelihood, model, summation.Accuracy(None))
@@ -172,6 +174,20 @@ def test_rough_sums_are_corrected_for_their_bias(name, always_grouped, monkeypat
         return max(abs(found.gradient[k] - exact.gradient[k]) * v for k, v in model.params.items())
 
     assert bias(corrected) < bias(loose) / 4
+
+
+def test_a_search_holds_one_set_of_groups_at_a_time(always_grouped, monkeypatch):
+    made, summarised = [], Lattice._summarised
+
+    def checked(lattice, kernel):
+        assert not any(slots() is not None for slots in made)
+        groups = summarised(lattice, kernel)
+        made.append(weakref.ref(groups.slots))
+        return groups
+
+    monkeypatch.setattr(Lattice, "_summarised", checked)
+    rg.fit(geometry("clusters")[1], spatial="power-law", background="uniform", backend="numba")
+    assert len(made) > 1
 
 
 def test_a_large_fit_starts_from_a_fit_of_its_first_events(monkeypatch):

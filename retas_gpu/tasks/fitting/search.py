@@ -95,8 +95,7 @@ class Search:
                 if not maximum.point.finite:
                     break
                 self._phi = maximum.point.evaluation.phi
-                good = self.sums.holds_at if near else self.sums.places_maximum_at
-                if (self.sums.reaches if rough else good)(model) or not maximum.settled:
+                if self._suffices(model, rough, near) or not maximum.settled:
                     break
             if self.sums.exact:
                 break
@@ -114,6 +113,11 @@ class Search:
         """Rough sums are quickly made again, so a climb that is to go on starts with fresh ones."""
         fresh = not rough and self._accuracy is self._accuracies[0]
         return self.sums.holds_at(start) if fresh else self.sums.reaches(start)
+
+    def _suffices(self, end: Model, rough: bool, near: bool) -> bool:
+        if rough:
+            return self.sums.reaches(end)
+        return self.sums.holds_at(end) if near else self.sums.places_maximum_at(end)
 
     def _anchor(self, model: Model, accuracy: Accuracy) -> None:
         self.sums = Summation(self.likelihood.triggering)  # frees the old groups first
