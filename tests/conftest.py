@@ -4,6 +4,7 @@ from functools import cache
 from pathlib import Path
 
 import array_api_strict
+import numba
 import pytest
 from hypothesis import settings
 
@@ -28,6 +29,13 @@ def has_real_gpu():
     except rg.BackendError:
         return False
     return True
+
+
+@pytest.fixture(autouse=True)
+def _threads(request):
+    """Tests run side by side, so only those of the back ends keep all threads."""
+    of_backends = request.path.parent.name == "backends"
+    numba.set_num_threads(numba.config.NUMBA_NUM_THREADS if of_backends else 1)
 
 
 @pytest.fixture

@@ -96,15 +96,11 @@ def test_kernels_are_clean_under_sanitizers(mode):
     assert result.returncode == 0, result.stderr[-3000:]
 
 
-BARRIERS = [
-    (file, number)
-    for file in card.FILES
-    for number in range(len(kernel_tour.BARRIER.findall(card.source_of(file))))
-]
+BARRIERS = {file: len(kernel_tour.BARRIER.findall(card.source_of(file))) for file in card.FILES}
 
 
-@pytest.mark.parametrize(("file", "barrier"), BARRIERS)
-def test_removing_any_barrier_fails_the_thread_sanitizer(file, barrier):
-    result = run_sanitized("thread", file, str(barrier))
-    assert result.returncode != 0
-    assert "ThreadSanitizer: data race" in result.stderr, result.stderr[-3000:]
+@pytest.mark.parametrize("file", [file for file, count in BARRIERS.items() if count])
+def test_removing_any_barrier_fails_the_thread_sanitizer(file):
+    result = run_sanitized("thread", file)
+    assert result.stdout.split() == ["66"] * BARRIERS[file], result.stderr[-3000:]
+    assert result.stderr.count("WARNING: ThreadSanitizer: data race") >= BARRIERS[file]

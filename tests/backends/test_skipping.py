@@ -43,6 +43,14 @@ def hard_catalog(kind):
     return rg.Catalog.from_arrays(t, x, y, m, end=t.max() + 1, mc=6)
 
 
+@cache
+def in_one_piece(kind, law):
+    model, catalog = variant(renewal=law), hard_catalog(kind)
+    with use_backend("numba") as engine:
+        unskipped = replace(engine, skipping=False) if kind == "burst" else PLAIN
+        return scaled_gradient(model, catalog, backend=unskipped)
+
+
 def assert_close(found, expected, events):
     """1e-9 per event, or float64's own precision where a gap of 1e17 is in the sum."""
     assert abs(found[0] - expected[0]) <= 1e-9 * events + 1e-13 * abs(expected[0])
@@ -51,17 +59,16 @@ def assert_close(found, expected, events):
 
 @pytest.mark.parametrize("law", LAWS, ids=str)
 @pytest.mark.parametrize("kind", ["quiet gaps", "isolated events"])
+@pytest.mark.parametrize("anywhere", ["numpy", "numba", "cupy"], indirect=True)
 def test_skipping_on_hard_catalogs(kind, law, anywhere):
-    model, catalog = variant(renewal=law), hard_catalog(kind)
-    expected = scaled_gradient(model, catalog, backend=PLAIN)
+    model, catalog, expected = variant(renewal=law), hard_catalog(kind), in_one_piece(kind, law)
     assert_close(scaled_gradient(model, catalog, **anywhere), expected, len(catalog))
 
 
 @pytest.mark.parametrize("law", LAWS, ids=str)
 def test_skipping_in_a_burst_of_5000(law, fused):
     model, catalog = variant(renewal=law), hard_catalog("burst")
-    with use_backend("numba") as engine:
-        expected = scaled_gradient(model, catalog, backend=replace(engine, skipping=False))
+    expected = in_one_piece("burst", law)
     assert_close(scaled_gradient(model, catalog, **fused), expected, len(catalog))
 
 

@@ -1,7 +1,7 @@
 """Runs CUDA kernels on the host and compares them with plain NumPy.
 
-As a program it runs under a sanitizer: `python -m tests.support.kernel_tour MODE FILE [BARRIER]`
-tours one .cu file, or all, with that file's numbered barrier removed.
+As a program it runs under a sanitizer: `python -m tests.support.kernel_tour MODE FILE` tours all
+.cu files, or else that one without each of its barriers in turn, and prints how each tour ended.
 """
 
 import itertools
@@ -124,28 +124,37 @@ TOURS = {
 }
 
 
-def main(mode, file, barrier=None):
-    def edit(code):
-        """Which barrier to skip is read at run time, so that one build serves them all."""
-        if barrier is None or code != card.source_of(file):
-            return code
-        numbers = itertools.count()
-        switch = 'static const int skipped = atoi(getenv("SKIPPED_BARRIER"));\n'
-        return switch + BARRIER.sub(
-            lambda _: f"skipped == {next(numbers)} ? void() : __syncthreads();", code
-        )
-
-    os.environ["SKIPPED_BARRIER"] = barrier or "-1"
+def tour(mode, names, edit=lambda code: code):
     gpu = StandInGpu(mode, edit=edit)
     device.import_cupy = lambda: (gpu.cupy, gpu.xp)
     # Small enough that slabs, levels of the scan, seams and blocks of states all occur.
     card.WORK_PER_LAUNCH, pairs.SCAN_RADIX = 9000, 2
     chain.CudaChain.WINDOW = chain.CudaChain.EVENTS_PER_STRETCH = 32
-    for name in TOURS if file == "all" else [file]:
+    for name in names:
         TOURS[name](129 if name != "branching" else 65)
-    if file == "all":
-        everything = {name for file in card.FILES for name in kernel_names(card.source_of(file))}
-        assert set(gpu.launched) == everything, everything - set(gpu.launched)
+    return set(gpu.launched)
+
+
+def tour_without_each_barrier(mode, file):
+    """Which barrier to skip is read at run time, so that one build serves them all."""
+    source, numbers = card.source_of(file), itertools.count()
+    edited = 'static const int skipped = atoi(getenv("SKIPPED_BARRIER"));\n' + BARRIER.sub(
+        lambda _: f"skipped == {next(numbers)} ? void() : __syncthreads();", source
+    )
+    for barrier in range(next(numbers)):
+        os.environ["SKIPPED_BARRIER"] = str(barrier)
+        if not (child := os.fork()):
+            tour(mode, [file], lambda code: edited if code == source else code)
+            os._exit(0)
+        print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+
+
+def main(mode, file):
+    if file != "all":
+        return tour_without_each_barrier(mode, file)
+    everything = {name for file in card.FILES for name in kernel_names(card.source_of(file))}
+    launched = tour(mode, TOURS)
+    assert launched == everything, everything - launched
 
 
 if __name__ == "__main__":

@@ -152,29 +152,31 @@ class Plain:
         self.terms = self.rates * offset_density(model.spatial, x[:, None] - x, y[:, None] - y, m)
         self.terms += self.ruptures.terms()
         self.masses = mass_in_region(model.spatial, x, y, m, catalog.plane_region)
-        seen = catalog.m + (catalog.delta_m or 0) / 2 >= [self.completeness(now) for now in t]
+        seen = catalog.m + (catalog.delta_m or 0) / 2 >= [self.completeness(now)(0.0) for now in t]
         self.on_clock = clock = catalog.inside & (t > 0) & seen
         self.t, self.phi = t[clock], self.terms.sum(axis=1)[clock]
         self.nu = background_density(model, x, y, catalog.plane_region)[clock]
         self.nu *= [self.boost_at(now) for now in self.t]
         self._integrals = {}
 
-    def completeness(self, now, since=None, lag=0.0):
-        """At `now` + `lag`; `since` lets an event at `now` itself count."""
+    def completeness(self, now, since=None):
+        """As a function of the lag after `now`; `since` lets an event at `now` itself count."""
         catalog, earlier = self.catalog, self.catalog.t < (since or now)
         level = [mc for day, mc in self.steps if day <= now][-1]
         if not self.model.incompleteness:
-            return level
-        lags = (now - catalog.t[earlier]) + lag
-        levels = catalog.m[earlier] - self.model.incompleteness.G - 0.75 * np.log10(lags)
-        return np.max(levels, initial=level)
+            return lambda lag: level
+        ages, peaks = now - catalog.t[earlier], catalog.m[earlier] - self.model.incompleteness.G
+        return lambda lag: (peaks - 0.75 * np.log10(ages + lag)).max(initial=level)
 
     def boost_at(self, now):
         orphans, level = self.model.orphans, [mc for day, mc in self.steps if day <= now][-1]
         return dict(zip(orphans.levels, orphans.factors, strict=True))[level] if orphans else 1.0
 
-    def share(self, *when):
-        rise = self.completeness(*when) - self.catalog.mc
+    def share(self, now):
+        return self._share_above(self.completeness(now)(0.0))
+
+    def _share_above(self, level):
+        rise = level - self.catalog.mc
         return 10 ** (-self.model.magnitudes.b * rise) if rise else 1.0
 
     def aftershock_rate(self, now):
@@ -194,10 +196,12 @@ class Plain:
             primitive = np.log(ends) if omori.p == 1 else ends ** (1 - omori.p) / (1 - omori.p)
             return np.array([high - low, weights @ (primitive[1] - primitive[0])])
 
+        completeness, boost = self.completeness(low, high), self.boost_at(low)
+
         def integrand(log_lag):
             lag = np.exp(log_lag)
             rate = weights @ decay(omori, ages + lag)
-            return self.share(low, high, lag) * lag * np.array([self.boost_at(low), rate])
+            return self._share_above(completeness(lag)) * lag * np.array([boost, rate])
 
         # Without these points, the rule can step over a corner of the share.
         top = np.log(high - low)
