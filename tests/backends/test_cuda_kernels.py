@@ -76,7 +76,9 @@ def run_sanitized(mode, *arguments):
         "LD_PRELOAD": library,
         "ASAN_OPTIONS": "detect_leaks=0",
         "TSAN_OPTIONS": "halt_on_error=1",
+        # The thread sanitizer follows a fork only if no library has started a thread.
         "OPENBLAS_NUM_THREADS": "1",
+        "JE_ARROW_MALLOC_CONF": "background_thread:false",
     }
     command = [sys.executable, "-m", "tests.support.kernel_tour", mode, *arguments]
     # Older sanitizers cannot start under the wide address randomisation of newer kernels.
@@ -102,5 +104,5 @@ BARRIERS = {file: len(kernel_tour.BARRIER.findall(card.source_of(file))) for fil
 @pytest.mark.parametrize("file", [file for file, count in BARRIERS.items() if count])
 def test_removing_any_barrier_fails_the_thread_sanitizer(file):
     result = run_sanitized("thread", file)
-    assert result.stdout.split() == ["66"] * BARRIERS[file], result.stderr[-3000:]
+    assert result.stdout.split() == ["0"] + ["66"] * BARRIERS[file], result.stderr[-3000:]
     assert result.stderr.count("WARNING: ThreadSanitizer: data race") >= BARRIERS[file]

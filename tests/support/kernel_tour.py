@@ -1,7 +1,7 @@
 """Runs CUDA kernels on the host and compares them with plain NumPy.
 
 As a program it runs under a sanitizer: `python -m tests.support.kernel_tour MODE FILE` tours all
-.cu files, or else that one without each of its barriers in turn, and prints how each tour ended.
+.cu files, or else that one whole and then without each barrier, and prints how each tour ended.
 """
 
 import itertools
@@ -141,7 +141,7 @@ def tour_without_each_barrier(mode, file):
     edited = 'static const int skipped = atoi(getenv("SKIPPED_BARRIER"));\n' + BARRIER.sub(
         lambda _: f"skipped == {next(numbers)} ? void() : __syncthreads();", source
     )
-    for barrier in range(next(numbers)):
+    for barrier in range(-1, next(numbers)):
         os.environ["SKIPPED_BARRIER"] = str(barrier)
         if not (child := os.fork()):
             tour(mode, [file], lambda code: edited if code == source else code)
