@@ -58,7 +58,9 @@ def run_examples(text, retas):
 
 
 @pytest.mark.parametrize("data", ["synthetic", "real"])
-@pytest.mark.parametrize("page", ["README.md", "docs/example.md", "docs/moving.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", pytest.param("docs/example.md", marks=pytest.mark.slow), "docs/moving.md"]
+)
 def test_the_examples_run(page, data, retas, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     if data == "real":
@@ -97,6 +99,7 @@ def run_twice(target, home, arguments, prefix=()):
     return result.stdout, again.stderr
 
 
+@pytest.mark.slow
 def test_a_wheel_runs_from_a_read_only_folder(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT],

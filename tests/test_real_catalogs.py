@@ -61,6 +61,7 @@ def test_reference_fits(reference, law):
 
 
 @pytest.mark.parametrize("law", ["exponential", "weibull", "gamma"])
+@pytest.mark.slow
 def test_twenty_scattered_starts_reach_the_same_maximum(reference, law, monkeypatch):
     catalog, expected = reference[0], reference[1][law]
     guesses, seen = Fitter._guesses, []
@@ -149,6 +150,7 @@ def test_agency_formats(shared, name):
         ("socal_1981_2018.csv.gz", "--mc 3"),
     ],
 )
+@pytest.mark.slow
 def test_every_dated_catalog_can_be_fitted(shared, retas, name, options):
     code, out, _ = retas("fit", shared / "catalogs" / name, "--json", *options.split())
     (fit,) = json.loads(out)

@@ -19,7 +19,10 @@ REGISTERS_PER_BLOCK = 32_768  # on the cards that have fewest
 FLOAT64 = re.compile(r"D(ADD|MUL|FMA|SETP|MNMX)|[FI]2[FI]\S*\.F64|MUFU\S*64")
 
 
-@pytest.mark.parametrize("architecture", [60, 70, 75, 80, 89, 90, 100, 120])
+@pytest.mark.parametrize(
+    "architecture",
+    [60, 75, 89, 120, *(pytest.param(n, marks=pytest.mark.slow) for n in (70, 80, 90, 100))],
+)
 @pytest.mark.parametrize("file", card.FILES)
 def test_nvrtc_compiles_every_kernel_without_spills(file, architecture):
     source = card.source_of(file)
@@ -102,6 +105,7 @@ BARRIERS = {file: len(kernel_tour.BARRIER.findall(card.source_of(file))) for fil
 
 
 @pytest.mark.parametrize("file", [file for file, count in BARRIERS.items() if count])
+@pytest.mark.slow
 def test_removing_any_barrier_fails_the_thread_sanitizer(file):
     result = run_sanitized("thread", file)
     assert result.stdout.split() == ["0"] + ["66"] * BARRIERS[file], result.stderr[-3000:]

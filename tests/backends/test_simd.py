@@ -52,6 +52,7 @@ def test_elementary_functions(name, exact, values, relative, absolute):
 @pytest.mark.parametrize(
     "kernel", [pair_kernels.sums, chain_kernels.forward], ids=["pairs", "chain"]
 )
+@pytest.mark.slow
 def test_hot_loops_are_packed_instructions_without_library_calls(kernel):
     rg.loglik_and_gradient(MODEL, simulated(), backend="numba")
     # Cached code cannot be inspected.

@@ -66,12 +66,14 @@ def test_skipping_on_hard_catalogs(kind, law, anywhere):
 
 
 @pytest.mark.parametrize("law", LAWS, ids=str)
+@pytest.mark.slow
 def test_skipping_in_a_burst_of_5000(law, fused):
     model, catalog = variant(renewal=law), hard_catalog("burst")
     expected = in_one_piece("burst", law)
     assert_close(scaled_gradient(model, catalog, **fused), expected, len(catalog))
 
 
+@pytest.mark.slow
 def test_the_burst_matches_plain_numpy_and_states_are_really_dropped():
     catalog = hard_catalog("burst")
     expected = scaled_gradient(MODEL, catalog, backend=PLAIN)

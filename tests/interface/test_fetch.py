@@ -132,6 +132,7 @@ def as_json(retas):
     return run
 
 
+@pytest.mark.slow
 def test_from_a_download_to_a_score(retas, as_json, tmp_path):
     drawn = rg.simulate(MODEL, 400.0, region=BOX, seed=1)
     events = [
@@ -185,6 +186,7 @@ def days_file(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_bootstrap_on_a_dask_cluster(retas, as_json, days_file, tmp_path):
     distributed = pytest.importorskip("distributed")
     fit, table = tmp_path / "fit", tmp_path / "table.csv"

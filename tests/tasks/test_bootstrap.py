@@ -14,6 +14,7 @@ def fit():
     return rg.fit(simulated(days=300, start=20), background=MODEL.background)
 
 
+@pytest.mark.slow
 def test_the_spread_agrees_with_the_hessian(fit):
     table = rg.bootstrap(fit, 60, seed=1)
     assert table.attrs["failed"] == 0
@@ -22,6 +23,7 @@ def test_the_spread_agrees_with_the_hessian(fit):
         assert abs(table[name].mean() - fit.params[name]) < 0.7 * fit.stderr[name]
 
 
+@pytest.mark.slow
 def test_dask_and_threads_give_the_serial_result(fit):
     serial = rg.bootstrap(fit, 6, seed=1)
     assert serial["p"].nunique() == 6
@@ -57,6 +59,7 @@ def test_the_background_can_be_refitted():
     assert (held["scale"] != refitted["scale"]).all()
 
 
+@pytest.mark.slow
 def test_the_study_does_not_depend_on_its_workers():
     def tables(workers):
         command = [

@@ -41,6 +41,7 @@ def said(events, **options):
     return " ".join(rg.Catalog.from_frame(events, mc=3, **options).warnings)
 
 
+@pytest.mark.slow
 def test_renewal_that_is_only_the_kernels_misfit_is_called_out(tmp_path):
     fit = rg.fit(simulated(HEAVY_TAILED, 1500, BOX))
     assert fit.derived["lr_p_value"] < 0.001 < 0.05 < fit.shape_check.p_value
@@ -54,6 +55,7 @@ def test_renewal_that_is_only_the_kernels_misfit_is_called_out(tmp_path):
     assert rg.shape_test(fit, 19, seed=1).p_value > 0.05
 
 
+@pytest.mark.slow
 def test_true_renewal_survives():
     fit = rg.fit(simulated(replace(HEAVY_TAILED, renewal=rg.Gamma(0.5, 3.0)), 600, BOX))
     assert fit.warnings == []
@@ -121,6 +123,7 @@ def test_a_sequence_without_a_background(spatial):
 
 
 @pytest.mark.parametrize("renewal", ["exponential", "gamma", "weibull"])
+@pytest.mark.slow
 def test_errors_survive_a_background_that_goes_to_zero(renewal):
     free, none = (
         rg.fit(sequence(), renewal, background="uniform"),
@@ -156,6 +159,7 @@ def test_the_background_of_earlier_years_carries_over(background):
 
 
 @pytest.mark.parametrize("lead", [0.0, 2.0], ids=["on the origin", "in the history"])
+@pytest.mark.slow
 def test_replicates_keep_the_main_shock(lead):
     catalog = sequence(lead=lead)
     table = rg.bootstrap(rg.fit(catalog, background="none"), 8, seed=1, m_max=5.5)
@@ -193,6 +197,7 @@ def test_the_bandwidth_floor_shrinks_for_a_small_sequence():
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("renewal", ["exponential", "gamma"])
+@pytest.mark.slow
 def test_no_scattered_start_beats_a_time_only_fit(renewal, seed):
     catalog, rng = sequence(3.0, seed), np.random.default_rng(seed)
     fit = rg.fit(catalog, renewal, None)

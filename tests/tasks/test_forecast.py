@@ -21,7 +21,7 @@ from tests.support.samples import BOX, CONCAVE, LAWS, MODEL, POWER_LAW, simulate
         variant(spatial=None),
     ],
 )
-@pytest.mark.parametrize("quiet", [0.001, 0.8])
+@pytest.mark.parametrize("quiet", [0.001, pytest.param(0.8, marks=pytest.mark.slow)])
 def test_the_share_of_empty_continuations(model, quiet):
     events = rg.simulate(variant(renewal=model.renewal), 30.0, seed=5)
     events = events[
@@ -44,6 +44,7 @@ def test_the_clock_after_a_gap_whose_survival_underflows():
 
 
 @pytest.mark.parametrize("law", [LAWS[1], LAWS[4]], ids=str)
+@pytest.mark.slow
 def test_realised_counts_rank_uniformly(law):
     model, rng, ranks = variant(renewal=law), np.random.default_rng(0), []
     for k, events in rg.simulate(model, 23.0, 400, BOX, seed=1).groupby("catalog_id"):

@@ -65,6 +65,7 @@ def test_the_preset_recovers_the_truth(fit):
     assert fit.loglik == pytest.approx(rg.loglik(fit.model, fit.catalog), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_options_override_the_preset(fit):
     catalog = fit.catalog.until(2500.0)
     plain = rg.fit(
@@ -185,6 +186,7 @@ def test_a_simulated_ruptures_productivity_is_gamma():
     assert counts.sum() == own.sum()
 
 
+@pytest.mark.slow
 def test_counts_after_large_events_rank_uniformly_only_if_productivity_is_learnt():
     model = replace(
         FORECASTING,
@@ -309,6 +311,7 @@ def test_a_plain_model_warns_soon_after_a_large_event(fit, recwarn):
         rg.forecast(plain, catalog.until(large + 0.04), 7.0, 50)
 
 
+@pytest.mark.slow
 def test_a_backtest(fit, events, tmp_path):
     options = {"n": 200, "seed": 1, "end": "2006-01-01"}
     result = rg.backtest(fit, events, 5.4, **options)
@@ -377,6 +380,7 @@ def test_a_backtest_refuses(fit, events, options, message):
         rg.backtest(fit, events, **options)
 
 
+@pytest.mark.slow
 def test_the_commands(fit, events, retas, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     events.to_csv("events.csv", index=False)

@@ -61,7 +61,7 @@ class Reading:
     ] = None
 
     def events(self, files: list[Path]) -> pd.DataFrame:
-        options = vars(self) | {"columns": parse_pairs("columns", self.columns)}
+        options: dict[str, Any] = vars(self) | {"columns": parse_pairs("columns", self.columns)}
         number = options.pop("catalog_id")
         events = read_catalog(files, **options)
         if len(skipped := events.attrs.pop("skipped_rows", [])) > LISTED_FAULTS:
