@@ -80,13 +80,13 @@ class Residuals:
 def kolmogorov_smirnov(values: Host) -> float:
     """Against the uniform law. For many values the exact tail is slow, and the limiting one with
     its first correction is as good."""
-    from scipy import stats
+    n = len(values)
+    if n <= _EXACT_TEST_UP_TO:
+        from scipy import stats
 
-    if len(values) <= _EXACT_TEST_UP_TO:
         return float(stats.ks_1samp(values, lambda u: u).pvalue)
-    root = math.sqrt(len(values))
-    distance = stats.ks_1samp(values, lambda u: u, method="asymp").statistic
-    return float(special.kolmogorov(root * distance + 1 / (6 * root)))
+    distance = np.abs(np.sort(values) - (np.arange(n) + 0.5) / n).max() + 0.5 / n
+    return float(special.kolmogorov(math.sqrt(n) * distance + 1 / (6 * math.sqrt(n))))
 
 
 def autocorrelations(values: Host, lags: int) -> Host:
