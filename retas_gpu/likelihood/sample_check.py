@@ -12,7 +12,7 @@ from retas_gpu.model.model import Model
 SAMPLE = 1024
 _ROUNDED_CHANCE = 1e-6
 # What one group may be off by, as a share of the intensity and per unit of tolerance, at first.
-_SHARE_PER_TOLERANCE = 0.5
+_SHARE_PER_TOLERANCE = 3.0
 # Trials aim at this part of the tolerance. The share that gives an error goes as this power of it.
 _TRIALS, _AIM, _SHARE_BY_ERROR = 3, 0.9, 1.4
 
@@ -31,15 +31,18 @@ def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
     return _per_event(likelihood, (found - exact) * slope)
 
 
-def tried_share(likelihood: Likelihood, model: Model, tolerance: float, intensity: Array) -> float:
+def tried_share(
+    likelihood: Likelihood, model: Model, tolerance: float, intensity: Array, mixed: bool
+) -> float:
     """What one group may be off by, found on the sample alone. The groups' errors add up, and there
     are more of them in a larger catalog."""
     space, (rows, exact) = likelihood.space, _exact_sample(likelihood, model)
-    scale = space.download(intensity)[rows] + TINY
-    allowed, share = np.full(intensity.shape[0], math.inf), _SHARE_PER_TOLERANCE * tolerance
+    marked = -(space.download(intensity) + TINY)
+    scale = marked[rows] = -marked[rows]
+    share = _SHARE_PER_TOLERANCE * tolerance
     for _ in range(_TRIALS):
-        allowed[rows] = share * scale
-        sums = likelihood.triggering.grouped(model, space.upload(allowed)).sums(model, scores=False)
+        grouped = likelihood.triggering.grouped(model, space.upload(share * marked))
+        sums = grouped.sums(model, scores=False, mixed=mixed)
         error = _per_event(likelihood, (space.download(sums.phi)[rows] - exact) / scale)
         if not error > _AIM * tolerance:
             break

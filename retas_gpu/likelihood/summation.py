@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,8 +39,9 @@ _EXPANSION_REACH, _EXPANSION_HOLD = 0.2, 0.03
 # The series' remainder times √n. It moves estimates by some tenths of this, in standard errors.
 _SHIFT_WHEN_LARGE, _SHIFT_WHEN_SMALL = 0.03, 2e-4
 _TIGHTENINGS, _TIGHTER = 3, 30.0
-# Terms in float32 are off by about a tenth of this.
-_MIXED_ABOVE = 1e-5
+# Sums of float32 terms are off by about a quarter of this. They need intensities, at K = 1, that
+# are far from its limits, and gaps that two float32 can tell from 0.
+_MIXED_FROM_TOLERANCE, _MIXED_RANGE, _MIXED_RESOLUTION = 5e-7, 1e20, 2.0**-42
 
 
 def checked_tolerance(tolerance: Any) -> float:
@@ -56,7 +57,7 @@ def checked_tolerance(tolerance: Any) -> float:
 @dataclass(frozen=True)
 class Accuracy:
     """The error in the log-likelihood per event, or None for sums that only guide a search.
-    With `mixed`, those may use float32, and so may the second derivatives of accurate ones."""
+    With `mixed`, their terms may be float32 where that is accurate enough."""
 
     tolerance: float | None = DEFAULT_TOLERANCE
     mixed: bool = False
@@ -135,13 +136,14 @@ class _Anchored(Summation):
     ) -> None:
         intensity = _intensity(likelihood, anchor, hint)
         # Some of the tolerance is left for the steps that a search takes from here.
-        super().__init__(_checked_groups(likelihood, anchor, 0.7 * tolerance, True, intensity)[0])
+        checked = _checked_groups(likelihood, anchor, 0.7 * tolerance, True, mixed, intensity)
+        super().__init__(checked.terms, mixed)
         self.exact, self._likelihood, self._anchor = False, likelihood, anchor
         loose = likelihood.triggering.ordinary.grouped(anchor, _NEAR_SHARE * intensity)
         self._expansion = Expansion(
             likelihood.space,
             anchor,
-            self._triggering.ordinary.sums(anchor, True, False),
+            checked.terms.ordinary.sums(anchor, True, checked.mixed),
             lambda model: loose.sums(model, True, mixed),
         )
         self._tolerance = tolerance
@@ -169,7 +171,8 @@ class _Anchored(Summation):
         large = _is_large(self._likelihood, model)
         if large and self._checked(model)[1] <= self._tolerance:
             return self._checked(model)
-        return sums_within(self._likelihood, model, self._tolerance, scores=True)
+        checked = _checked_groups(self._likelihood, model, self._tolerance, True, self._mixed)
+        return checked.sums, checked.error
 
     def _checked(self, model: Model) -> tuple[TriggerSums, float]:
         if self._found is None or self._found[0] is not model:
@@ -199,31 +202,59 @@ def sums_within(
     likelihood: Likelihood, model: Model, tolerance: float, scores: bool = False
 ) -> tuple[TriggerSums, float]:
     """The sums under one model, and the error per event that a check of them found."""
-    return _checked_groups(likelihood, model, checked_tolerance(tolerance), scores, None)[1:]
+    checked = _checked_groups(likelihood, model, checked_tolerance(tolerance), scores, True)
+    return checked.sums, checked.error
+
+
+class _Checked(NamedTuple):
+    """Terms that are within a tolerance at one model, in that precision, and their sums there."""
+
+    terms: Triggering
+    mixed: bool
+    sums: TriggerSums
+    error: float
 
 
 def _checked_groups(
-    likelihood: Likelihood, model: Model, tolerance: float, scores: bool, intensity: Array
-) -> tuple[Triggering, TriggerSums, float]:
-    """Terms that are within the tolerance at the model, their sums there, and the error."""
+    likelihood: Likelihood,
+    model: Model,
+    tolerance: float,
+    scores: bool,
+    mixed: bool,
+    intensity: Array = None,
+) -> _Checked:
     triggering = likelihood.triggering
     if tolerance and _is_large(likelihood, model):
         if intensity is None:
             intensity = _intensity(likelihood, model, None)
-        share = tried_share(likelihood, model, tolerance, intensity)
+        mixed = mixed and _float32_serves(likelihood, model, tolerance, intensity)
+        share = tried_share(likelihood, model, tolerance, intensity, mixed)
         for _ in range(_TIGHTENINGS):
             grouped = triggering.grouped(model, share * intensity)
-            sums = grouped.sums(model, scores, mixed=tolerance > _MIXED_ABOVE and not scores)
+            sums = grouped.sums(model, scores, mixed)
             floor = main_shock_rate(likelihood, model)
             error = sampled_error(likelihood, model, sums.phi)
             if not math.isfinite(error) or _any_not_finite(likelihood.backend, sums.phi):
-                break
-            if error > tolerance:
+                if not mixed:
+                    break
+            elif error > tolerance:
                 share /= max(_TIGHTER, (4 * error / tolerance) ** 1.5)
             elif not _overrated(likelihood.backend, intensity, sums.phi + floor):
-                return grouped, sums, error
-            intensity = likelihood.space.xp.minimum(intensity, sums.phi + floor)
-    return triggering, triggering.sums(model, scores), 0.0
+                return _Checked(grouped, mixed, sums, error)
+            mixed, found = False, sums.phi + floor
+            intensity = likelihood.space.xp.where(found < intensity, found, intensity)
+    return _Checked(triggering, False, triggering.sums(model, scores), 0.0)
+
+
+def _float32_serves(
+    likelihood: Likelihood, model: Model, tolerance: float, intensity: Array
+) -> bool:
+    space, t = likelihood.space, likelihood.catalog.t
+    unit = intensity / (model.triggering.K or 1.0)
+    in_range = space.xp.all((unit > 1 / _MIXED_RANGE) & (unit < _MIXED_RANGE))
+    gaps, shortest = np.diff(t), _MIXED_RESOLUTION * np.abs(t[1:])
+    resolved = not ((gaps > 0) & (gaps < shortest)).any()
+    return tolerance >= _MIXED_FROM_TOLERANCE and resolved and bool(space.download(in_range))
 
 
 def for_parents(
@@ -275,10 +306,10 @@ def _refined(backend: Backend, rough: Callable[[Array], Array], count: int) -> A
     estimate = rough(backend.space.zeros(count) + _ANY_ERROR)
     allowed = _REFERENCE_SHARE * estimate
     for _ in range(20):
-        found = xp.where(xp.isinf(allowed), estimate, rough(allowed))
-        allowed = xp.where(estimate > 3 * found + TINY, _REFERENCE_SHARE * found, math.inf)
+        found = xp.where(allowed < 0, estimate, rough(allowed))
+        allowed = xp.where(estimate > 3 * found + TINY, _REFERENCE_SHARE * found, -math.inf)
         estimate = found
-        if bool(backend.space.download(xp.all(xp.isinf(allowed)))):
+        if bool(backend.space.download(xp.all(allowed < 0))):
             break
     return estimate
 

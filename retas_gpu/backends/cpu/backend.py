@@ -8,20 +8,23 @@ import numpy as np
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import Domain, OutlinePoints, Points
 from retas_gpu.backends.cpu import (
+    batches,
     chain_kernels,
     grouped_kernels,
     outline_kernels,
     pair_kernels,
+    parent_kernels,
     region_kernels,
     residual_kernels,
     time_kernels,
 )
 from retas_gpu.backends.cpu.clock import scratch_for
-from retas_gpu.backends.cpu.lanes import WIDTH
+from retas_gpu.backends.cpu.lanes import LONG, WIDTH
+from retas_gpu.backends.cpu.lattice_walk import FETCHED_ROWS
 from retas_gpu.backends.cpu.runtime import run_all, run_ranges
 from retas_gpu.backends.cpu.walk import STACK_DEPTH
 from retas_gpu.backends.fused import time_sums
-from retas_gpu.backends.fused.cells import STACK_DEPTH_IN_LATTICE
+from retas_gpu.backends.fused.cells import RUN_BASE
 from retas_gpu.backends.fused.constants import constants_of
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeJob, LatticeTargets
 from retas_gpu.backends.fused.lattice import Groups
@@ -34,7 +37,7 @@ from retas_gpu.backends.fused.stretched_chain import (
     StretchedChain,
 )
 from retas_gpu.backends.fused.tiled_pairs import Lags, Staged, TiledPairs
-from retas_gpu.backends.fused.tiling import TILE
+from retas_gpu.backends.fused.tiling import SQUAD, TILE
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
@@ -46,7 +49,6 @@ from retas_gpu.model.profile import Profile
 # Tasks last from a fraction of a millisecond (starting one costs microseconds) to about 0.1 s.
 _TARGETS_PER_TASK = 256
 _POINTS_PER_TASK = 2048
-_SLOTS_PER_TASK = 2**18
 _TASKS_PER_TIME_SUM = 2
 
 
@@ -61,8 +63,8 @@ class CpuPairs(TiledPairs):
                 return
             scratch = [
                 np.empty((STACK_DEPTH, 2)),
-                aligned_empty(pair_kernels.BATCH_SHAPE, precision),
-                np.empty(pair_kernels.BATCH_SHAPE[1], np.int64),
+                aligned_empty(batches.BATCH_SHAPE, precision),
+                np.empty(batches.BATCH_SHAPE[1], np.int64),
             ]
             if name == "parents":
                 origins, cumulative = (
@@ -70,6 +72,8 @@ class CpuPairs(TiledPairs):
                     np.empty((width // TILE + 2, 2)),
                 )
                 scratch += [np.empty(width, precision), origins, cumulative]
+            else:
+                scratch.append(np.zeros(batches.TOTALS_SHAPE))
             getattr(pair_kernels, name)(first, last, *staged, *scratch, *arrays)
 
         run_ranges(task, len(self.targets), _TARGETS_PER_TASK)
@@ -93,31 +97,50 @@ class CpuPairs(TiledPairs):
 
 
 class CpuGroupedPairs(GroupedPairs):
-    def _sharpness(self, gamma: float) -> Array:
-        slots = self._groups.slots
-        out = aligned_empty(slots.shape[1:])
-        run_ranges(
-            lambda first, last: grouped_kernels.sharpen(first, last, slots, gamma, out),
-            len(out),
-            _SLOTS_PER_TASK,
-        )
-        return out
-
     def _launch(self, name: str, job: LatticeJob, *arrays: Array, mixed: bool = False) -> None:
-        # A list has at most an entry per source. Pages that are never touched cost nothing.
-        longest, own = job.sources, threading.local()
+        # A squad sums at most a slot per source. Pages that are never touched cost nothing.
+        longest, own = _room_for(job.groups.sources), threading.local()
+        drawing = name == "parents"
+        kernel = parent_kernels.parents if drawing else grouped_kernels.sums
 
         def task(first: int, last: int) -> None:
             if not hasattr(own, "scratch"):
-                own.scratch = (
-                    np.empty((STACK_DEPTH_IN_LATTICE, 2), np.int64),
-                    np.empty((WIDTH, longest + 1), np.int64),
-                    aligned_empty(pair_kernels.BATCH_SHAPE, np.float32 if mixed else np.float64),
-                    *([np.empty(longest + 1)] if name == "parents" else []),
-                )
-            getattr(grouped_kernels, name)(first, last, job, *own.scratch, *arrays)
+                own.scratch = [
+                    _squad_scratch(longest, np.float32 if mixed or drawing else np.float64)
+                ]
+                own.scratch += [_parent_scratch(longest)] if drawing else []
+            kernel(first, last, job, *own.scratch, *arrays)
 
-        run_ranges(task, len(job.order), _TARGETS_PER_TASK)
+        run_ranges(task, len(job.targets.order), _TARGETS_PER_TASK)
+
+
+def _room_for(slots: int) -> int:
+    """Rows that are an odd number of cache lines long do not evict each other."""
+    return (slots // (2 * SQUAD) + LONG) * 2 * SQUAD + SQUAD
+
+
+def _squad_scratch(slots: int, precision: Any) -> grouped_kernels.Scratch:
+    totals = aligned_empty((SQUAD, *batches.TOTALS_SHAPE))
+    totals[:] = 0.0
+    return grouped_kernels.Scratch(
+        np.empty((2, slots), np.int64),
+        np.empty(slots, np.int64),
+        aligned_empty((FETCHED_ROWS, slots), precision),
+        aligned_empty(batches.BATCH_SHAPE, precision),
+        totals,
+    )
+
+
+def _parent_scratch(slots: int) -> parent_kernels.ParentScratch:
+    return parent_kernels.ParentScratch(
+        np.empty(slots, np.int64),
+        np.empty(slots, np.int8),
+        np.zeros(slots, np.float32),
+        aligned_empty((slots,), np.float32),
+        np.empty(slots),
+        np.empty(RUN_BASE + WIDTH),
+        np.empty(STACK_DEPTH, np.int64),
+    )
 
 
 class CpuOutlines(FusedOutlines):

@@ -28,16 +28,14 @@ def _economised(taylor: list[float], low: float, high: float, degree: int) -> li
     return [float(c) for c in series.convert(kind=Polynomial).coef]
 
 
-def _by_width(
-    taylor: list[float], low: float, high: float, *degrees: int
-) -> dict[int, list[float]]:
-    pairs = zip((32, 64), degrees, strict=True)
-    return {bits: _economised(taylor, low, high, degree) for bits, degree in pairs}
-
-
-# (exp(r) - 1) / r, and log((1 + s) / (1 - s)) / s as a function of s².
-_EXP = _by_width([1 / math.factorial(k + 1) for k in range(16)], -0.347, 0.347, 5, 10)
-_LOG = _by_width([2 / (2 * k + 1) for k in range(13)], 0.0, 0.0295, 3, 6)
+# (exp(r) - 1) / r by width, and log((1 + s) / (1 - s)) / s as a function of s². In float32,
+# log(1 + u) / u is short enough to spare the division.
+_EXP = {
+    bits: _economised([1 / math.factorial(k + 1) for k in range(16)], -0.347, 0.347, degree)
+    for bits, degree in ((32, 5), (64, 10))
+}
+_LOG = _economised([2 / (2 * k + 1) for k in range(13)], 0.0, 0.0295, 6)
+_LOG1P = _economised([(-1) ** k / (k + 1) for k in range(24)], -0.293, 0.415, 8)
 _SIN = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COS = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
 
@@ -139,8 +137,14 @@ def _expm1(x: _Real) -> _Real:
 
 
 def _log(x: _Real) -> _Real:
+    """Splits x into 2^k m with m between √½ and √2."""
     builder, root_half = x.builder, x.pattern(math.sqrt(0.5))
-    # Splits x into 2^k m with m between √½ and √2.
+    if x.bits == 32:
+        mantissa = x.integer(x.mantissa)
+        power = builder.ashr(builder.sub(x.to_bits(), x.integer(root_half)), mantissa)
+        u = x.from_bits(builder.sub(x.to_bits(), builder.shl(power, mantissa))) - 1.0
+        k = x.new(builder.sitofp(power, x.value.type))
+        return k * math.log(2) + u * u.polynomial(_LOG1P)
     moved = builder.add(x.to_bits(), x.integer(x.pattern(1.0) - root_half))
     exponent = builder.lshr(moved, x.integer(x.mantissa))
     big = 2.0**x.mantissa
@@ -148,7 +152,7 @@ def _log(x: _Real) -> _Real:
     fraction = builder.and_(moved, x.integer(2**x.mantissa - 1))
     m = x.from_bits(builder.add(fraction, x.integer(root_half)))
     s = (m - 1.0) / (m + 1.0)
-    return k * math.log(2) + s * (s * s).polynomial(_LOG[x.bits])
+    return k * math.log(2) + s * (s * s).polynomial(_LOG)
 
 
 def _rough_log(x: _Real) -> _Real:

@@ -12,11 +12,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 """Lanes of float64; float32 has twice as many."""
+LONG = 4 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 2
 
 
 class Lanes(types.Type):
@@ -110,6 +112,19 @@ def zeros_like(typing: Any, sample: Any) -> Any:
     """A vector of zeros of a scalar's type."""
     lanes = Lanes(sample, WIDTH * 64 // sample.bitwidth)
     return lanes(sample), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
+
+
+@intrinsic
+def long_zeros(typing: Any, sample: Any) -> Any:
+    """As `zeros_like`, in four of the processor's registers or more. The steps of a logarithm then
+    have others to overlap with."""
+    lanes = Lanes(sample, LONG * WIDTH * 64 // sample.bitwidth)
+    return lanes(sample), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
+
+
+@intrinsic
+def is_float32(typing: Any, vector: Any) -> Any:
+    return types.boolean(vector), lambda *_: ir.IntType(1)(vector.element.bitwidth == 32)
 
 
 @intrinsic

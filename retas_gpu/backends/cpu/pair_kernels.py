@@ -1,15 +1,22 @@
-"""Triggering sums. Each kernel takes a range of targets.
-
-A target's sources are gathered into a batch that fits the L1 cache, and then go through one short
-loop per logarithm or exponential. One long loop would wait on its own results: it measured half as
-fast.
-"""
+"""Sums over every pair, in `batches`. Each kernel takes a range of targets."""
 
 import math
 from typing import Any
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import TINY
+from retas_gpu.backends.cpu.batches import (
+    GAP,
+    LOG_TERM,
+    S0,
+    S1,
+    M,
+    add_moments,
+    put_lag,
+    put_offsets,
+    put_terms,
+    write_scores,
+)
 from retas_gpu.backends.cpu.lane_math import exp, log
 from retas_gpu.backends.cpu.lanes import (
     any_lane,
@@ -20,7 +27,6 @@ from retas_gpu.backends.cpu.lanes import (
     maximum,
     narrow,
     store,
-    where,
     widen,
     zeros_like,
 )
@@ -28,13 +34,8 @@ from retas_gpu.backends.cpu.runtime import inlined, kernel
 from retas_gpu.backends.cpu.walk import RUN, next_run, target_at
 from retas_gpu.backends.fused.constants import PairConstants
 from retas_gpu.backends.fused.tiled_pairs import UNDERFLOW, Layout
-from retas_gpu.model.profile import POWER_LAW
 
 Vector = Any
-Moments = tuple[Vector, ...]
-# Rows of a batch. TERM holds the log of the term until the last step.
-TERM, LAG, LOG_LAG, S0, S1, M = range(6)
-BATCH_SHAPE = (6, 2 * RUN + 16)
 
 
 @inlined
@@ -69,8 +70,8 @@ def _gather(
             sharpness = narrow(load(columns, (1, j), zero), zero)
             zx, zy = dx * dx * (sharpness * k.ax), dy * dy * (sharpness * k.ay)
             log_amplitude = narrow(load(columns, (0, j), zero), zero)
-            store(batch, (TERM, size), where(gap > 0.0, log_amplitude, -math.inf))
-            store(batch, (LAG, size), maximum(gap, 0.0) + k.c)
+            store(batch, (LOG_TERM, size), log_amplitude)
+            store(batch, (GAP, size), gap)
             store(batch, (S0, size), zx)
             store(batch, (S1, size), zy)
             store(batch, (M, size), narrow(load(sources, (3, j), zero), zero))
@@ -81,76 +82,12 @@ def _gather(
 
 
 @inlined
-def _profile_terms(k: PairConstants, batch: Host, size: int, zero: Vector, scored: bool) -> None:
-    """As `Profile.terms`: takes zx and zy to s0 and s1, and adds to the log term."""
+def _log_terms(k: PairConstants, batch: Host, size: int, zero: Vector, scored: bool) -> None:
+    """From what `_gather` left: the log amplitude, the gap, zx and zy."""
     for j in range(0, size, lane_count(zero)):
-        z = load(batch, (S0, j), zero) + load(batch, (S1, j), zero)
-        log_shape = z * -0.5
-        if k.kind == POWER_LAW:
-            log_base = log(z + 1.0)
-            log_shape = log_base * -k.q
-            if scored:
-                store(batch, (S0, j), z / (z + 1.0))
-                store(batch, (S1, j), log_base)
-        store(batch, (TERM, j), load(batch, (TERM, j), zero) + log_shape)
-
-
-@inlined
-def _finish_terms(k: PairConstants, batch: Host, size: int, zero: Vector, scored: bool) -> None:
-    _profile_terms(k, batch, size, zero, scored)
+        put_lag(k, batch, j, load(batch, (GAP, j), zero), load(batch, (LOG_TERM, j), zero), scored)
     for j in range(0, size, lane_count(zero)):
-        store(batch, (LOG_LAG, j), log(load(batch, (LAG, j), zero)) if k.p > 0 else zero)
-    for j in range(0, size, lane_count(zero)):
-        exponent = load(batch, (TERM, j), zero) - load(batch, (LOG_LAG, j), zero) * k.p
-        store(batch, (TERM, j), exp(exponent - (load(batch, (LAG, j), zero) - k.c) * k.decay))
-
-
-@inlined
-def no_moments(zero: Vector) -> Moments:
-    wide = widen(zero)
-    return wide, wide, wide, wide, wide, wide, wide, wide
-
-
-@inlined
-def add_moments(
-    k: PairConstants, batch: Host, size: int, zero: Vector, all_moments: bool, so_far: Moments
-) -> Moments:
-    """A batch adds up in its own precision, and the batches in float64."""
-    _finish_terms(k, batch, size, zero, all_moments)
-    a0 = a1 = a2 = a3 = a4 = a5 = a6 = a7 = zero
-    for j in range(0, size, lane_count(zero)):
-        term = load(batch, (TERM, j), zero)
-        a0 += term
-        if all_moments:
-            term_m, s0 = term * load(batch, (M, j), zero), load(batch, (S0, j), zero)
-            a1, a4, a6 = a1 + term_m, a4 + term * s0, a6 + term_m * s0
-            lag = load(batch, (LAG, j), zero)
-            a2, a7 = a2 + term / lag, a7 + term * (lag - k.c)
-            a3 += term * load(batch, (LOG_LAG, j), zero)
-            a5 += term * load(batch, (S1, j), zero)
-    t0, t1, t2, t3, t4, t5, t6, t7 = so_far
-    t0, t1, t2, t3 = t0 + widen(a0), t1 + widen(a1), t2 + widen(a2), t3 + widen(a3)
-    return t0, t1, t2, t3, t4 + widen(a4), t5 + widen(a5), t6 + widen(a6), t7 + widen(a7)
-
-
-@inlined
-def write_scores(moments: Moments, scores: Host, out: Host, row: int) -> None:
-    out[0, row] = total = lane_sum(moments[0])
-    _, t1, t2, t3, t4, t5, t6, t7 = moments
-    rest = (
-        lane_sum(t1),
-        lane_sum(t2),
-        lane_sum(t3),
-        lane_sum(t4),
-        lane_sum(t5),
-        lane_sum(t6),
-        lane_sum(t7),
-    )
-    for score in range(len(scores)):
-        value = scores[score, 0] * total
-        for moment in range(7):
-            value += scores[score, moment + 1] * rest[moment]
-        out[score + 1, row] = value / (total + TINY)
+        put_offsets(k, batch, j, load(batch, (S0, j), zero), load(batch, (S1, j), zero), scored)
 
 
 @inlined
@@ -172,14 +109,14 @@ def sums(
     stack: Host,
     batch: Host,
     starts: Host,
+    totals: Host,
     scores: Host,
     out: Host,
 ) -> None:
     """The terms have the precision of `batch`."""
-    zero = zeros_like(batch[0, 0])
+    zero, scored = zeros_like(batch[0, 0]), len(scores) > 0
     for i in range(first, last):
         target, row = target_at(layout, i), layout.target_order[i]
-        moments = no_moments(zero)
         total, cursor = 0.0, -1
         while True:
             limit = _limit(log_reach, row, total)
@@ -188,9 +125,11 @@ def sums(
             )
             if size == 0:
                 break
-            moments = add_moments(k, batch, size, zero, len(scores) > 0, moments)
-            total = lane_sum(moments[0])
-        write_scores(moments, scores, out, row)
+            _log_terms(k, batch, size, zero, scored)
+            put_terms(batch, size, zero)
+            add_moments(k, batch, batch[M], size, zero, scored, totals)
+            total = lane_sum(load(totals, (0, 0), zero))
+        write_scores(totals, zero, scores, out, row)
 
 
 @inlined
@@ -255,10 +194,10 @@ def parents(
             )
             if size == 0:
                 break
-            _finish_terms(k, batch, size, zero, False)
+            _log_terms(k, batch, size, zero, False)
             batch_sum = batch_top = zero
             for j in range(0, size, lanes):
-                term = load(batch, (TERM, j), zero)
+                term = exp(load(batch, (LOG_TERM, j), zero))
                 store(terms, kept + j, term)
                 origins[(kept + j) // lanes] = starts[j // lanes]
                 batch_sum, batch_top = batch_sum + term, maximum(batch_top, term)

@@ -9,7 +9,7 @@ import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.cuda import card
-from retas_gpu.backends.fused import time_sums
+from retas_gpu.backends.fused import cells, time_sums
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeJob, LatticeTargets
 from retas_gpu.backends.fused.lattice import Groups
 from retas_gpu.backends.fused.outlines import FusedOutlines
@@ -33,14 +33,19 @@ class CudaGroupedPairs(GroupedPairs):
 
     def _launch(self, name: str, job: LatticeJob, *arrays: Array, mixed: bool = False) -> None:
         rows = arrays[0].shape[0 if name == "sums" else 1]
-        sizes = self.count, job.order.shape[0], job.slots.shape[1]
+        xp, slots = self.space.xp, job.groups.slots
+        sizes = self.count, job.targets.order.shape[0], slots.shape[1]
+        sharpness = slots[cells.SHARPNESS, :]
+        if job.gamma:
+            sharpness = sharpness * xp.exp(slots[cells.M, :] * -job.gamma)
+        inputs = *sizes, *job.groups, *job.targets, job.k, job.slope, job.log_peak, sharpness
         if mixed:
             copy = self.space.empty((sizes[2], _FLOATS_PER_SOURCE), "float32")
-            self.space.for_each("lattice.narrow_slots", sizes[2], 1, *sizes, *job, copy)
+            self.space.for_each("lattice.narrow_slots", sizes[2], 1, *inputs, copy)
             arrays = *arrays, copy
         kernel = f"lattice.grouped_{name}{'_mixed' * mixed}"
-        cost = min(job.sources, _TERMS_IN_LATTICE) * (1 if name == "sums" else 3)
-        self.space.for_each(kernel, self.count, cost, *sizes, *job, rows, *arrays)
+        cost = min(job.groups.sources, _TERMS_IN_LATTICE) * (1 if name == "sums" else 3)
+        self.space.for_each(kernel, self.count, cost, *inputs, rows, *arrays)
 
 
 class CudaOutlines(FusedOutlines):

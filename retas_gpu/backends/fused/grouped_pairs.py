@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import PairKernel, Parents, empty_parents
-from retas_gpu.backends.fused import cells
 from retas_gpu.backends.fused.constants import PairConstants, kernel_constants
 from retas_gpu.backends.fused.lattice import Groups, magnitude_slope
 from retas_gpu.backends.space import Space
@@ -23,30 +22,24 @@ _SLACK = 2.0
 
 
 class LatticeTargets(NamedTuple):
+    """In the order of `tiling.neighbourly`. A sum is 0 where `wanted` is."""
+
     places: Array
     order: Array
     log_allowed: Array
+    wanted: Array
 
 
 class LatticeJob(NamedTuple):
-    """`Groups`, `LatticeTargets`, and the kernel to sum: a slot's log amplitude is its
-    LOG_WEIGHT + slope m + log_peak."""
+    """The kernel to sum gives a slot the log amplitude LOG_WEIGHT + slope m + log_peak, and the
+    sharpness SHARPNESS exp(-gamma m)."""
 
-    root: int
-    sources: int
-    first_proxy: int
-    rule: PairConstants
-    slots: Array
-    members: Array
-    links: Array
-    cells: Array
-    places: Array
-    order: Array
-    log_allowed: Array
+    groups: Groups
+    targets: LatticeTargets
     k: PairConstants
     slope: float
     log_peak: float
-    sharpness: Array
+    gamma: float
 
 
 class GroupedPairs:
@@ -69,14 +62,8 @@ class GroupedPairs:
         self._launch("parents", self._job(kernel), uniforms, _SLACK * largest, *out)
         return out
 
-    def _sharpness(self, gamma: float) -> Array:
-        slots = self._groups.slots
-        return self.space.xp.exp(slots[cells.M, :] * -gamma) * slots[cells.SHARPNESS, :]
-
     def _job(self, kernel: PairKernel) -> LatticeJob:
-        profile = kernel.profile
-        sharpness = self._sharpness(float(profile.gamma))
-        k, slope = kernel_constants(kernel), magnitude_slope(kernel)
+        k, slope, profile = kernel_constants(kernel), magnitude_slope(kernel), kernel.profile
         return LatticeJob(
-            *self._groups, *self._targets, k, slope, float(profile.log_peak), sharpness
+            self._groups, self._targets, k, slope, float(profile.log_peak), float(profile.gamma)
         )

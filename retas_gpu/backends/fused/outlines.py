@@ -40,8 +40,9 @@ class FusedOutlines(Outlines):
             kernel.c ** (1 - kernel.p) if kernel.p < 1.3 else 0, typical_lag ** (1 - kernel.p)
         )
         far[:, ERROR] *= weights * decay * kernel.h**2 / math.pi
-        view = copy.copy(self)
-        view._far, view._allowed = self.space.upload(far), self.space.xp.take(allowed, self.order)
+        view, xp = copy.copy(self), self.space.xp
+        view._far = self.space.upload(far)
+        view._allowed = xp.take(xp.where(allowed < 0, math.inf, allowed), self.order)
         return view
 
     def sums(self, kernel: OutlineKernel, weights: Host, ruptures: range) -> Array:

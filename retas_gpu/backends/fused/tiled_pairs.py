@@ -102,13 +102,10 @@ class TiledPairs(Pairs):
             self._lattice = Lattice(self.space, self.sources, kernel)
         places, order = self._neighbourly_targets
         xp = self.space.xp
-        log_allowed = xp.log(xp.take(allowed, order) + TINY)
-        # A target that comes before every source costs nothing.
-        times = xp.where(xp.isinf(log_allowed), float(self.sources.t[0]), places[0, :])
-        places = xp.stack([times, places[1, :], places[2, :]])
-        return self._grouped(
-            self._lattice.groups(kernel), LatticeTargets(places, order, log_allowed)
-        )
+        allowed = xp.take(allowed, order)
+        wanted = xp.astype(allowed >= 0, xp.float64)
+        targets = LatticeTargets(places, order, xp.log(xp.abs(allowed) + TINY), wanted)
+        return self._grouped(self._lattice.groups(kernel), targets)
 
     def elapsed(self, weights: Array, omori: Omori) -> Array:
         rows = self._time_sums(weights, omori)

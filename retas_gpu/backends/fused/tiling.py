@@ -9,10 +9,10 @@ from retas_gpu.backends.contracts import Points
 from retas_gpu.backends.space import Space
 
 TILE = 64
-# Near targets among this many in a row need much the same sources, recent ones too, which then stay
-# in the cache. At a million events that is up to twice as quick as an order by place alone.
-_SLAB, _NEIGHBOURHOOD = 8192, 32
-_PADDED_TO = 8
+SQUAD = 16
+"""Near targets that go through a lattice together on the CPU, one in each lane of float32."""
+# Near targets among this many in a row need much the same sources, recent ones too.
+_SLAB = 2048
 NODE_FIELDS = ("west", "east", "south", "north", "earliest", "least_sharpness")
 
 
@@ -61,17 +61,17 @@ def by_place(points: Points) -> Tiling:
 
 def neighbourly(space: Space, targets: Points) -> tuple[Array, Array]:
     """Rows t, x and y with near targets side by side, and their order. The last is repeated to fill
-    a vector."""
+    a squad."""
     count = len(targets)
     size = min(_SLAB, 1 << (count - 1).bit_length())
     groups = np.arange(count + -count % size).reshape(-1, size)
-    while (size := groups.shape[1]) > _NEIGHBOURHOOD:
+    while (size := groups.shape[1]) > SQUAD:
         x, y = (np.take(a, groups, mode="clip") for a in (targets.x, targets.y))
         longer = np.where((np.ptp(x, axis=1) >= np.ptp(y, axis=1))[:, None], x, y)
         halved = np.take_along_axis(groups, np.argpartition(longer, size // 2), axis=1)
         groups = halved.reshape(-1, size // 2)
     groups.sort()
     order = groups[groups < count]
-    order = np.pad(order, (0, -len(order) % _PADDED_TO), mode="edge")
+    order = np.pad(order, (0, -len(order) % SQUAD), mode="edge")
     places = space.upload([a[order] for a in (targets.t, targets.x, targets.y)])
     return places, space.upload(order, "int64")

@@ -43,8 +43,8 @@ class Pairs:
         return kernel.delta * self.m + kernel.log_weight
 
     def grouped(self, kernel: PairKernel, allowed: Array) -> PairSums:
-        """Sums in which a group of sources may be off by `allowed[i]` at target i. Where that is
-        infinite, the target may be left out.
+        """Sums in which a group of sources may be off by `allowed[i]` at target i. A minus sign
+        marks a target that may be left out. Near targets can share groups, so its size counts.
 
         The groups suit `kernel` and stay as they are, so the sums are smooth in its parameters and
         hold near them. The portable back end groups nothing.

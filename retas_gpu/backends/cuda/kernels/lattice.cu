@@ -16,10 +16,10 @@ enum CellField {
     i64 first, i64 last, i64 count, i64 target_pitch, i64 pitch, i64 root, i64 sources,          \
         i64 first_proxy, const PairConstants* rule, const double* slots, const int* members,     \
         const i64* links, const double* cells, const double* places, const i64* order,           \
-        const double* log_allowed, const PairConstants* constants, double slope, double log_peak, \
-        const double* sharpness
+        const double* log_allowed, const double* wanted, const PairConstants* constants,         \
+        double slope, double log_peak, const double* sharpness
 #define TARGET(i)                                                                          \
-    Target{root, first_proxy, rule, cells, members, links,                                 \
+    Target{wanted[i] > 0 ? root : NOTHING, first_proxy, rule, cells, members, links,       \
            places[i], places[target_pitch + i], places[2 * target_pitch + i], log_allowed[i]}
 
 struct Run {
