@@ -1,84 +1,103 @@
 """The ordinary term near one model, with no further sums: a Taylor series of its log."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.space import Space
+from retas_gpu.likelihood.terms.ordinary import OrdinaryTerm
 from retas_gpu.likelihood.terms.term import TermSums
 from retas_gpu.model.model import Model
 from retas_gpu.model.part import Parameter
 
-# On the search's scale. Shorter steps would show the rounding of float32.
-_STEP = 2e-4
 _SMALLEST_IN_FLOAT32, _LONGEST_FIRST_STEP = 1e-30, 0.05
 
 
 class Expansion:
-    """To second order on the search's scale, at every target. The value and slopes are those of
-    `accurate`. The second derivatives matter far less, and come from differences of `loose`.
+    """To second order on the search's scale, at every target. `bends` has a row of second
+    derivatives for each of the `shaping_parameters` and each from it on."""
 
-    Those are taken halfway to the first other model that is asked for. In a search that is nearly
+    def __init__(self, space: Space, centre: Model, sums: TermSums, bends: Array) -> None:
+        self.centre, self.phi, self.bends = centre, sums.phi, bends
+        self._space, self._slopes = space, _on_search_scale(space, centre, sums)
+
+    @classmethod
+    def of(cls, term: OrdinaryTerm, centre: Model, mixed: bool) -> "Expansion":
+        """From one sum, whose rows are turned into those of the log where they lie."""
+        expansion = cls(term.space, centre, *term.bent_sums(centre, mixed))
+        shaping, values = shaping_parameters(centre), centre.params
+        slopes, scales = expansion._slopes, [p.slope(values[p.name]) for p in shaping]
+        for row, (j, k) in enumerate(_pairs(len(shaping))):
+            bend = expansion.bends[row, :] * (scales[j] * scales[k]) - slopes[j, :] * slopes[k, :]
+            if j == k and shaping[j].floor is not None:
+                bend = bend + slopes[j, :]
+            expansion.bends[row, :] = bend
+        return expansion
+
+    def step_to(self, model: Model) -> Host:
+        shaping = shaping_parameters(self.centre)
+        return np.asarray(position(shaping, model) - position(shaping, self.centre))
+
+    def __call__(self, model: Model) -> TermSums:
+        space, K, moved = self._space, model.triggering.K, self.step_to(model)
+        xp, rows = space.xp, self._slopes
+        if moved.any():
+            weights = np.zeros((len(moved), self.bends.shape[0]))
+            for row, (j, k) in enumerate(_pairs(len(moved))):
+                weights[j, row], weights[k, row] = moved[k], moved[j]
+            rows = rows + space.upload(weights) @ self.bends
+        rise = space.upload(moved / 2) @ (self._slopes + rows)
+        phi = self.phi * xp.exp(rise) * (K / self.centre.triggering.K)
+        shaping, values = shaping_parameters(model), model.params
+        scores = {p.name: rows[k, :] / p.slope(values[p.name]) for k, p in enumerate(shaping)}
+        return TermSums(phi, {"K": xp.full_like(phi, 1 / K)} | scores)
+
+
+class AccurateExpansion(Expansion):
+    """The value and slopes are those of `accurate`. The second derivatives matter far less, and
+    come from the expansion that `loose` gives at a model.
+
+    That one is halfway to the first other model that is asked for. In a search that is nearly
     the maximum, where the slopes are then right to the next order too.
     """
 
     def __init__(
-        self, space: Space, anchor: Model, accurate: TermSums, loose: Callable[[Model], TermSums]
+        self, space: Space, centre: Model, accurate: TermSums, loose: Callable[[Model], Expansion]
     ) -> None:
-        self._space, self._anchor, self._loose = space, anchor, loose
-        self._shaping = shaping_parameters(anchor)
-        self._phi, self._slopes = accurate.phi, self._on_search_scale(anchor, accurate)
-        self._start = position(self._shaping, anchor)
-        self._first_step = np.zeros(len(self._shaping))
-        self._bends: list[Array] = []
+        super().__init__(space, centre, accurate, None)
+        self._loose, self._first_step = loose, self.step_to(centre)
 
     def remainder(self, model: Model) -> float:
         """The size of the terms that the slopes lack, but for a third derivative."""
-        moved = position(self._shaping, model) - self._start
+        moved = self.step_to(model)
         return float(np.abs(moved).max() * np.abs(moved - self._first_step).max())
 
     def __call__(self, model: Model) -> TermSums:
-        xp, K = self._space.xp, model.triggering.K
-        moved, rows = position(self._shaping, model) - self._start, self._slopes
-        if moved.any() and not self._bends:
+        if self.bends is None and (moved := self.step_to(model)).any():
             self._first_step = moved * (np.abs(moved).max() < _LONGEST_FIRST_STEP)
-            self._bends = self._bends_at(self._start + self._first_step / 2)
-        for change, bend in zip(moved.tolist(), self._bends, strict=False):
-            rows = rows + change * bend
-        rise = xp.sum((self._slopes + rows) * self._space.upload(moved / 2)[:, None], axis=0)
-        phi = self._phi * xp.exp(rise) * (K / self._anchor.triggering.K)
-        scores = {
-            p.name: rows[k, :] / p.slope(model.params[p.name]) for k, p in enumerate(self._shaping)
-        }
-        return TermSums(phi, {"K": xp.full_like(phi, 1 / K)} | scores)
+            shaping = shaping_parameters(self.centre)
+            halfway = zip(
+                shaping, position(shaping, self.centre) + self._first_step / 2, strict=True
+            )
+            loose = self._loose(self.centre.updated({p.name: p.from_search(u) for p, u in halfway}))
+            # Where φ is nothing beside the background, loose sums need not know it.
+            known = (loose.phi > self.phi / 3 + _SMALLEST_IN_FLOAT32) & (loose.phi < 3 * self.phi)
+            self.bends = loose.bends
+            for row in range(self.bends.shape[0]):
+                self.bends[row, :] = self._space.xp.where(known, self.bends[row, :], 0.0)
+        return super().__call__(model)
 
-    def _bends_at(self, centre: Host) -> list[Array]:
-        """For each parameter, how all the slopes change with it."""
-        xp = self._space.xp
 
-        def loose_at(place: Host) -> tuple[Array, Array]:
-            values = zip(self._shaping, place.tolist(), strict=True)
-            model = self._anchor.updated({p.name: p.from_search(value) for p, value in values})
-            sums = self._loose(model)
-            return sums.phi, self._on_search_scale(model, sums)
+def _pairs(count: int) -> Iterable[tuple[int, int]]:
+    return combinations_with_replacement(range(count), 2)
 
-        phi, base = loose_at(centre)
-        # Where φ is nothing beside the background, loose sums need not know it.
-        known = (phi > self._phi / 3 + _SMALLEST_IN_FLOAT32) & (phi < 3 * self._phi)
-        bends = [
-            xp.where(known, (loose_at(centre + nudge)[1] - base) / _STEP, 0.0)
-            for nudge in _STEP * np.eye(len(centre))
-        ]
-        # The series' gradient is that of its value only if these are symmetric.
-        for j, bend in enumerate(bends):
-            for k in range(j):
-                bend[k, :] = bends[k][j, :] = (bend[k, :] + bends[k][j, :]) / 2
-        return bends
 
-    def _on_search_scale(self, model: Model, sums: TermSums) -> Array:
-        rows = [sums.scores[p.name] * p.slope(model.params[p.name]) for p in self._shaping]
-        return self._space.xp.stack(rows)
+def _on_search_scale(space: Space, model: Model, sums: TermSums) -> Array:
+    values = model.params
+    rows = [sums.scores[p.name] * p.slope(values[p.name]) for p in shaping_parameters(model)]
+    return space.xp.stack(rows)
 
 
 def shaping_parameters(model: Model) -> list[Parameter]:

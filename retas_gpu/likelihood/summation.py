@@ -13,7 +13,12 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.errors import InputError, require_number
 from retas_gpu.likelihood.density import NO_SCORES
-from retas_gpu.likelihood.expansion import Expansion, position, shaping_parameters
+from retas_gpu.likelihood.expansion import (
+    AccurateExpansion,
+    Expansion,
+    position,
+    shaping_parameters,
+)
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.sample_check import SAMPLE, main_shock_rate, sampled_error, tried_share
 from retas_gpu.likelihood.terms.ruptures import layout_of
@@ -34,7 +39,7 @@ _ROUGH_SHARE, _NEAR_SHARE, _PARENT_SHARE, _REFERENCE_SHARE = 0.3, 1e-2, 1e-2, 10
 _ANY_ERROR = 1e200
 # How far, on the search's scale, the parameters may move before the sums are made again: in the
 # course of a climb, and at its end.
-_ROUGH_REACH, _ROUGH_HOLD = 1.0, 0.15
+_ROUGH_REACH, _ROUGH_HOLD, _SERIES_REACH = 1.0, 0.15, 0.12
 _EXPANSION_REACH, _EXPANSION_HOLD = 0.2, 0.03
 # The series' remainder times √n. It moves estimates by some tenths of this, in standard errors.
 _SHIFT_WHEN_LARGE, _SHIFT_WHEN_SMALL = 0.03, 2e-4
@@ -98,9 +103,10 @@ class _Rough(Summation):
         allowed = _ROUGH_SHARE * _intensity(likelihood, anchor, hint)
         super().__init__(likelihood.triggering.grouped(anchor, allowed), mixed)
         self.exact, self._space, self._anchor = False, likelihood.space, anchor
+        self._expansion: Expansion | None = None
         rows, triggering = likelihood.sample(SAMPLE)
         xp, chosen = self._space.xp, self._space.upload(rows, "int64")
-        exact, loose = triggering.sums(anchor, mixed=mixed), super().__call__(anchor)
+        exact, loose = triggering.sums(anchor, mixed=mixed), self._uncorrected(anchor)
         phi, scores = xp.take(loose.phi, chosen), xp.take(loose.scores, chosen, axis=1)
         floor = xp.take(main_shock_rate(likelihood, anchor), chosen) + TINY
         # Each target counts by its chance of being an aftershock, as in the gradient.
@@ -114,8 +120,15 @@ class _Rough(Summation):
         tilt = xp.where(known, missing / (xp.sum(found) + TINY), 0.0)
         self._tilt = self._space.download(tilt) * _slopes(anchor)
 
+    def _uncorrected(self, model: Model) -> TriggerSums:
+        """Each sum also serves the models near it, and most of a search's steps are short."""
+        if self._expansion is None or _drift(self._expansion.centre, model) > _SERIES_REACH:
+            self._expansion = None  # frees the old one first
+            self._expansion = Expansion.of(self._triggering.ordinary, model, self._mixed)
+        return self._triggering.with_ordinary(model, self._expansion(model))
+
     def __call__(self, model: Model) -> TriggerSums:
-        loose, parameters = super().__call__(model), model.trigger_parameters
+        loose, parameters = self._uncorrected(model), model.trigger_parameters
         moved = position(parameters, model) - position(parameters, self._anchor)
         factor = self._factor * float(np.exp(self._tilt @ moved))
         tilt = self._space.upload(self._tilt / _slopes(model))[:, None]
@@ -139,19 +152,18 @@ class _Anchored(Summation):
         checked = _checked_groups(likelihood, anchor, 0.7 * tolerance, True, mixed, intensity)
         super().__init__(checked.terms, mixed)
         self.exact, self._likelihood, self._anchor = False, likelihood, anchor
-        loose = likelihood.triggering.ordinary.grouped(anchor, _NEAR_SHARE * intensity)
-        self._expansion = Expansion(
-            likelihood.space,
-            anchor,
-            checked.terms.ordinary.sums(anchor, True, checked.mixed),
-            lambda model: loose.sums(model, True, mixed),
-        )
+
+        def loose(model: Model) -> Expansion:
+            term = likelihood.triggering.ordinary.grouped(anchor, _NEAR_SHARE * intensity)
+            return Expansion.of(term, model, mixed)
+
+        accurate = checked.terms.ordinary.sums(anchor, True, checked.mixed)
+        self._expansion = AccurateExpansion(likelihood.space, anchor, accurate, loose)
         self._tolerance = tolerance
         self._found: tuple[Model, TriggerSums, float] | None = None
 
     def __call__(self, model: Model) -> TriggerSums:
-        others = [term.sums(model, True, False) for term in self._triggering.terms(model)[1:]]
-        return self._triggering.added(model, [self._expansion(model), *others])
+        return self._triggering.with_ordinary(model, self._expansion(model))
 
     def reaches(self, model: Model) -> bool:
         return _drift(self._anchor, model) < _EXPANSION_REACH
@@ -186,11 +198,11 @@ def summation(
 ) -> Summation:
     """Sums for a search from `model`. `hint` is φ under a similar model, if that is at hand."""
     triggering, fewest = likelihood.triggering, GROUPED_FROM_EVENTS[model.kernel.profile.kind]
-    if (
-        accuracy.tolerance == 0
-        or not likelihood.backend.FUSED
-        or len(likelihood.catalog.t) < fewest
-    ):
+    ordinary = triggering.ordinary
+    groups = len(likelihood.catalog.t) >= fewest and ordinary.pairs.can_group(
+        ordinary.kernel(model)
+    )
+    if accuracy.tolerance == 0 or not groups:
         guiding = accuracy.tolerance is None and model.spatial is not None
         return Summation(triggering, accuracy.mixed and guiding)
     if accuracy.tolerance is not None:

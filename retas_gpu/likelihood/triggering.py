@@ -59,9 +59,14 @@ class Triggering:
         return view
 
     def sums(self, model: Model, scores: bool = True, mixed: bool = False) -> TriggerSums:
-        return self.added(model, [term.sums(model, scores, mixed) for term in self.terms(model)])
+        return self._added(model, [term.sums(model, scores, mixed) for term in self.terms(model)])
 
-    def added(self, model: Model, parts: list[TermSums]) -> TriggerSums:
+    def with_ordinary(self, model: Model, ordinary: TermSums) -> TriggerSums:
+        """The sums with their scores, where those of the ordinary term are known."""
+        others = [term.sums(model, True, False) for term in self.terms(model)[1:]]
+        return self._added(model, [ordinary, *others])
+
+    def _added(self, model: Model, parts: list[TermSums]) -> TriggerSums:
         xp, (first, *others) = self.backend.space.xp, parts
         phi = sum((part.phi for part in others), first.phi)
         if not first.scores:

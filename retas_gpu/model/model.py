@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from retas_gpu.errors import InputError
 from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
-from retas_gpu.model.moments import MOMENTS
+from retas_gpu.model.moments import MOMENTS, second_row
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import Renewal
@@ -120,6 +121,18 @@ class Model:
         the derivatives of its log by them."""
         rows = self.triggering.score_coefficients() | self.kernel.score_coefficients()
         return list(rows), np.array([[row.get(m, 0.0) for m in MOMENTS] for row in rows.values()])
+
+    def trigger_bends(self) -> Host:
+        """The matrix that takes `SECOND_MOMENTS` to that term's second derivatives over the term
+        itself, with a row for each of those parameters and each from it on."""
+        slopes = self.triggering.score_coefficients() | self.kernel.score_coefficients()
+        bends = self.triggering.bend_coefficients() | self.kernel.bend_coefficients()
+        rows = []
+        for first, second in combinations_with_replacement(slopes, 2):
+            factors = product(slopes[first].items(), slopes[second].items())
+            squared = {(a, b): u * v for (a, u), (b, v) in factors}
+            rows.append(np.add(second_row(squared), second_row(bends.get((first, second), {}))))
+        return np.array(rows)
 
     def branching_ratio(self, days: float = math.inf) -> float:
         """The mean number of direct aftershocks of an event within `days`, on the whole plane."""

@@ -1,5 +1,27 @@
-"""The sums from which every gradient is made."""
+"""The sums from which all derivatives are made."""
+
+from retas_gpu.arrays import Host
 
 MOMENTS = ("one", "m", "inverse_lag", "log_lag", "s0", "s1", "s0_m", "gap")
 """What back ends sum, times the triggering term: m is the parent's magnitude above mc, the lag
 includes c and the gap does not, and s0 and s1 are the statistics of `Profile.terms`."""
+
+_FACTORS = MOMENTS[1:]
+PRODUCTS = tuple(
+    (name, _FACTORS[(k + ahead) % len(_FACTORS)])
+    for k, name in enumerate(_FACTORS)
+    for ahead in range(4)
+)
+"""Second derivatives also need the sums of every product of two. Those follow the `MOMENTS`."""
+SECOND_MOMENTS = (*(("one", name) for name in MOMENTS), *PRODUCTS)
+Bend = dict[tuple[str, str], float]
+"""A second derivative, as a combination of `SECOND_MOMENTS`."""
+
+
+def second_row(bend: Bend) -> list[float]:
+    """The order of a product's factors does not matter."""
+    return [sum(bend.get(pair, 0.0) for pair in {(a, b), (b, a)}) for a, b in SECOND_MOMENTS]
+
+
+def needs_products(scores: Host) -> bool:
+    return bool(scores.shape[1] > len(MOMENTS))

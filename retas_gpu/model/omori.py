@@ -9,6 +9,7 @@ import numpy as np
 
 from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.errors import InputError, require_number
+from retas_gpu.model.moments import Bend
 from retas_gpu.model.part import Parameter, Part
 
 # Treating p = 1 as this far from 1 changes nothing in float64, and spares every formula a branch.
@@ -76,6 +77,13 @@ class Omori(Part):
         """The derivatives of the log rate, as combinations of `moments.MOMENTS`."""
         return {"delta": {"m": 1.0}, "c": {"inverse_lag": -self.p}, "p": {"log_lag": -1.0}}
 
+    def bend_coefficients(self) -> dict[tuple[str, str], Bend]:
+        """Its second derivatives, where they are not 0."""
+        return {
+            ("c", "c"): {("inverse_lag", "inverse_lag"): self.p},
+            ("c", "p"): {("one", "inverse_lag"): -1.0},
+        }
+
     def log_A_slopes(self) -> dict[str, float]:
         K, c, p = self.K, self.c, self.p
         return {"K": 1 / K, "c": (1 - p) / c, "p": -math.log(c) - 1 / (p - 1)}
@@ -134,6 +142,9 @@ class TaperedOmori(Omori):
 
     def score_coefficients(self) -> dict[str, dict[str, float]]:
         return super().score_coefficients() | {"tau": {"gap": self.decay**2}}
+
+    def bend_coefficients(self) -> dict[tuple[str, str], Bend]:
+        return super().bend_coefficients() | {("tau", "tau"): {("one", "gap"): -2 * self.decay**3}}
 
     def log_A_slopes(self) -> dict[str, float]:
         _, inverse_lag, log_lag, gap = (self._table[:, -1] / self._table[0, -1]).tolist()

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 from retas_gpu.errors import InputError
+from retas_gpu.model.moments import Bend
 from retas_gpu.model.part import Parameter, Part
 from retas_gpu.model.profile import GAUSSIAN, POWER_LAW, Profile
 
@@ -33,6 +34,10 @@ class Spatial(Part):
 
     def score_coefficients(self) -> dict[str, dict[str, float]]:
         """The derivatives of log f, as combinations of the moments named in `moments.MOMENTS`."""
+        return {}
+
+    def bend_coefficients(self) -> dict[tuple[str, str], Bend]:
+        """Its second derivatives, where they are not 0."""
         return {}
 
     @classmethod
@@ -66,6 +71,12 @@ class Gaussian(Spatial):
         return {
             "sigma_x": {"one": -1 / self.sigma_x, "s0": 1 / self.sigma_x},
             "sigma_y": {"one": -1 / self.sigma_y, "s1": 1 / self.sigma_y},
+        }
+
+    def bend_coefficients(self) -> dict[tuple[str, str], Bend]:
+        return {
+            (name, name): {("one", "one"): sigma**-2, ("one", z): -3 * sigma**-2}
+            for (name, sigma), z in zip(self.params.items(), ("s0", "s1"), strict=True)
         }
 
     @classmethod
@@ -104,6 +115,22 @@ class PowerLaw(Spatial):
             "D": {"one": -1 / self.D, "s0": self.q / self.D},
             "q": {"one": 1 / (self.q - 1), "s1": -1.0},
             "gamma": {"m": -1.0, "s0_m": self.q},
+        }
+
+    def bend_coefficients(self) -> dict[tuple[str, str], Bend]:
+        """s0 changes with the log of z by s0 (1 - s0)."""
+        D, q = self.D, self.q
+        return {
+            ("D", "D"): {
+                ("one", "one"): D**-2,
+                ("one", "s0"): -2 * q / D**2,
+                ("s0", "s0"): q / D**2,
+            },
+            ("D", "q"): {("one", "s0"): 1 / D},
+            ("D", "gamma"): {("one", "s0_m"): -q / D, ("s0", "s0_m"): q / D},
+            ("q", "q"): {("one", "one"): -((q - 1) ** -2)},
+            ("q", "gamma"): {("one", "s0_m"): 1.0},
+            ("gamma", "gamma"): {("m", "s0_m"): -q, ("s0_m", "s0_m"): q},
         }
 
     @classmethod

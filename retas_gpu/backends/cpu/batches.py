@@ -24,14 +24,16 @@ from retas_gpu.backends.cpu.lanes import (
 from retas_gpu.backends.cpu.runtime import inlined
 from retas_gpu.backends.cpu.walk import RUN
 from retas_gpu.backends.fused.constants import PairConstants
-from retas_gpu.model.moments import MOMENTS
+from retas_gpu.model.moments import MOMENTS, SECOND_MOMENTS
 from retas_gpu.model.profile import POWER_LAW
 
 Vector = Any
-LOG_TERM, GAP, LOG_LAG, S0, S1, M = range(6)
-TERM = LOG_TERM
-BATCH_SHAPE = (6, 2 * RUN + 16)
-TOTALS_SHAPE = (len(MOMENTS), 2 * WIDTH)
+TERM, M, INVERSE_LAG, LOG_LAG, S0, S1, S0_M, GAP = range(len(MOMENTS))
+"""Rows of a batch. The first holds the log of the term until `put_terms`."""
+LOG_TERM = TERM
+BATCH_SHAPE = (len(MOMENTS), 2 * RUN + 16)
+_FACTORS = len(MOMENTS) - 1
+TOTALS_SHAPE = (len(SECOND_MOMENTS), 2 * WIDTH)
 # Products of a smaller term would be subnormal in float32, and those are very slow.
 _LEAST_LOG_TERM = -70.0
 
@@ -83,7 +85,7 @@ def add_moments(
     k: PairConstants, batch: Host, m: Host, size: int, zero: Vector, scored: bool, totals: Host
 ) -> None:
     """A batch adds up in its own precision, and the batches in float64: `totals` has a row of
-    lanes for each of `MOMENTS`."""
+    lanes for each of `SECOND_MOMENTS`."""
     a0 = a1 = a2 = a3 = a4 = a5 = a6 = a7 = zero
     divided = 1.0 if k.kind == POWER_LAW else 0.0
     for j in range(0, 0 if scored else size, lane_count(zero)):
@@ -111,6 +113,41 @@ def add_moments(
 
 
 @inlined
+def add_products(
+    k: PairConstants, batch: Host, m: Host, size: int, zero: Vector, totals: Host
+) -> None:
+    """After `add_moments`. `PRODUCTS` pairs each factor with itself and the next three."""
+    divided = 1.0 if k.kind == POWER_LAW else 0.0
+    for j in range(0, size, lane_count(zero)):
+        s0, lag = load(batch, (S0, j), zero), load(batch, (GAP, j), zero) + k.c
+        base = s0 * divided + 1.0
+        inverse = 1.0 / (base * lag)
+        s0 = s0 * lag * inverse
+        store(batch, (M, j), load(m, j, zero))
+        store(batch, (INVERSE_LAG, j), base * inverse)
+        store(batch, (S0, j), s0)
+        store(batch, (S0_M, j), s0 * load(m, j, zero))
+    for n in range(_FACTORS):
+        first, second, third = (
+            1 + (n + 1) % _FACTORS,
+            1 + (n + 2) % _FACTORS,
+            1 + (n + 3) % _FACTORS,
+        )
+        a0 = a1 = a2 = a3 = zero
+        for j in range(0, size, lane_count(zero)):
+            own = load(batch, (1 + n, j), zero)
+            weighted = load(batch, (TERM, j), zero) * own
+            a0, a1 = a0 + weighted * own, a1 + weighted * load(batch, (first, j), zero)
+            a2 += weighted * load(batch, (second, j), zero)
+            a3 += weighted * load(batch, (third, j), zero)
+        row = 1 + _FACTORS + 4 * n
+        _add(totals, row, a0)
+        _add(totals, row + 1, a1)
+        _add(totals, row + 2, a2)
+        _add(totals, row + 3, a3)
+
+
+@inlined
 def _add(totals: Host, moment: int, part: Vector) -> None:
     store(totals, (moment, 0), load(totals, (moment, 0), part) + widen(part))
 
@@ -118,14 +155,14 @@ def _add(totals: Host, moment: int, part: Vector) -> None:
 @inlined
 def write_scores(totals: Host, zero: Vector, scores: Host, out: Host, row: int) -> None:
     """Leaves `totals` at 0."""
-    wide = widen(zero)
-    for n in range(len(totals) if len(scores) else 1):
+    wide, moments = widen(zero), scores.shape[1] if len(scores) else 1
+    for n in range(moments):
         totals[n, 0] = lane_sum(load(totals, (n, 0), wide))
     out[0, row] = total = totals[0, 0]
     for score in range(len(scores)):
         value = 0.0
-        for n in range(len(totals)):
+        for n in range(moments):
             value += scores[score, n] * totals[n, 0]
         out[score + 1, row] = value / (total + TINY)
-    for n in range(len(totals) if len(scores) else 1):
+    for n in range(moments):
         store(totals, (n, 0), wide)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from retas_gpu.arrays import Host
 from retas_gpu.backends.cpu.batches import (
     add_moments,
+    add_products,
     put_lag,
     put_offsets,
     put_terms,
@@ -25,8 +26,10 @@ from retas_gpu.backends.cpu.runtime import inlined, kernel
 from retas_gpu.backends.cpu.walk import RUN
 from retas_gpu.backends.fused.grouped_pairs import LatticeJob
 from retas_gpu.backends.fused.tiling import SQUAD
+from retas_gpu.model.moments import MOMENTS
 
 Vector = Any
+_FIRST_MOMENTS = len(MOMENTS)
 
 
 class Scratch(NamedTuple):
@@ -93,5 +96,7 @@ def sums(first: int, last: int, job: LatticeJob, own: Scratch, scores: Host, out
                     log_terms(job, i, own, start, size, scored)
                     put_terms(own.batch, size, long_zeros(own.batch[0, 0]))
                     add_moments(job.k, own.batch, m, size, zero, scored, own.totals[i - squad])
+                    if scores.shape[1] > _FIRST_MOMENTS:
+                        add_products(job.k, own.batch, m, size, zero, own.totals[i - squad])
         for i in range(squad, squad + SQUAD):
             write_scores(own.totals[i - squad], zero, scores, out, job.targets.order[i])

@@ -15,7 +15,7 @@ from retas_gpu.backends.fused.lattice import Groups
 from retas_gpu.backends.fused.outlines import FusedOutlines
 from retas_gpu.backends.fused.tiled_pairs import Lags, Staged, TiledPairs
 from retas_gpu.backends.fused.tiling import TILE
-from retas_gpu.model.moments import MOMENTS
+from retas_gpu.model.moments import MOMENTS, needs_products
 
 # Fewer blocks would leave a large card idle.
 FEWEST_BLOCKS = 512
@@ -43,6 +43,8 @@ class CudaGroupedPairs(GroupedPairs):
             copy = self.space.empty((sizes[2], _FLOATS_PER_SOURCE), "float32")
             self.space.for_each("lattice.narrow_slots", sizes[2], 1, *inputs, copy)
             arrays = *arrays, copy
+        if name == "sums" and needs_products(arrays[0]):
+            name = "products"
         kernel = f"lattice.grouped_{name}{'_mixed' * mixed}"
         cost = min(job.groups.sources, _TERMS_IN_LATTICE) * (1 if name == "sums" else 3)
         self.space.for_each(kernel, self.count, cost, *inputs, rows, *arrays)

@@ -30,6 +30,7 @@ from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeTargets
 from retas_gpu.backends.fused.lattice import Groups, Lattice, can_be_grouped
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.space import Space
+from retas_gpu.model.moments import needs_products
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import FLAT, GAUSSIAN
 
@@ -82,6 +83,8 @@ class TiledPairs(Pairs):
 
     def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
         xp = self.space.xp
+        if needs_products(scores):  # only groups have kernels for these
+            return super().sums(kernel, scores, mixed)
         if kernel.profile.kind == FLAT and kernel.p > 0 and self._skipping:
             rows = self._time_sums(xp.exp(self.log_weights(kernel)), kernel)
             return time_sums.scored(self.space, rows, scores)
@@ -94,8 +97,11 @@ class TiledPairs(Pairs):
         self._launch("parents", self._staged(kernel), uniforms, *out)
         return out
 
+    def can_group(self, kernel: PairKernel) -> bool:
+        return can_be_grouped(self.sources, kernel.profile)
+
     def grouped(self, kernel: PairKernel, allowed: Array) -> PairSums:
-        if not can_be_grouped(self.sources, kernel.profile):
+        if not self.can_group(kernel):
             return self
         if self._lattice is None or not self._lattice.suits(kernel.profile):
             self._lattice = None  # frees the old one first

@@ -1,8 +1,9 @@
 """Sums over pairs of a target and every earlier source, in tiles of bounded size."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends import normal
 from retas_gpu.backends.contracts import TINY, Bounds, PairKernel, PairSums, Parents, Points
 from retas_gpu.backends.space import Space
+from retas_gpu.model.moments import MOMENTS, PRODUCTS, needs_products
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import Profile
 
@@ -42,6 +44,9 @@ class Pairs:
     def log_weights(self, kernel: PairKernel) -> Array:
         return kernel.delta * self.m + kernel.log_weight
 
+    def can_group(self, kernel: PairKernel) -> bool:
+        return False
+
     def grouped(self, kernel: PairKernel, allowed: Array) -> PairSums:
         """Sums in which a group of sources may be off by `allowed[i]` at target i. A minus sign
         marks a target that may be left out. Near targets can share groups, so its size counts.
@@ -63,7 +68,8 @@ class Pairs:
         return log_amplitude, sharpness
 
     def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
-        """Row 0 is the sum; the others are `scores` times the terms' mean `MOMENTS`.
+        """Row 0 is the sum; the others are `scores` times the terms' mean `MOMENTS`, or if it
+        has the columns for them, their `SECOND_MOMENTS`.
 
         With `mixed`, offsets and sums are float64 and the terms float32.
         """
@@ -72,12 +78,14 @@ class Pairs:
         parts = []
         for rows, seen in self._tiles():
             term, lag, log_lag, s0, s1 = self._terms(kernel, terms, rows, seen, mixed)
-            products = [term]
+            products: Iterable[Array] = [term]
             if len(scores):
                 m = xp.astype(self.m[seen], term.dtype)
-                products += [
-                    term * f for f in (m, 1 / lag, log_lag, s0, s1, s0 * m, lag - kernel.c)
-                ]
+                factors = 1.0, m, 1 / lag, log_lag, s0, s1, s0 * m, lag - kernel.c
+                named = dict(zip(MOMENTS, factors, strict=True))
+                first = {name: term * factor for name, factor in named.items()}
+                second = PRODUCTS if needs_products(scores) else ()
+                products = chain(first.values(), (first[a] * named[b] for a, b in second))
             parts.append(xp.stack([xp.sum(a, axis=1, dtype=xp.float64) for a in products]))
         moments = xp.concat(parts, axis=1)
         if not len(scores):

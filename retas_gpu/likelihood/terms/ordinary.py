@@ -61,6 +61,14 @@ class OrdinaryTerm(Term):
             return TermSums(K * unit.phi, {})
         return TermSums(K * unit.phi, {"K": self.space.xp.full_like(unit.phi, 1 / K)} | unit.scores)
 
+    def bent_sums(self, model: Model, mixed: bool) -> tuple[TermSums, Array]:
+        """The sums without the score of K, and the rows of `Model.trigger_bends`."""
+        (names, slopes), bends = model.trigger_scores(), model.trigger_bends()
+        slopes = np.pad(slopes, ((0, 0), (0, bends.shape[1] - slopes.shape[1])))
+        rows = self._summer.sums(self.kernel(model), np.vstack([slopes, bends]), mixed)
+        scores = {name: rows[k + 1, :] for k, name in enumerate(names)}
+        return TermSums(model.triggering.K * rows[0, :], scores), rows[1 + len(names) :, :]
+
     def of_event(self, model: Model, event: int) -> Host:
         """One event's own part of the term, at the targets."""
         omori, profile, targets = model.triggering, model.kernel.profile, self.pairs.targets

@@ -31,7 +31,7 @@ __device__ inline double normal_density(double z) {
     return INVERSE_ROOT_TWO_PI * exp(-0.5 * z * z);
 }
 
-constexpr int MOMENTS = 8;
+constexpr int MOMENTS = 8, SECOND_MOMENTS = 36;
 
 // The compiler would otherwise keep the double and narrow it again in every turn of a loop, and
 // most cards convert at a small fraction of their float32 rate.
@@ -126,13 +126,22 @@ __device__ void add_moments(const Term<Real>& term, Real m, Real* sums) {
     sums[7] += term.value * term.gap;
 }
 
+// Adds it to the sums of moments.PRODUCTS, which pairs each factor with itself and the next three.
+template <class Real>
+__device__ void add_products(const Term<Real>& term, Real m, Real* sums) {
+    const Real factors[] = {m, 1 / term.lag, term.log_lag, term.s0, term.s1, term.s0 * m, term.gap};
+    for (int n = 0; n < SECOND_MOMENTS - MOMENTS; ++n)
+        sums[n] += term.value * factors[n / 4] * factors[(n / 4 + n % 4) % (MOMENTS - 1)];
+}
+
 // Writes one target's column of Pairs.sums, whose rows are `pitch` apart.
+template <int SUMS = MOMENTS>
 __device__ inline void write_scores(const double* sums, i64 score_count, const double* scores,
                                     double* column, i64 pitch) {
     column[0] = sums[0];
     for (int score = 0; score < score_count; ++score) {
         double value = 0;
-        for (int n = 0; n < MOMENTS; ++n) value += scores[score * MOMENTS + n] * sums[n];
+        for (int n = 0; n < SUMS; ++n) value += scores[score * SUMS + n] * sums[n];
         column[(score + 1) * pitch] = value / (sums[0] + TINY);
     }
 }

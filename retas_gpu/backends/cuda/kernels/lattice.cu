@@ -113,11 +113,11 @@ KERNEL narrow_slots(LATTICE_PARAMETERS, float* copy) {
                                  (float)slot.m, (float)slot.log_amplitude, (float)slot.sharpness};
 }
 
-template <class Real, class Sources>
+template <class Real, class Sources, int SUMS>
 struct GroupedSums : TargetTerms<Real> {
     const Target& target;
     Sources sources;
-    double sums[MOMENTS] = {};
+    double sums[SUMS] = {};
 
     __device__ GroupedSums(const Target& target, const PairConstants& k, Sources sources)
         : TargetTerms<Real>(target.t, target.x, target.y, k), target(target), sources(sources) {}
@@ -125,33 +125,43 @@ struct GroupedSums : TargetTerms<Real> {
     // A run's terms add up in their own precision; the runs add up in float64.
     __device__ void add(i64 link) {
         const Run run = target.run(link);
-        Real part[MOMENTS] = {};
+        Real part[SUMS] = {};
         Term<Real> term;
         for (i64 j = run.start; j < run.start + run.count; ++j) {
             const Source<Real> source = sources[j];
-            if (this->from(source, term)) add_moments(term, source.m, part);
+            if (!this->from(source, term)) continue;
+            add_moments(term, source.m, part);
+            if (SUMS > MOMENTS) add_products(term, source.m, part + MOMENTS);
         }
-        for (int n = 0; n < MOMENTS; ++n) sums[n] += part[n];
+        for (int n = 0; n < SUMS; ++n) sums[n] += part[n];
     }
 };
 
-#define GROUPED_SUMS(Real, sources)                                             \
-    const i64 i = item_index(first);                                            \
-    if (i >= last) return;                                                      \
-    const Target target = TARGET(i);                                            \
-    GroupedSums<Real, decltype(sources)> visitor(target, *constants, sources);  \
-    target.walk(visitor);                                                       \
-    write_scores(visitor.sums, score_count, scores, out + order[i], count)
+#define GROUPED_SUMS(Real, sources, SUMS)                                    \
+    const i64 i = item_index(first);                                         \
+    if (i >= last) return;                                                   \
+    const Target target = TARGET(i);                                         \
+    const auto own = sources;                                                \
+    GroupedSums<Real, decltype(own), SUMS> visitor(target, *constants, own); \
+    target.walk(visitor);                                                    \
+    write_scores<SUMS>(visitor.sums, score_count, scores, out + order[i], count)
 
 KERNEL grouped_sums(LATTICE_PARAMETERS, i64 score_count, const double* scores, double* out) {
-    const Slots wide = SLOTS;
-    GROUPED_SUMS(double, wide);
+    GROUPED_SUMS(double, SLOTS, MOMENTS);
 }
 
 KERNEL grouped_sums_mixed(LATTICE_PARAMETERS, i64 score_count, const double* scores, double* out,
                           const float* copy) {
-    const Source<float>* narrow = (const Source<float>*)copy;
-    GROUPED_SUMS(float, narrow);
+    GROUPED_SUMS(float, (const Source<float>*)copy, MOMENTS);
+}
+
+KERNEL grouped_products(LATTICE_PARAMETERS, i64 score_count, const double* scores, double* out) {
+    GROUPED_SUMS(double, SLOTS, SECOND_MOMENTS);
+}
+
+KERNEL grouped_products_mixed(LATTICE_PARAMETERS, i64 score_count, const double* scores,
+                              double* out, const float* copy) {
+    GROUPED_SUMS(float, (const Source<float>*)copy, SECOND_MOMENTS);
 }
 
 // Walks twice. The first walk finds the sum, and the largest term among the runs. The second
