@@ -1,12 +1,14 @@
 """The numba back end: splits each primitive into tasks for the threads."""
 
+import math
 import threading
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import Domain, OutlinePoints, Points
+from retas_gpu.backends.contracts import ChainPass, Domain, OutlinePoints, Points
 from retas_gpu.backends.cpu import (
     batches,
     chain_kernels,
@@ -19,6 +21,7 @@ from retas_gpu.backends.cpu import (
     time_kernels,
 )
 from retas_gpu.backends.cpu.clock import scratch_for
+from retas_gpu.backends.cpu.gamma_chain import GammaChain
 from retas_gpu.backends.cpu.lanes import LONG, WIDTH
 from retas_gpu.backends.cpu.lattice_walk import FETCHED_ROWS
 from retas_gpu.backends.cpu.runtime import run_all, run_ranges
@@ -45,6 +48,7 @@ from retas_gpu.backends.portable.outlines import OUTLINE_ROWS
 from retas_gpu.backends.space import aligned_empty
 from retas_gpu.catalog.region import Region
 from retas_gpu.model.profile import Profile
+from retas_gpu.model.renewal import Renewal
 
 # Tasks last from a fraction of a millisecond (starting one costs microseconds) to about 0.1 s.
 _TARGETS_PER_TASK = 256
@@ -157,6 +161,13 @@ class CpuChain(StretchedChain):
     MOST_STRETCHES = 64
     WARM_UPS_PER_STRETCH = 4.0
 
+    def run(self, odds: Array, law: Renewal, smooth: bool) -> ChainPass:
+        return (self._gamma.run if self._gamma.serves(law) else super().run)(odds, law, smooth)
+
+    @cached_property
+    def _gamma(self) -> GammaChain:
+        return GammaChain(self.space, self.times, self.end, self.cut < math.inf)
+
     def _run_forward(self, work: ChainWork, constants: ChainConstants) -> tuple[Host, int]:
         stretches = self._longest_first(work)
         report = np.zeros((len(stretches), 2))
@@ -216,18 +227,25 @@ class CpuBackend(Backend):
         self, profile: Profile, x: Array, y: Array, sharpness: Array, box: Region
     ) -> Array:
         inputs = constants_of(profile), x, y, sharpness, np.array(box.bounds)
-        return _moments(region_kernels.box_moments, inputs, len(x), 8 * _POINTS_PER_TASK)
+        out = np.empty((3, len(x)))
+        run_ranges(
+            lambda first, last: region_kernels.box_moments(first, last, *inputs, out),
+            len(x),
+            8 * _POINTS_PER_TASK,
+        )
+        return out
 
     def _polygon_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, polygon: Region
     ) -> Array:
         edges = region.scaled_edges(profile, polygon)
-        inputs = constants_of(profile), x, y, sharpness, edges, region.QUADRATURE
-        size = max(16, 4 * _POINTS_PER_TASK // len(edges))
-        return _moments(region_kernels.polygon_moments, inputs, len(x), size)
+        columns = np.pad(edges, ((0, -len(edges) % WIDTH), (0, 0))).T.copy()
+        inputs = constants_of(profile), x, y, sharpness, columns, len(edges), region.QUADRATURE
+        out = np.empty((3, len(x)))
 
+        def task(first: int, last: int) -> None:
+            scratch = np.empty((4, WIDTH)), aligned_empty(region_kernels.PANELS_SHAPE)
+            region_kernels.polygon_moments(first, last, *inputs, *scratch, out)
 
-def _moments(kernel: Any, inputs: tuple[Any, ...], count: int, size: int) -> Host:
-    out = np.empty((3, count))
-    run_ranges(lambda first, last: kernel(first, last, *inputs, out), count, size)
-    return out
+        run_ranges(task, len(x), max(16, 4 * _POINTS_PER_TASK // len(edges)))
+        return out

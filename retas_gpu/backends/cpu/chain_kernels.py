@@ -30,12 +30,12 @@ def _side(work: ChainWork, side: int) -> States:
 
 
 @inlined
-def _lasting_lead(work: ChainWork, states: States, a: int, b: int) -> float:
-    return float(difference(states, a, b) - (work.decay[a] - work.decay[b]))
+def lasting_lead(decay: Host, states: States, a: int, b: int) -> float:
+    return float(difference(states, a, b) - (decay[a] - decay[b]))
 
 
 @inlined
-def _term(states: States, k: ChainConstants, j: int, i: int) -> float:
+def term(states: States, k: ChainConstants, j: int, i: int) -> float:
     gap = max((states.t[i] - states.t[j]) * exp(-k.log_scale), 1e-300)
     decay = gap if k.power == 1 else exp(min(log(gap) * k.power, LARGEST_EXPONENT))
     return float(difference(states, j, i - 1) + (log(gap) * (k.shape - 1) - decay))
@@ -70,13 +70,13 @@ def forward(
             work.steps[i], work.first[i] = step, live
         add_state(states, i, step + work.odds[i])
         if k.shape >= 1:
-            while live < i - 1 and _term(states, k, live, i) < top - k.cut:
+            while live < i - 1 and term(states, k, live, i) < top - k.cut:
                 live += 1
         else:
             while ripe < i and work.t[i] - work.t[ripe + 1] >= ripe_age:
                 ripe += 1
-                leader = ripe if _lasting_lead(work, states, ripe, leader) >= 0 else leader
-            while _lasting_lead(work, states, leader, live) > cut:
+                leader = ripe if lasting_lead(work.decay, states, ripe, leader) >= 0 else leader
+            while lasting_lead(work.decay, states, leader, live) > cut:
                 live += 1
         complete_blocks(states, k, i + 1, live)
     report[stretch, 1] = live

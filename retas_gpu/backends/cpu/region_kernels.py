@@ -4,8 +4,18 @@ import math
 from typing import Any
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.cpu.lane_math import exp, log
-from retas_gpu.backends.cpu.lanes import lane_sum, load, zeros_like
+from retas_gpu.backends.cpu.lane_math import exp, log, sqrt
+from retas_gpu.backends.cpu.lanes import (
+    WIDTH,
+    lane_count,
+    lane_sum,
+    load,
+    long_zeros,
+    maximum,
+    store,
+    where,
+    zeros_like,
+)
 from retas_gpu.backends.cpu.runtime import inlined, kernel
 from retas_gpu.backends.fused.constants import PairConstants
 from retas_gpu.backends.normal import INVERSE_ROOT_TWO_PI
@@ -13,6 +23,10 @@ from retas_gpu.backends.portable.region import PANEL_LENGTH, SMALLEST_RADIUS_SQU
 from retas_gpu.model.profile import POWER_LAW
 
 Vector = Any
+_NODE, _MEASURE, _WIDTH, _DISTANCE, _EX, _EY = range(6)
+_NODES_AT_ONCE = 256
+PANELS_SHAPE = (6, _NODES_AT_ONCE + 5 * WIDTH)
+"""Rows per node: u, its weight times the panel's length, the width, h, and the edge's direction."""
 
 
 @inlined
@@ -42,14 +56,16 @@ def box_moments(
 
 
 @inlined
-def _edge_terms(k: PairConstants, h: float, s: Vector, ex: float, ey: float) -> tuple[Vector, ...]:
+def _edge_terms(
+    k: PairConstants, h: Vector, s: Vector, ex: Vector, ey: Vector
+) -> tuple[Vector, ...]:
     z = s * s + (h * h + SMALLEST_RADIUS_SQUARED)
     angle = h / z
     if k.kind == POWER_LAW:
         log_base = log(z + 1.0)
         beyond = exp(log_base * (1 - k.q))
         mass = angle * (1.0 - beyond)
-        share = (mass - beyond * ((k.q - 1) * h) / (z + 1.0)) * (1 / k.q)
+        share = (mass - beyond * (h * (k.q - 1)) / (z + 1.0)) * (1 / k.q)
         return mass, share, mass * (1 / (k.q - 1)) - beyond * log_base * angle
     beyond = exp(z * -0.5)
     mass = angle * (1.0 - beyond)
@@ -57,8 +73,32 @@ def _edge_terms(k: PairConstants, h: float, s: Vector, ex: float, ey: float) -> 
 
 
 @inlined
-def _asinh(x: float) -> float:
-    return math.copysign(log(abs(x) + math.sqrt(x * x + 1)), x)
+def _asinh(x: Vector) -> Vector:
+    size = log(maximum(x, x * -1.0) + sqrt(x * x + 1.0))
+    return where(x > 0.0, size, size * -1.0)
+
+
+@inlined
+def _add_panels(k: PairConstants, panels: Host, size: int, out: Host, i: int) -> None:
+    """Short loops over long vectors, as in `batches`."""
+    a0 = a1 = a2 = zero = long_zeros(0.0)
+    for row in range(len(panels)):
+        store(panels, (row, size), zero)
+    for j in range(0, size, lane_count(zero)):
+        rising, half = exp(load(panels, (_NODE, j), zero)), load(panels, (_WIDTH, j), zero) * 0.5
+        falling = 1.0 / rising
+        store(panels, (_NODE, j), (rising - falling) * half)
+        store(panels, (_MEASURE, j), load(panels, (_MEASURE, j), zero) * (rising + falling) * half)
+    for j in range(0, size, lane_count(zero)):
+        h, s = load(panels, (_DISTANCE, j), zero), load(panels, (_NODE, j), zero)
+        mass, s0, s1 = _edge_terms(
+            k, h, s, load(panels, (_EX, j), zero), load(panels, (_EY, j), zero)
+        )
+        measure = load(panels, (_MEASURE, j), zero)
+        a0, a1, a2 = a0 + mass * measure, a1 + s0 * measure, a2 + s1 * measure
+    out[0, i] += lane_sum(a0)
+    out[1, i] += lane_sum(a1)
+    out[2, i] += lane_sum(a2)
 
 
 @kernel
@@ -70,28 +110,42 @@ def polygon_moments(
     y: Host,
     sharpness: Host,
     edges: Host,
+    count: int,
     quadrature: Host,
+    views: Host,
+    panels: Host,
     out: Host,
 ) -> None:
-    """One vector holds the eight nodes of a panel."""
+    """`edges` has a column for each of `count` edges, and is padded to whole vectors. `views` is
+    scratch for how an event sees a vector of them. One vector holds the eight nodes of a panel."""
     zero = zeros_like(0.0)
     nodes, weights = load(quadrature, (0, 0), zero), load(quadrature, (1, 0), zero)
     for i in range(first, last):
-        zoom = math.sqrt(sharpness[i])
-        a0 = a1 = a2 = zero
-        for edge in range(len(edges)):
-            dx = (edges[edge, 0] - x[i]) * zoom * math.sqrt(k.ax)
-            dy = (edges[edge, 1] - y[i]) * zoom * math.sqrt(k.ay)
-            ex, ey = edges[edge, 2], edges[edge, 3]
-            h, start = dx * ey - dy * ex, dx * ex + dy * ey
-            width = math.sqrt(h * h + 1 / k.q)
-            low = _asinh(start / width)
-            span = _asinh((start + edges[edge, 4] * zoom) / width) - low
-            panels = int(span / PANEL_LENGTH) + 1
-            for panel in range(panels):
-                rising = exp((nodes + panel) * (span / panels) + low)
-                falling = 1.0 / rising
-                measure = weights * (rising + falling) * (0.5 * width * span / panels)
-                mass, s0, s1 = _edge_terms(k, h, (rising - falling) * (0.5 * width), ex, ey)
-                a0, a1, a2 = a0 + mass * measure, a1 + s0 * measure, a2 + s1 * measure
-        out[0, i], out[1, i], out[2, i] = lane_sum(a0), lane_sum(a1), lane_sum(a2)
+        zoom, size = math.sqrt(sharpness[i]), 0
+        out[0, i] = out[1, i] = out[2, i] = 0.0
+        for edge in range(count):
+            lane = edge % WIDTH
+            if lane == 0:
+                dx = (load(edges, (0, edge), zero) - x[i]) * (zoom * math.sqrt(k.ax))
+                dy = (load(edges, (1, edge), zero) - y[i]) * (zoom * math.sqrt(k.ay))
+                ex, ey = load(edges, (2, edge), zero), load(edges, (3, edge), zero)
+                h, start = dx * ey - dy * ex, dx * ex + dy * ey
+                width = sqrt(h * h + 1 / k.q)
+                store(views, (0, 0), h)
+                store(views, (1, 0), width)
+                store(views, (2, 0), _asinh(start / width))
+                store(views, (3, 0), _asinh((start + load(edges, (4, edge), zero) * zoom) / width))
+            low, span = views[2, lane], views[3, lane] - views[2, lane]
+            pieces = int(span / PANEL_LENGTH) + 1
+            for panel in range(pieces):
+                store(panels, (_NODE, size), (nodes + panel) * (span / pieces) + low)
+                store(panels, (_MEASURE, size), weights * (span / pieces))
+                store(panels, (_WIDTH, size), zero + views[1, lane])
+                store(panels, (_DISTANCE, size), zero + views[0, lane])
+                store(panels, (_EX, size), zero + edges[2, edge])
+                store(panels, (_EY, size), zero + edges[3, edge])
+                size += WIDTH
+                if size == _NODES_AT_ONCE:
+                    _add_panels(k, panels, size, out, i)
+                    size = 0
+        _add_panels(k, panels, size, out, i)

@@ -26,20 +26,27 @@ _STILL = 1e-100
 _PADDED_TO = 8
 
 
-def mixture(c: float, p: float, decay: float, longest: float) -> Host:
-    """The decay rates, then their coefficients for RATE, INVERSE_LAG, LOG_LAG and INTEGRAL."""
+def power_mixture(p: float, shortest: float, longest: float, padded_to: int) -> Host:
+    """Decay rates, then their coefficients for x ** -p, that over x, and that times log x."""
     step = math.pi**2 / (27 + 2.2 * p)
-    lowest = math.log(_ERROR) / (1 + p) - math.log(longest + c)
-    count = math.ceil((math.log((34 + 3 * p) / c) - lowest) / step) + 1
-    log_rates = lowest + step * np.arange(count + -count % _PADDED_TO)
+    lowest = math.log(_ERROR) / (1 + p) - math.log(longest)
+    count = math.ceil((math.log((34 + 3 * p) / shortest) - lowest) / step) + 1
+    log_rates = lowest + step * np.arange(count + -count % padded_to)
     rates = np.exp(log_rates)
-    weights = step * np.exp(p * log_rates - rates * c - math.lgamma(p))
+    weights = step * np.exp(p * log_rates - math.lgamma(p))
     digamma = float(special.digamma(p))
     table = np.array([rates, weights, weights * rates / p, weights * (digamma - log_rates)])
     # The first stands for itself and all slower ones, which hardly decay within the catalog.
     table[1:, 0] /= -np.expm1(-step * np.array([p, p + 1, p]))
     table[3, 0] += table[1, 0] * step / math.expm1(p * step)
     table[0, 0] = _STILL
+    return table
+
+
+def mixture(c: float, p: float, decay: float, longest: float) -> Host:
+    """The decay rates, then their coefficients for RATE, INVERSE_LAG, LOG_LAG and INTEGRAL."""
+    table = power_mixture(p, c, longest + c, _PADDED_TO)
+    table[1:] *= np.exp(-table[0] * c)
     table[0] += decay
     return np.vstack([table, table[1] / table[0]])
 

@@ -1,0 +1,71 @@
+"""The p_ij pass of a gamma law, at a cost per event that does not grow with the live states.
+
+The density is exp(-gap) gap ** (shape - 1), in units of the scale. The first factor goes into the
+states' weights, where it cancels. The second is the gap times gap ** -(2 - shape), a mixture of
+exponentials as in `fused.time_sums`, and the sum of each over all earlier states is a recursion.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import ChainPass
+from retas_gpu.backends.cpu import gamma_kernels
+from retas_gpu.backends.cpu.block_kernels import States
+from retas_gpu.backends.cpu.gamma_kernels import LOG_GAP, RECORD_ROWS, Recursion
+from retas_gpu.backends.cpu.lanes import LONG, WIDTH
+from retas_gpu.backends.fused.stretched_chain import ChainConstants
+from retas_gpu.backends.fused.time_sums import power_mixture
+from retas_gpu.backends.portable.chain import Chain
+from retas_gpu.backends.space import aligned_empty
+from retas_gpu.model.renewal import Renewal
+
+_LARGEST_SHAPE = 1.9
+# The number of rates grows with the log of the longest gap over the shortest.
+_WIDEST_RANGE = 1e20
+
+
+class GammaChain(Chain):
+    def serves(self, law: Renewal) -> bool:
+        form, span = law.form, self.times[-1] - self.times[0]
+        is_gamma = form.power == 1 and not form.onset and form.shape <= _LARGEST_SHAPE
+        return bool(
+            is_gamma
+            and self.cut < math.inf
+            and span < _WIDEST_RANGE * self._shortest_gap < math.inf
+        )
+
+    def run(self, odds: Array, law: Renewal, smooth: bool) -> ChainPass:
+        count, constants = self.count, ChainConstants(*law.form, self.cut)
+        mixture = self._mixture(law)
+        own = Recursion(mixture, aligned_empty(mixture.shape), np.empty((RECORD_ROWS, count)))
+        steps, first = np.empty(count), np.empty(count, np.int64)
+        own.sums[:] = 0.0
+        gamma_kernels.forward(own, constants, self.t, odds, steps)
+        states = States(self.t, np.empty(count), np.empty(count), np.empty((0, 0)))
+        decay = self.final_decay(law.form)
+        live = gamma_kernels.oldest_live(states, constants, decay, odds, steps, first)
+        result = self._closed(steps, first, odds, live, law)
+        if not smooth:
+            return result
+        p_main = np.pad(result.latest, (live, 0))
+        own.sums[:] = 0.0
+        gamma_kernels.backward(own, constants, self.t, p_main)
+        means = own.record[LOG_GAP:, 1:]
+        moments = np.append(p_main[1:].sum(), (means * p_main[1:]).sum(axis=1))
+        return self._smoothed(result, p_main, moments, law)
+
+    @cached_property
+    def _shortest_gap(self) -> float:
+        return float(np.diff(self.times).min(initial=math.inf))
+
+    def _mixture(self, law: Renewal) -> Host:
+        scale, span = math.exp(law.form.log_scale), float(self.times[-1] - self.times[0])
+        table = power_mixture(
+            2 - law.form.shape, self._shortest_gap / scale, span / scale, LONG * WIDTH
+        )
+        mixture = aligned_empty((3, table.shape[1]))
+        mixture[:] = table[[0, 1, 3]]
+        return mixture
