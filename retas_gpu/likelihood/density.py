@@ -1,7 +1,6 @@
 """The background density ν at a fixed set of points."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +10,8 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
-from retas_gpu.likelihood.gauss_grid import GaussGrid
+from retas_gpu.likelihood.gauss_grid import GaussGrid, Wider
+from retas_gpu.likelihood.memory import Memory, remembered
 from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.moments import MOMENTS
 
@@ -53,8 +53,7 @@ def mixture_kernel(backend: Backend, kernels: KernelDensity, weights: Host) -> P
 class Mixture:
     """Kernels and points, prepared once for any number of weightings.
 
-    Kernels of the narrowest width, usually all or most, go through a grid when that is cheaper.
-    The other kernels are summed directly.
+    Kernels go through a grid when that is cheaper, and the others are summed directly.
     """
 
     def __init__(
@@ -67,7 +66,10 @@ class Mixture:
         self._grid = GaussGrid(
             backend, (kernels.x[narrowest], kernels.y[narrowest]), (x, y), widths
         )
-        self._gridded = narrowest & self._grid.pays
+        self._stretch = kernels.stretch / kernels.stretch.min()
+        self._narrow = narrowest & self._grid.pays
+        self._wider = ~narrowest & self._grid.pays_for_wider(self._stretch)
+        self._direct: Memory = {}
         self._remote: tuple[Host, Pairs] | None = None
 
     def serves(self, kernels: KernelDensity) -> bool:
@@ -75,28 +77,34 @@ class Mixture:
 
     def density(self, weights: Host) -> Array:
         weights = normalised_weights(weights, self.masses)
-        total = self._backend.space.zeros(len(self._points[0]))
-        if self._gridded.any():
+        total, direct = (
+            self._backend.space.zeros(len(self._points[0])),
+            ~(self._narrow | self._wider),
+        )
+        if self._narrow.any():
             total = total + self._from_grid(weights)
-        if not self._gridded.all():
-            total = total + self._direct.sums(self._direct_kernel(weights), NO_SCORES)[0, :]
+        if direct.any():
+            kernel = self._kernel(weights[direct])
+            total = total + self._pairs(direct).sums(kernel, NO_SCORES)[0, :]
         return total
 
     def box_ranks(self, weights: Host) -> Array:
-        """The four rows of `Pairs.box_ranks`, for a box or the whole plane."""
+        """The four rows of `Pairs.box_ranks`, for a box or the whole plane. The grid does not hold
+        all the mass of wider kernels."""
         weights = normalised_weights(weights, self.masses)
         bounds = self._region.bounds if self._region else WHOLE_PLANE
-        total = self._backend.space.zeros((4, len(self._points[0])))
-        if self._gridded.any():
-            total = total + self._grid.box_ranks(weights[self._gridded], bounds)
-        if not self._gridded.all():
-            total = total + self._direct.box_ranks(self._direct_kernel(weights), bounds)
+        total, direct = self._backend.space.zeros((4, len(self._points[0]))), ~self._narrow
+        if self._narrow.any():
+            total = total + self._grid.box_ranks(weights[self._narrow], bounds)
+        if direct.any():
+            total = total + self._pairs(direct).box_ranks(self._kernel(weights[direct]), bounds)
         return total
 
     def _from_grid(self, weights: Host) -> Array:
         """Points that the grid's windows cannot vouch for are summed directly."""
-        space, chosen = self._backend.space, self._gridded
-        values, left_out = self._grid.density(weights[chosen])
+        space, kernels, chosen = self._backend.space, self._kernels, self._narrow | self._wider
+        wider = Wider(*(a[self._wider] for a in (kernels.x, kernels.y, self._stretch, weights)))
+        values, left_out = self._grid.density(weights[self._narrow], wider)
         unsure = left_out > _SURE
         if not unsure.any():
             return values
@@ -106,20 +114,20 @@ class Mixture:
             points = (a[remote] for a in self._points)
             self._remote = remote, kernel_pairs(self._backend, self._kernels, chosen, *points)
         remote, pairs = self._remote
-        direct = pairs.sums(
-            mixture_kernel(self._backend, self._kernels, weights[chosen]), NO_SCORES
-        )
+        direct = pairs.sums(self._kernel(weights[chosen]), NO_SCORES)
         rows = space.upload(np.maximum(np.cumsum(remote) - 1, 0), "int64")
         return space.xp.where(
             space.upload(unsure, "bool"), space.xp.take(direct[0, :], rows), values
         )
 
-    @cached_property
-    def _direct(self) -> Pairs:
-        return kernel_pairs(self._backend, self._kernels, ~self._gridded, *self._points)
+    def _pairs(self, chosen: Host) -> Pairs:
+        def build() -> Pairs:
+            return kernel_pairs(self._backend, self._kernels, chosen, *self._points)
 
-    def _direct_kernel(self, weights: Host) -> PairKernel:
-        return mixture_kernel(self._backend, self._kernels, weights[~self._gridded])
+        return remembered(self._direct, "pairs", chosen.tobytes(), build)
+
+    def _kernel(self, weights: Host) -> PairKernel:
+        return mixture_kernel(self._backend, self._kernels, weights)
 
 
 class BackgroundAt:
@@ -128,7 +136,7 @@ class BackgroundAt:
     def __init__(self, backend: Backend, region: Region | None, x: Host, y: Host) -> None:
         self._backend, self._region, self._x, self._y = backend, region, x, y
         self._mixture: Mixture | None = None
-        self._latest: tuple[Background, Array] | None = None
+        self._latest: Memory = {}
 
     def mixture(self, kernels: KernelDensity) -> Mixture:
         if self._mixture is None or not self._mixture.serves(kernels):
@@ -136,11 +144,10 @@ class BackgroundAt:
         return self._mixture
 
     def density(self, background: Background) -> Array:
-        if self._latest is None or self._latest[0] != background:
+        def compute() -> Array:
             if isinstance(background, Uniform):
                 assert self._region is not None
-                values = self._backend.space.zeros(len(self._x)) + 1 / self._region.area
-            else:
-                values = self.mixture(background).density(background.weights)
-            self._latest = background, values
-        return self._latest[1]
+                return self._backend.space.zeros(len(self._x)) + 1 / self._region.area
+            return self.mixture(background).density(background.weights)
+
+        return remembered(self._latest, "density", background, compute)

@@ -1,12 +1,14 @@
-"""Sums of many Gaussians of one width, through a grid, in time linear in their number.
+"""Sums of many Gaussians through a grid, in time linear in their number.
 
 A Gaussian is the convolution of two narrower ones, so the sum factors into matrix products:
 kernels to nodes, and nodes to points. All terms are positive, which keeps the relative accuracy.
+The grid suits the narrowest kernels. A wider one reaches all of its nodes.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,17 @@ _PATCH, _REACH = 16, 17
 _SPAN = _PATCH + 2 * _REACH
 _LEFT_OUT = math.exp(-((_REACH * _STEP) ** 2))
 _REMEMBERED_VALUES = 2**24
+# A direct sum skips all but about this many nodes each way.
+_DIRECT_REACH = 100
+
+
+class Wider(NamedTuple):
+    """Kernels whose widths are `stretch` times the grid's own."""
+
+    x: Host
+    y: Host
+    stretch: Host
+    weights: Host
 
 
 class GaussGrid:
@@ -40,20 +53,32 @@ class GaussGrid:
             for (a, b, width), low in zip(both, self._lows, strict=True)
         ]
         places = len(kernels[0]) + len(points[0])
-        # Rough nanoseconds. A direct sum skips all but about 100 nodes each way.
+        # Rough nanoseconds.
         whole = places * _cost(*self._nodes)
         patches = math.prod(count // _PATCH + 1 for count in self._nodes)
         patched = places * _cost(_SPAN, _SPAN) + 1e5 * min(patches, places)
-        direct = len(kernels[0]) * len(points[0]) * math.prod(min(1, 100 / n) for n in self._nodes)
+        direct = (
+            len(kernels[0])
+            * len(points[0])
+            * math.prod(min(1, _DIRECT_REACH / n) for n in self._nodes)
+        )
         self._patched = patched < whole
         self.pays = min(whole, patched) < direct and math.prod(self._nodes) <= _LARGEST_GRID
         self._bells: dict[tuple[bool, int], tuple[Array, Array]] = {}
         self._calls = 0
 
-    def density(self, weights: Host) -> tuple[Array, Host]:
+    def pays_for_wider(self, stretch: Host) -> Host:
+        """For each kernel that is wider by its factor: whether the grid beats a direct sum."""
+        shares = (np.minimum(1, _DIRECT_REACH * stretch / n) for n in self._nodes)
+        return np.asarray(
+            self.pays & (_cost(*self._nodes) < len(self._points[0]) * math.prod(shares))
+        )
+
+    def density(self, weights: Host, wider: Wider) -> tuple[Array, Host]:
         """The sum at each point, and the most that the windows leave out, as a share of it."""
         xp, self._calls = self._space.xp, self._calls + 1
-        grid, scale = self._spread(weights, self._patched), 2 / math.prod(self._widths)
+        grid = self._spread(weights, self._patched) + self._spread_wider(wider)
+        scale, mass = 2 / math.prod(self._widths), float(weights.sum() + wider.weights.sum())
         pieces = self._point_patches if self._patched else list(self._pieces(self._points))
         parts = [
             xp.sum((across @ grid[window]) * along, axis=1)
@@ -63,7 +88,7 @@ class GaussGrid:
         ]
         order = np.argsort(np.concatenate([rows for rows, _ in pieces]))
         values = xp.take(xp.concat(parts), self._space.upload(order, "int64")) * scale
-        left_out = _LEFT_OUT * float(weights.sum()) * scale * self._patched
+        left_out = _LEFT_OUT * mass * scale * self._patched
         return values, left_out / (self._space.download(values) + TINY)
 
     def box_ranks(self, weights: Host, bounds: Bounds) -> Array:
@@ -94,6 +119,18 @@ class GaussGrid:
             grid[window] = (
                 grid[window] + (across * self._space.upload(weights[rows])[:, None]).mT @ along
             )
+        return grid * (2 * _STEP**2)
+
+    def _spread_wider(self, wider: Wider) -> Array:
+        grid, places = self._space.zeros(tuple(self._nodes)), (wider.x, wider.y)
+        variances = 2 * wider.stretch**2 - 1
+        for rows, window in self._pieces(places):
+            narrowing = self._space.upload(variances[rows] ** -0.5)[:, None]
+            across, along = (
+                self._bell(self._offsets(k, places[k][rows], window[k]) * narrowing) * narrowing
+                for k in (0, 1)
+            )
+            grid = grid + (across * self._space.upload(wider.weights[rows])[:, None]).mT @ along
         return grid * (2 * _STEP**2)
 
     @cached_property

@@ -14,11 +14,12 @@ from retas_gpu.catalog.rounding import strictly_rising
 from retas_gpu.likelihood.density import BackgroundAt
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.exposure import Exposure
+from retas_gpu.likelihood.memory import Memory, Same, remembered, remembered_in_full
 from retas_gpu.likelihood.terms.term import event_points
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.incompleteness import Orphans
 from retas_gpu.model.model import Model
-from retas_gpu.model.renewal import Exponential, Renewal
+from retas_gpu.model.renewal import Exponential
 
 # φ or ν may underflow to 0. Either is then taken as the smallest normal number.
 _SMALLEST = 2.3e-308
@@ -79,9 +80,8 @@ class Likelihood:
             self.state_times = strictly_rising(self.state_times)
             self.start = max(self.start, float(self.state_times[self.history_states - 1]))
             self.end = max(self.end, float(self.state_times[-1]))
-        self._last_pass: _LastPass | None = None
+        self._latest: Memory = {}
         self._sample: tuple[Host, Triggering] | None = None
-        self._state_density: tuple[Array, Array] = None, None
         on_clock = catalog.on_clock[self.targets]
         self._state_targets = self.space.upload(np.r_[0, np.flatnonzero(on_clock)], "int64")
         self._target_states = self.space.upload(np.cumsum(on_clock) * on_clock, "int64")
@@ -112,7 +112,7 @@ class Likelihood:
     def forget_results(self) -> None:
         """Keep the set-up alone, so that no result depends on earlier calls."""
         self.triggering.forget_results()
-        self._last_pass = None
+        self._latest.clear()
         for name in ("chain", "_history_chain"):
             if name in self.__dict__:
                 getattr(self, name).sufficed.clear()
@@ -133,9 +133,7 @@ class Likelihood:
         return self.space.xp.take(values, self._state_targets) + _SMALLEST
 
     def _density_at_states(self, density: Array) -> Array:
-        if self._state_density[0] is not density:
-            self._state_density = density, self._at_states(density)
-        return self._state_density[1]
+        return remembered(self._latest, "density", Same(density), lambda: self._at_states(density))
 
     def underflow_warnings(self, model: Model, phi: Array) -> list[str]:
         xp = self.space.xp
@@ -150,14 +148,14 @@ class Likelihood:
     def run_chain(self, model: Model, phi: Array, smooth: bool) -> tuple[ChainPass, Array]:
         """The p_ij pass over the whole catalog, and the odds that it used. The last is kept,
         since sums are checked with the very pass that their user needs next."""
-        density, last = self.density(model), self._last_pass
-        alike = last and last.phi is phi and last.density is density and last.law == model.renewal
-        if not (last and alike and (last.result.p_main is not None or not smooth)):
+
+        def compute() -> tuple[ChainPass, Array]:
             at_states, nu = self.state_rates(model, phi)
             odds = self.space.xp.log(nu) - self.space.xp.log(at_states)
-            result = self.chain.run(odds, model.renewal, smooth)
-            last = self._last_pass = _LastPass(phi, density, model.renewal, result, odds)
-        return last.result, last.odds
+            return self.chain.run(odds, model.renewal, smooth), odds
+
+        key = Same(phi), Same(self.density(model)), model.renewal
+        return remembered_in_full(self._latest, "pass", key, smooth, compute)
 
     def value_and_gradient(self, model: Model) -> Evaluation:
         return self.evaluate(model, self.triggering.sums(model))
@@ -235,12 +233,3 @@ class _EventTerms:
     gradient: dict[str, float]
     p_main: Array
     aftershock: Array
-
-
-@dataclass(frozen=True)
-class _LastPass:
-    phi: Array
-    density: Array
-    law: Renewal
-    result: ChainPass
-    odds: Array

@@ -29,13 +29,14 @@ from retas_gpu.model.profile import FLAT, GAUSSIAN, POWER_LAW
 DEFAULT_TOLERANCE = 1e-6
 EXACT_UP_TO_EVENTS = 20_000
 """Results on catalogs of this size come from every pair, whatever the tolerance."""
-GROUPED_FROM_EVENTS = {POWER_LAW: 2500, GAUSSIAN: 200_000, FLAT: math.inf}
-"""Groups are quicker from this size on. A Gaussian sum skips most pairs anyway, and sums over
-time alone are linear."""
+GROUPED_FROM_EVENTS = {POWER_LAW: 2500, GAUSSIAN: 30_000, FLAT: math.inf}
+"""A search is quicker through groups from this size on. Sums over time alone are linear anyway."""
+GAUSSIAN_EXACT_UP_TO_EVENTS = 200_000
+"""One Gaussian sum skips most pairs, and up to this size costs less than groups and their check."""
 
 # What one group may be off by, as a share of the intensity: for a rough search, for second
 # derivatives, for drawing parents, and for an estimate of the intensity itself.
-_ROUGH_SHARE, _NEAR_SHARE, _PARENT_SHARE, _REFERENCE_SHARE = 0.3, 1e-2, 1e-2, 10.0
+_ROUGH_SHARE, _NEAR_SHARE, _PARENT_SHARE, _REFERENCE_SHARE = 0.3, 3e-2, 3e-2, 100.0
 _ANY_ERROR = 1e200
 # How far, on the search's scale, the parameters may move before the sums are made again: in the
 # course of a climb, and at its end.
@@ -175,7 +176,8 @@ class _Anchored(Summation):
 
     def places_maximum_at(self, model: Model) -> bool:
         likelihood = self._likelihood
-        most = _SHIFT_WHEN_LARGE if _is_large(likelihood, model) else _SHIFT_WHEN_SMALL
+        large = _groups_pay(likelihood.backend, len(likelihood.catalog.t))
+        most = _SHIFT_WHEN_LARGE if large else _SHIFT_WHEN_SMALL
         shift = self._expansion.remainder(model) * math.sqrt(len(likelihood.catalog))
         return shift < most and self.holds_at(model)
 
@@ -270,10 +272,10 @@ def _float32_serves(
 
 
 def for_parents(
-    backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: float, totals: Array = None
+    backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: float, scale: Array = None
 ) -> PairSums:
     """What to draw parents from. Groups change a parent's chance by about 0.05%.
-    `totals` are the sums, if they are known."""
+    `scale` is what those chances are shares of, or less; by default, the sums."""
     large = _groups_pay(backend, math.isqrt(len(pairs.sources) * len(pairs.targets)))
     skips_most = kernel.profile.kind == GAUSSIAN and kernel.profile.dimensions == 2
     if skips_most or not (tolerance and large):
@@ -283,10 +285,10 @@ def for_parents(
         return pairs.grouped(kernel, allowed).sums(kernel, NO_SCORES, mixed=True)[0, :]
 
     if kernel.profile.kind == FLAT:
-        totals = pairs.sums(kernel, NO_SCORES)[0, :]
-    elif totals is None:
-        totals = _refined(backend, rough, len(pairs.targets))
-    return pairs.grouped(kernel, _PARENT_SHARE * totals)
+        scale = pairs.sums(kernel, NO_SCORES)[0, :]
+    elif scale is None:
+        scale = _refined(backend, rough, len(pairs.targets))
+    return pairs.grouped(kernel, _PARENT_SHARE * scale)
 
 
 def _groups_pay(backend: Backend, events: int) -> bool:
@@ -294,20 +296,19 @@ def _groups_pay(backend: Backend, events: int) -> bool:
 
 
 def _is_large(likelihood: Likelihood, model: Model) -> bool:
-    events = len(likelihood.catalog.t)
-    return (
-        _groups_pay(likelihood.backend, events)
-        and events >= GROUPED_FROM_EVENTS[model.kernel.profile.kind]
-    )
+    events, kind = len(likelihood.catalog.t), model.kernel.profile.kind
+    skips_enough = kind == GAUSSIAN and events <= GAUSSIAN_EXACT_UP_TO_EVENTS
+    return _groups_pay(likelihood.backend, events) and kind != FLAT and not skips_enough
 
 
 def _intensity(likelihood: Likelihood, model: Model, hint: Array) -> Array:
     """Roughly, the intensity at each target: the scale for the error of its sum."""
     floor = main_shock_rate(likelihood, model)
+    large = _groups_pay(likelihood.backend, len(likelihood.catalog.t))
 
     def rough(allowed: Array) -> Array:
         grouped = likelihood.triggering.grouped(model, allowed)
-        return grouped.sums(model, scores=False, mixed=_is_large(likelihood, model)).phi + floor
+        return grouped.sums(model, scores=False, mixed=large).phi + floor
 
     return _refined(likelihood.backend, rough, floor.shape[0]) if hint is None else hint + floor
 

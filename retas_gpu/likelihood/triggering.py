@@ -1,9 +1,7 @@
 """The triggering sums φ_i and their integral Φ, as the sum of a model's terms."""
 
 import copy
-from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +10,10 @@ from retas_gpu.backends.contracts import TINY
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.exposure import Exposure
+from retas_gpu.likelihood.memory import Memory, remembered
 from retas_gpu.likelihood.terms.ordinary import OrdinaryTerm
 from retas_gpu.likelihood.terms.ruptures import RuptureTerm, layout_of
-from retas_gpu.likelihood.terms.term import Integral, Term, TermSums, remembered
+from retas_gpu.likelihood.terms.term import Integral, Term, TermSums
 from retas_gpu.model.model import Model
 
 
@@ -33,7 +32,7 @@ class Triggering:
         self.backend, self.exposure = backend, exposure
         self._catalog, self._targets = catalog, targets
         self.ordinary = OrdinaryTerm(backend, catalog, exposure, targets)
-        self._others: dict[str, tuple[Hashable, Any]] = {}
+        self._others: Memory = {}
 
     def ruptures(self, model: Model) -> RuptureTerm | None:
         def build() -> RuptureTerm | None:

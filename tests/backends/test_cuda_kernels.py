@@ -38,7 +38,10 @@ def test_nvrtc_compiles_every_kernel_without_spills(file, architecture):
 
 
 @pytest.mark.parametrize("architecture", [75, 89, 120])
-@pytest.mark.parametrize(("file", "kernel"), [("pairs", "sums"), ("lattice", "grouped_sums")])
+@pytest.mark.parametrize(
+    ("file", "kernel"),
+    [("pairs", "sums"), ("lattice", "grouped_sums"), ("lattice", "grouped_products")],
+)
 def test_the_machine_code_of_the_pair_loops(file, kernel, architecture, tmp_path):
     loops = nvrtc.pair_loops(card.source_of(file), architecture, tmp_path)
     assert loops[kernel]

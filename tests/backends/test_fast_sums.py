@@ -3,10 +3,11 @@
 import weakref
 from dataclasses import replace
 from functools import cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import retas_gpu as rg
@@ -40,6 +41,7 @@ GEOMETRIES = {
 @pytest.fixture
 def always_grouped(monkeypatch):
     monkeypatch.setattr(summation, "EXACT_UP_TO_EVENTS", 100)
+    monkeypatch.setattr(summation, "GAUSSIAN_EXACT_UP_TO_EVENTS", 100)
     for kind in (1, 2):
         monkeypatch.setitem(summation.GROUPED_FROM_EVENTS, kind, 100)
 
@@ -112,6 +114,108 @@ def test_an_expansion_follows_the_sums_to_second_order(name, mixed, fused, alway
     assert errors[0][0] < 3e-7
     assert errors[0][1:].max() < 2e-4
     assert errors[1][0] > 30 * errors[0][0], "the error is that of a series"
+
+
+@pytest.mark.parametrize("name", ["clusters", "taper", "gaussian"])
+def test_second_derivatives_are_the_differences_of_the_first(name, anywhere):
+    model, catalog, _ = geometry(name)
+    catalog, step = catalog.until(150.0), 1e-6
+    with use_backend("numpy") as engine:
+        plain = Likelihood(engine, catalog).triggering.ordinary
+
+        def slopes(name, factor):
+            sums = plain.sums(model.updated({name: model.params[name] * factor}), True, False)
+            return {key: row * sums.phi for key, row in sums.scores.items()}
+
+        phi, names = plain.sums(model, False, False).phi, model.trigger_scores()[0]
+        ahead, behind = ({n: slopes(n, 1 + sign * step) for n in names} for sign in (1, -1))
+    with use_backend(**anywhere) as engine:
+        term = Likelihood(engine, catalog).triggering.ordinary
+        grouped = term.grouped(model, engine.space.upload(1e-12 * phi))
+        found = engine.space.download(grouped.bent_sums(model, False)[1])
+    for row, (a, b) in zip(found, combinations_with_replacement(names, 2), strict=True):
+        expected = (ahead[a][b] - behind[a][b]) * model.params[b] / (2 * step)
+        scaled = row * phi * model.params[a] * model.params[b]
+        assert_allclose(
+            scaled[1:] / phi[1:], expected[1:] / phi[1:], rtol=1e-5, atol=1e-6, err_msg=a + b
+        )
+
+
+def test_short_steps_of_a_rough_search_need_no_further_sum(always_grouped, monkeypatch):
+    model, catalog, _ = geometry("clusters")
+    with use_backend("numba") as engine:
+        likelihood = Likelihood(engine, catalog)
+        rough, calls, sums = (
+            summation.summation(likelihood, model, summation.Accuracy(None)),
+            [],
+            GroupedPairs.sums,
+        )
+        monkeypatch.setattr(GroupedPairs, "sums", lambda *a: calls.append(a) or sums(*a))
+        for factor, made in ((1.1, 0), (1.5, 1), (1.6, 1)):
+            moved = model.updated({"D": factor * model.params["D"]})
+            floor = likelihood.density(moved)
+            assert_allclose(
+                rough(moved).phi + floor, likelihood.triggering.sums(moved).phi + floor, rtol=0.05
+            )
+            assert len(calls) == made
+
+
+def test_marked_targets_are_left_out_and_change_no_other(fused):
+    model, catalog, _ = geometry("clusters")
+    with use_backend(**fused) as engine:
+        triggering, space = Likelihood(engine, catalog).triggering, engine.space
+        allowed = 1e-2 * space.download(triggering.sums(model).phi) + 1e-9
+        wanted = np.arange(len(allowed)) % 23 == 5
+        whole, some = (
+            space.download(triggering.grouped(model, space.upload(a)).sums(model).phi)
+            for a in (allowed, np.where(wanted, allowed, -allowed))
+        )
+    assert_array_equal(some, whole * wanted)
+
+
+@pytest.mark.parametrize(
+    ("case", "in_float32"),
+    [("ordinary", True), ("tight", False), ("a gap of one ulp", False), ("faint", False)],
+)
+def test_results_use_float32_only_where_it_is_enough(case, in_float32, always_grouped, monkeypatch):
+    model, catalog, _ = geometry("clusters")
+    t, x, y = (np.array(a) for a in (catalog.t, catalog.x, catalog.y))
+    if case == "a gap of one ulp":
+        t[901], x[901], y[901] = np.nextafter(t[900], np.inf), x[900], y[900]
+    elif case == "faint":
+        model = model.updated({"q": 25.0, "gamma": 0.0, "scale": 1e9})
+        model = replace(model, background=rg.KernelDensity([0.0], [0.0], 0.01))
+    catalog = rg.Catalog.from_arrays(t, x, y, catalog.m, end=1300, mc=6, region=BOX)
+    tolerance, precisions, sums = 1e-7 if case == "tight" else 1e-6, [], GroupedPairs.sums
+    monkeypatch.setattr(GroupedPairs, "sums", lambda *a: precisions.append(a[3]) or sums(*a))
+    found = rg.loglik(model, catalog, tolerance=tolerance, backend="numba")
+    assert precisions[-1] == in_float32
+    assert abs(found - rg.loglik(model, catalog, tolerance=0)) <= tolerance * len(catalog)
+
+
+def test_a_fit_in_float64_takes_no_derivative_from_float32(always_grouped, monkeypatch):
+    scored, sums = [], GroupedPairs.sums
+    monkeypatch.setattr(
+        GroupedPairs, "sums", lambda *a: (len(a[2]) and scored.append(a[3])) or sums(*a)
+    )
+    rg.fit(geometry("clusters")[1], spatial="power-law", background="uniform", precision="float64")
+    assert scored
+    assert not any(scored)
+
+
+def test_parents_are_found_where_every_term_underflows_in_float32():
+    catalog = geometry("clusters")[1]
+    points = Points(catalog.t, catalog.x, catalog.y, catalog.m - 6)
+    kernel = PairKernel(POWER_LAW.profile, -300.0, 0.01, 1.1, 1.0)
+    uniforms = np.full((len(points), 1), 0.5)
+    with use_backend("numba") as engine:
+        pairs = engine.pairs(points, points)
+        exact = pairs.parents(kernel, uniforms)
+        found = pairs.grouped(kernel, 1e-3 * exact.total).parents(kernel, uniforms)
+    assert_array_equal(found.best, exact.best)
+    assert_allclose(found.best_term, exact.best_term, rtol=1e-12)
+    assert_allclose(found.total, exact.total, rtol=2e-3)
+    assert (found.drawn[1:] >= 0).all()
 
 
 def test_groups_that_overflow_give_way_to_every_pair(always_grouped, monkeypatch):

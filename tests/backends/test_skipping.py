@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.cpu.gamma_chain import GammaChain
 from retas_gpu.backends.fused import stretched_chain
 from retas_gpu.likelihood.likelihood import Likelihood
 from tests.support.kernel_tour import PLAIN
@@ -81,6 +82,41 @@ def test_the_burst_matches_plain_numpy_and_states_are_really_dropped():
     assert np.diff(rg.latest_main_shock(MODEL, catalog).indptr)[-1] < 200
 
 
+@pytest.mark.parametrize(
+    "law",
+    [
+        rg.Gamma(0.02, 50.0),
+        rg.Gamma(0.6, 1e8),
+        rg.Gamma(1.0, 1.0),
+        rg.Gamma(1.9, 1e-3),
+        rg.Weibull(1.0, 2.0),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("odds_range", [3.0, 700.0])
+def test_the_recursion_of_a_gamma_law_is_the_plain_pass(law, odds_range):
+    rng = np.random.default_rng(0)
+    t = np.append(0.0, np.cumsum(10 ** rng.uniform(-8, 1, 600)))
+    odds = rng.uniform(-1, 1, len(t)) * odds_range
+    recursion = GammaChain(PLAIN.space, t, t[-1] + 1, True)
+    assert recursion.serves(law)
+    found, expected = (
+        chain.run(odds, law, True) for chain in (recursion, PLAIN.chain(t, t[-1] + 1))
+    )
+    assert_allclose(found.steps, expected.steps, rtol=1e-12, atol=1e-9)
+    assert_allclose(found.p_main, expected.p_main, atol=1e-9)
+    assert found.closing == pytest.approx(expected.closing, abs=1e-9)
+    assert found.gradient == pytest.approx(expected.gradient, rel=1e-8, abs=1e-7)
+
+
+def test_the_recursion_leaves_other_laws_and_absurd_gaps_to_the_general_pass():
+    t = np.arange(5.0)
+    ordinary = GammaChain(PLAIN.space, t, 5.0, True)
+    assert not any(map(ordinary.serves, LAWS[1:]))
+    for times, skipping in ((t, False), (t[:1], True), (np.r_[0, 1e-30, t[1:]], True)):
+        assert not GammaChain(PLAIN.space, times, 5.0, skipping).serves(LAWS[0])
+
+
 @pytest.mark.parametrize("warm_ups", [stretched_chain.WARM_UPS, (8.0, 128.0), (8.0,)])
 @pytest.mark.parametrize(
     "law", [MODEL.renewal, rg.Weibull(0.3, 0.2), rg.Weibull(2.0, 1.0)], ids=str
@@ -89,6 +125,7 @@ def test_seams_are_verified(law, warm_ups, fused, monkeypatch):
     """Warm-ups that are too short must be noticed, and lengthened or given up."""
     model, catalog = variant(renewal=law, background=rg.Uniform()), simulated(days=1100)
     monkeypatch.setattr(stretched_chain, "WARM_UPS", warm_ups)
+    monkeypatch.setattr(GammaChain, "serves", lambda *_: False)
     with use_backend(**fused) as engine:
         whole = Likelihood(replace(engine, skipping=False), catalog)
         monkeypatch.setattr(type(whole.chain), "EVENTS_PER_STRETCH", 200)
@@ -105,14 +142,15 @@ def test_seams_are_verified(law, warm_ups, fused, monkeypatch):
 
 
 def test_results_do_not_depend_on_the_number_of_threads():
+    weibull = variant(renewal=rg.Weibull(0.7, 1.0))
     catalog, threads = simulated(days=6000), numba.get_num_threads()
     together = (
-        scaled_gradient(MODEL, catalog, backend="numba"),
+        scaled_gradient(weibull, catalog, backend="numba"),
         rg.simulate(MODEL, 200.0, 300, seed=1, backend="numba"),
     )
     numba.set_num_threads(1)
     try:
-        assert_array_equal(scaled_gradient(MODEL, catalog, backend="numba"), together[0])
+        assert_array_equal(scaled_gradient(weibull, catalog, backend="numba"), together[0])
         assert rg.simulate(MODEL, 200.0, 300, seed=1, backend="numba").equals(together[1])
     finally:
         numba.set_num_threads(threads)

@@ -57,6 +57,24 @@ def test_masses_on_edges_and_corners(kernel, region, anywhere):
     assert_allclose(found, plain.mass_in_region(kernel, x, y, m, region), rtol=0, atol=1e-9)
 
 
+def test_masses_in_a_polygon_of_many_edges(fused):
+    """More edges than a vector holds, and more nodes than are taken at once."""
+    angles = np.linspace(0, 2 * np.pi, 44)[:-1]
+    star = rg.Region.polygon(
+        np.column_stack([np.cos(angles), np.sin(angles)]) * (1.5 + np.sin(5 * angles))[:, None]
+    )
+    x, y = awkward_points(star)[:, ::9]
+    for kernel in (POWER_LAW, rg.Gaussian(0.3, 0.1)):
+        found = []
+        for where in (fused, {"backend": "numpy"}):
+            with use_backend(**where) as engine:
+                arrays = map(engine.space.upload, (x, y, np.ones(len(x))))
+                found.append(
+                    engine.space.download(engine.region_moments(kernel.profile, *arrays, star))
+                )
+        assert_allclose(*found, rtol=0, atol=1e-9)
+
+
 def choose_method(monkeypatch, method):
     build = GaussGrid.__init__
 
@@ -65,6 +83,10 @@ def choose_method(monkeypatch, method):
         grid.pays, grid._patched = method != "direct", method == "patches"
 
     monkeypatch.setattr(GaussGrid, "__init__", forced)
+    # Some wider kernels go through the grid, and the widest do not.
+    monkeypatch.setattr(
+        GaussGrid, "pays_for_wider", lambda grid, stretch: grid.pays & (stretch < stretch.max())
+    )
 
 
 @pytest.mark.parametrize("method", ["direct", "grid", "patches"])
@@ -81,6 +103,7 @@ def test_background_density_keeps_its_relative_accuracy(adaptive, method, anywhe
     x, y = np.r_[catalog.x, 2.5], np.r_[catalog.y, 0.0]
     with use_backend(**anywhere) as engine:
         mixture = Mixture(engine, kernels, BOX, x, y)
+        assert mixture._wider.any() == (adaptive and method != "direct")
         for _ in range(2):  # the third call finds its bells remembered
             mixture.density(kernels.weights[::-1])
         density, ranks = (
@@ -101,7 +124,7 @@ def test_gridded_ranks_on_the_whole_plane_add_up_to_one():
     kernels = rg.KernelDensity.from_catalog(catalog)
     with use_backend("numpy") as engine:
         mixture = Mixture(engine, kernels, None, catalog.x, catalog.y)
-        assert mixture._gridded.all()
+        assert mixture._narrow.all()
         assert_allclose(
             mixture._grid.box_ranks(kernels.weights / len(kernels.x), WHOLE_PLANE)[1], 1
         )

@@ -91,6 +91,14 @@ def tour_lattice(size):
             found = space.download(grouped.sums(kernel, scores, mixed))
             assert_allclose(found[0], expected[0], rtol=5e-3, atol=1e-20)
             assert_allclose(found[1:], expected[1:], rtol=0.02, atol=0.02 * np.abs(scores).max())
+        bends = model.trigger_bends()
+        bends /= np.abs(bends).max(axis=1, keepdims=True)
+        close, bent = (
+            term.pairs.grouped(kernel, space.upload(1e-7 * expected[0])),
+            plain.pairs.sums(kernel, bends),
+        )
+        for mixed in (False, True):
+            assert_allclose(space.download(close.sums(kernel, bends, mixed)), bent, 1e-3, 1e-3)
         total, *best, drawn = map(space.download, grouped.parents(kernel, space.upload(uniforms)))
         assert_allclose(total, expected[0], rtol=5e-3, atol=1e-20)
         assert_allclose(best, plain.pairs.parents(kernel, uniforms)[1:3], rtol=1e-9)

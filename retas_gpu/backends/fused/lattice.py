@@ -74,39 +74,39 @@ class Lattice:
         return self._latest[1]
 
     def _summarised(self, kernel: PairKernel) -> Groups:
-        from retas_gpu.backends.cpu import lattice_kernels
+        from retas_gpu.backends.cpu import proxy_kernels
         from retas_gpu.backends.cpu.runtime import run_all, run_ranges
 
         space, sources, profile = self._space, self._sources, kernel.profile
         given = kernel.log_weight
         log_weight = given if isinstance(given, float) else space.download(given)
         log_weight = log_weight + profile.dimensions / 2 * np.log(self._sharpness)
-        columns = sources.t, sources.x, sources.y, self._m, log_weight, self._sharpness
         first_proxy = len(self._members) + -len(self._members) % cells.PROXIES
         # Vector loads may run past the last slot.
         size = first_proxy + cells.PROXIES * (len(self._links) + 1)
         slots = aligned_empty((cells.SLOT_ROWS, size))
         slots[:, len(self._members) : first_proxy] = slots[:, -cells.PROXIES :] = 1.0
-        own = slots[:, : len(self._members)]
-        run_all(
-            lambda row: np.take(columns[row], self._members, out=own[row], mode="clip"),
-            range(cells.SLOT_ROWS),
-        )
 
         # Far from a source, its term is its mass times a function of place alone.
         q = profile.q if profile.kind == POWER_LAW else 0.0
         width = np.exp(profile.gamma * self._m) / self._sharpness
         log_mass = log_weight + magnitude_slope(kernel) * self._m + q * np.log(width)
         top = float(log_mass.max())
-        marks = np.column_stack([np.exp(np.maximum(log_mass - top, -_LOG_MASS_RANGE)), width])
+        mass = np.exp(np.maximum(log_mass - top, -_LOG_MASS_RANGE))
+        marks, used = np.empty((2, first_proxy + cells.PROXIES)), len(self._members)
+        columns = sources.t, sources.x, sources.y, self._m, log_weight, self._sharpness, mass, width
+        run_all(
+            lambda pair: np.take(pair[0], self._members, out=pair[1][:used], mode="clip"),
+            zip(columns, [*slots, *marks], strict=True),
+        )
         rule = kernel_constants(kernel)
-        law = lattice_kernels.MassLaw(
+        law = proxy_kernels.MassLaw(
             q, profile.gamma, magnitude_slope(kernel), top, profile.log_peak
         )
         table = np.empty((len(self._links), cells.CELL_FIELDS))
-        inputs = rule, law, self._members, marks, self._links, first_proxy, slots, table
+        inputs = rule, law, marks, self._links, first_proxy, slots, table
         run_ranges(
-            lambda first, last: lattice_kernels.summarise(first, last, *inputs),
+            lambda first, last: proxy_kernels.summarise(first, last, *inputs),
             len(self._links),
             _CELLS_PER_TASK,
         )

@@ -14,13 +14,13 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.density import NO_SCORES
 from retas_gpu.likelihood.exposure import Exposure
+from retas_gpu.likelihood.memory import remembered
 from retas_gpu.likelihood.terms.term import (
     Emitters,
     Integral,
     Term,
     TermSums,
     event_points,
-    remembered,
 )
 from retas_gpu.model.model import Model
 from retas_gpu.model.moments import MOMENTS

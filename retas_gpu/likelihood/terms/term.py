@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,9 +11,8 @@ from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.exposure import Exposure
+from retas_gpu.likelihood.memory import Memory, remembered_in_full
 from retas_gpu.model.model import Model
-
-T = TypeVar("T")
 
 
 class TermSums(NamedTuple):
@@ -53,9 +52,9 @@ class Term:
     def __init__(self, backend: Backend, catalog: Catalog, exposure: Exposure) -> None:
         self.backend, self.space = backend, backend.space
         self.catalog, self.exposure = catalog, exposure
-        self._sums: dict[str, tuple[Hashable, Any]] = {}
+        self._sums: Memory = {}
         # Shared with the grouped copies, as integrals are never approximate.
-        self._integrals: dict[str, tuple[Hashable, Any]] = {}
+        self._integrals: Memory = {}
 
     def sums(self, model: Model, scores: bool, mixed: bool) -> TermSums:
         raise NotImplementedError
@@ -81,14 +80,4 @@ class Term:
     def _remembered_sums(
         self, key: Hashable, scores: bool, compute: Callable[[], TermSums]
     ) -> TermSums:
-        with_scores = self._sums.get("sums", (None,))[0] == (key, True)
-        return remembered(self._sums, "sums", (key, scores or with_scores), compute)
-
-
-def remembered(
-    store: dict[str, tuple[Hashable, Any]], name: str, key: Hashable, compute: Callable[[], T]
-) -> T:
-    if name not in store or store[name][0] != key:
-        store[name] = key, compute()
-    result: T = store[name][1]
-    return result
+        return remembered_in_full(self._sums, "sums", key, scores, compute)

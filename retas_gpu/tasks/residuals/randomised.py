@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from retas_gpu.arrays import Host
+from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood import density
@@ -45,15 +45,17 @@ class Ranker:
         self._rng = np.random.default_rng(seed)
         self.draws = next(k for most, k in _DRAWS_UP_TO.items() if len(self._events) <= most)
 
-    def ranks(self, main_rate: Host) -> tuple[Host, Host]:
-        return self._rank(main_rate, on_meridian=False), self._rank(main_rate, on_meridian=True)
+    def ranks(self, main_rate: Host, phi: Host) -> tuple[Host, Host]:
+        return self._rank(main_rate, phi, False), self._rank(main_rate, phi, True)
 
-    def _rank(self, main_rate: Host, on_meridian: bool) -> Host:
+    def _rank(self, main_rate: Host, phi: Host, on_meridian: bool) -> Host:
         rng, events, model = self._rng, self._events, self._model
         terms = self._likelihood.triggering.terms(model)
-        parts = [self._triggered(term.emitters(model), on_meridian) for term in terms]
-        main = self._main(events, on_meridian)
+        main, profile = self._main(events, on_meridian), model.kernel.profile
         x, y, below_mass = main.x, main.y, main_rate * main.mass
+        # A meridian has at least its event's own intensity, over the kernel's width.
+        least = below_mass + phi * math.exp(profile.marginal.log_peak - profile.log_peak)
+        parts = [self._triggered(term.emitters(model), on_meridian, least) for term in terms]
         level = rng.random(x.shape) * sum((part.mass for part in parts), below_mass)[:, None]
         for part in parts:
             chosen, below_mass = level > below_mass[:, None], below_mass + part.mass
@@ -66,11 +68,12 @@ class Ranker:
             ((kept & below).sum(axis=1) + rng.random(len(x))) / (kept.sum(axis=1) + 1)
         )
 
-    def _triggered(self, term: Emitters, on_meridian: bool) -> _Draws:
+    def _triggered(self, term: Emitters, on_meridian: bool, least: Host) -> _Draws:
         sources, profile, events = term.points, term.kernel.profile, self._events
         pairs = self._backend.pairs(sources, events)
         weighing = replace(term.kernel, profile=profile.marginal if on_meridian else Profile())
-        mass, chosen = self._choose(pairs, weighing)
+        scale = self._backend.space.upload(least / (term.productivity or 1.0))
+        mass, chosen = self._choose(pairs, weighing, scale if on_meridian else None)
         sharpness = self._backend.space.download(pairs.sharpness(profile))[chosen]
         centres = sources.x[chosen], sources.y[chosen]
         x, y = self._scatter(profile, centres, sharpness, events, on_meridian)
@@ -106,10 +109,10 @@ class Ranker:
         x, y = self._scatter(kernels.profile, centres, sharpness, events, on_meridian)
         return _Draws(mass, x, np.where(kept, y, np.nan))
 
-    def _choose(self, pairs: Pairs, kernel: PairKernel) -> tuple[Host, Host]:
+    def _choose(self, pairs: Pairs, kernel: PairKernel, scale: Array = None) -> tuple[Host, Host]:
         space = self._backend.space
         uniforms = np.sort(self._rng.random((len(pairs.targets), self.draws)), axis=1)
-        parents = for_parents(self._backend, pairs, kernel, self._tolerance).parents(
+        parents = for_parents(self._backend, pairs, kernel, self._tolerance, scale).parents(
             kernel, space.upload(uniforms), largest=False
         )
         return space.download(parents.total), space.download(parents.drawn)

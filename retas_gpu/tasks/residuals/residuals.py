@@ -130,9 +130,8 @@ def residuals(
         else:
             lags = require_count("lags", lags, most=len(observed) - 1)
         loose = min(_LOOSER * checked_tolerance(tolerance), 0.01)
-        intensity = intensity_at_events(
-            likelihood, model, sums_within(likelihood, model, loose)[0].phi
-        )
+        phi = sums_within(likelihood, model, loose)[0].phi
+        intensity = intensity_at_events(likelihood, model, phi)
         ranks: tuple[Host | None, Host | None]
         if model.spatial is None:
             ranks, method = (None, None), "time only"
@@ -140,7 +139,10 @@ def residuals(
             ranks, method = exact_ranks(likelihood, model, intensity.main_rate), "exact"
         else:
             ranker = Ranker(likelihood, model, seed, tolerance)
-            ranks = ranker.ranks(intensity.main_rate)
+            ranks = ranker.ranks(
+                intensity.main_rate,
+                likelihood.space.download(phi)[observed.scored[likelihood.targets]],
+            )
             method = f"V and W are randomised ranks among {ranker.draws} draws, seed {seed}"
         if unscored := observed.n_below_completeness:
             method += f"; {unscored:,} more are below the completeness of their time"
