@@ -39,7 +39,9 @@ def run_every_kernel(catalog: rg.Catalog) -> None:
         allowed, uniforms = space.upload(0.3 * phi), space.upload(np.full((len(phi), 1), 0.5))
         for mixed in (False, True):
             triggering.sums(gaussian, mixed=mixed)
-            triggering.grouped(poisson, allowed).sums(poisson, mixed=mixed)
+            grouped = triggering.grouped(poisson, allowed)
+            grouped.sums(poisson, mixed=mixed)
+            grouped.ordinary.bent_sums(poisson, mixed)
         term.pairs.parents(term.kernel(gaussian), uniforms)
         term.pairs.grouped(term.kernel(power_law), allowed).parents(
             term.kernel(power_law), uniforms

@@ -11,6 +11,7 @@ from retas_gpu.arrays import Host
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.interface import demo
+from retas_gpu.likelihood.expansion import Expansion
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.incompleteness import ShortTermIncompleteness
 from retas_gpu.model.model import Model
@@ -59,6 +60,8 @@ def checks(catalog: Catalog, every_kernel: bool) -> dict[str, tuple[Check, float
         "ruptures, taper, mc(t)": (partial(_gradient, _ALL_TERMS, catalog), 1e-9),
         "grouped sums": (partial(_sums, catalog, True, False), 1e-4),
         "grouped sums, mixed": (partial(_sums, catalog, True, True), 1e-4),
+        "second derivatives": (partial(_bends, catalog, False), 1e-3),
+        "second derivatives, mixed": (partial(_bends, catalog, True), 1e-3),
         "grouped parents": (partial(_largest_terms, catalog), 1e-9),
     }
     return usual | others if every_kernel else usual
@@ -78,6 +81,14 @@ def _sums(catalog: Catalog, grouped: bool, mixed: bool, backend: Any) -> Host:
             triggering = triggering.grouped(POWER_LAW, 1e-6 * phi)
         phi = triggering.sums(POWER_LAW, mixed=mixed and engine.name != "plain").phi
         return engine.space.download(phi)
+
+
+def _bends(catalog: Catalog, mixed: bool, backend: Any) -> Host:
+    with use_backend(backend) as engine:
+        term = Likelihood(engine, catalog).triggering.ordinary
+        term = term.grouped(POWER_LAW, 1e-6 * term.sums(POWER_LAW, False, False).phi)
+        bends = Expansion.of(term, POWER_LAW, mixed and engine.name != "plain").bends
+        return engine.space.download(bends)
 
 
 def _largest_terms(catalog: Catalog, backend: Any) -> Host:

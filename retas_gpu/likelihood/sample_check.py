@@ -1,4 +1,4 @@
-"""How far grouped sums are off, from exact sums at a sample of the targets."""
+"""How far grouped sums are off, and their bias, from exact sums at a sample of the targets."""
 
 import math
 
@@ -6,20 +6,68 @@ import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import TINY
+from retas_gpu.likelihood.expansion import position
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.triggering import TriggerSums
 from retas_gpu.model.model import Model
 
 SAMPLE = 1024
 _ROUNDED_CHANCE = 1e-6
 # What one group may be off by, as a share of the intensity and per unit of tolerance, at first.
-_SHARE_PER_TOLERANCE = 3.0
+_SHARE_PER_TOLERANCE = 5.0
 # Trials aim at this part of the tolerance. The share that gives an error goes as this power of it.
-_TRIALS, _AIM, _SHARE_BY_ERROR = 3, 0.9, 1.4
+_TRIALS, _AIM, _SHARE_BY_ERROR = 3, 0.85, 1.8
+
+
+class Bias:
+    """Groups err mostly to one side, which in a large catalog adds up. One factor on all targets,
+    and one shift of each score, make the sums right on average at the sample."""
+
+    def __init__(
+        self, likelihood: Likelihood, model: Model, grouped: TriggerSums, mixed: bool = False
+    ) -> None:
+        self._space, self._anchor = likelihood.space, model
+        rows, triggering = likelihood.sample(SAMPLE)
+        xp, chosen = self._space.xp, self._space.upload(rows, "int64")
+        exact = triggering.sums(model, grouped.scores is not None, mixed)
+        phi, floor = (
+            xp.take(a, chosen) for a in (grouped.phi, main_shock_rate(likelihood, model) + TINY)
+        )
+        # Each target counts by its chance of being an aftershock, as in the gradient.
+        wanted = exact.phi / (exact.phi + floor)
+        factor = (xp.sum(wanted) + TINY) / (xp.sum(phi / (exact.phi + floor)) + TINY)
+        # Where φ is nothing beside the background, there is nothing to correct.
+        known = xp.abs(factor - 1) < 0.5
+        self._factor = float(self._space.download(xp.where(known, factor, 1.0)))
+        if grouped.scores is not None:
+            found, scores = (
+                factor * phi / (factor * phi + floor),
+                xp.take(grouped.scores, chosen, axis=1),
+            )
+            missing = xp.sum(exact.scores * wanted - scores * found, axis=1)
+            tilt = xp.where(known, missing / (xp.sum(found) + TINY), 0.0)
+            self._tilt = self._space.download(tilt) * _slopes(model)
+
+    def removed(self, model: Model, grouped: TriggerSums) -> TriggerSums:
+        """From sums through the same groups; with scores, also at models near the first."""
+        if grouped.scores is None:
+            return TriggerSums(grouped.phi * self._factor, None)
+        parameters = model.trigger_parameters
+        moved = position(parameters, model) - position(parameters, self._anchor)
+        phi = grouped.phi * (self._factor * float(np.exp(self._tilt @ moved)))
+        return TriggerSums(
+            phi, grouped.scores + self._space.upload(self._tilt / _slopes(model))[:, None]
+        )
+
+
+def _slopes(model: Model) -> Host:
+    values = model.params
+    return np.array([p.slope(values[p.name]) for p in model.trigger_parameters])
 
 
 def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
     """The error in the log-likelihood per event, from exact sums at evenly spaced targets: the
-    size of its estimate, plus two standard errors."""
+    size of its estimate, plus three standard errors."""
     download, (rows, exact) = likelihood.space.download, _exact_sample(likelihood, model)
     aftershock, found = (download(a)[rows] for a in (likelihood.aftershock(model, phi), phi))
     floor = download(main_shock_rate(likelihood, model))[rows] + TINY
@@ -32,34 +80,42 @@ def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
 
 
 def tried_share(
-    likelihood: Likelihood, model: Model, tolerance: float, intensity: Array, mixed: bool
+    likelihood: Likelihood,
+    model: Model,
+    tolerance: float,
+    intensity: Array,
+    scores: bool,
+    mixed: bool,
 ) -> float:
     """What one group may be off by, found on the sample alone. The groups' errors add up, and there
-    are more of them in a larger catalog."""
-    space, (rows, exact) = likelihood.space, _exact_sample(likelihood, model)
+    are more of them in a denser catalog. Their mean does not count, as `Bias` takes it off."""
+    space, (rows, exact) = likelihood.space, _exact_sample(likelihood, model, scores)
     marked = -(space.download(intensity) + TINY)
     scale = marked[rows] = -marked[rows]
     share = _SHARE_PER_TOLERANCE * tolerance
     for _ in range(_TRIALS):
         grouped = likelihood.triggering.grouped(model, space.upload(share * marked))
         sums = grouped.sums(model, scores=False, mixed=mixed)
-        error = _per_event(likelihood, (space.download(sums.phi)[rows] - exact) / scale)
+        errors = (space.download(sums.phi)[rows] - exact) / scale
+        error = _per_event(likelihood, errors - errors.mean())
         if not error > _AIM * tolerance:
             break
         share *= (_AIM**2 * tolerance / error) ** _SHARE_BY_ERROR
     return share
 
 
-def _exact_sample(likelihood: Likelihood, model: Model) -> tuple[Host, Host]:
+def _exact_sample(likelihood: Likelihood, model: Model, scores: bool = False) -> tuple[Host, Host]:
+    """With `scores`, those are summed along, and kept for whoever asks next."""
     rows, triggering = likelihood.sample(SAMPLE)
-    return rows, likelihood.space.download(triggering.sums(model, scores=False).phi)
+    return rows, likelihood.space.download(triggering.sums(model, scores).phi)
 
 
 def _per_event(likelihood: Likelihood, errors: Host) -> float:
     """From the errors in the log-likelihood at the sample."""
     targets = likelihood.scored_targets.shape[0]
-    spread = errors.std() * math.sqrt(max(1 / len(errors) - 1 / targets, 0.0))
-    return float(abs(errors.mean()) + 2 * spread) * targets / len(likelihood.catalog)
+    with np.errstate(over="ignore"):
+        spread = errors.std() * math.sqrt(max(1 / len(errors) - 1 / targets, 0.0))
+    return float(abs(errors.mean()) + 3 * spread) * targets / len(likelihood.catalog)
 
 
 def main_shock_rate(likelihood: Likelihood, model: Model) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from retas_gpu.arrays import Array, Host
+from retas_gpu.arrays import Array
 from retas_gpu.backends.contracts import TINY, PairKernel, PairSums
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.pairs import Pairs
@@ -20,7 +20,7 @@ from retas_gpu.likelihood.expansion import (
     shaping_parameters,
 )
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.sample_check import SAMPLE, main_shock_rate, sampled_error, tried_share
+from retas_gpu.likelihood.sample_check import Bias, main_shock_rate, sampled_error, tried_share
 from retas_gpu.likelihood.terms.ruptures import layout_of
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.model import Model
@@ -97,29 +97,14 @@ class Summation:
 
 
 class _Rough(Summation):
-    """Loose groups err mostly to one side, which in a large catalog moves the maximum by many
-    standard errors. One correction for all targets, from exact sums at the sample, undoes most."""
+    """Loose groups, less their bias."""
 
     def __init__(self, likelihood: Likelihood, anchor: Model, mixed: bool, hint: Array) -> None:
         allowed = _ROUGH_SHARE * _intensity(likelihood, anchor, hint)
         super().__init__(likelihood.triggering.grouped(anchor, allowed), mixed)
-        self.exact, self._space, self._anchor = False, likelihood.space, anchor
+        self.exact, self._anchor = False, anchor
         self._expansion: Expansion | None = None
-        rows, triggering = likelihood.sample(SAMPLE)
-        xp, chosen = self._space.xp, self._space.upload(rows, "int64")
-        exact, loose = triggering.sums(anchor, mixed=mixed), self._uncorrected(anchor)
-        phi, scores = xp.take(loose.phi, chosen), xp.take(loose.scores, chosen, axis=1)
-        floor = xp.take(main_shock_rate(likelihood, anchor), chosen) + TINY
-        # Each target counts by its chance of being an aftershock, as in the gradient.
-        wanted = exact.phi / (exact.phi + floor)
-        factor = (xp.sum(wanted) + TINY) / (xp.sum(phi / (exact.phi + floor)) + TINY)
-        found = factor * phi / (factor * phi + floor)
-        missing = xp.sum(exact.scores * wanted - scores * found, axis=1)
-        # Where φ is nothing beside the background, there is nothing to correct.
-        known = xp.abs(factor - 1) < 0.5
-        self._factor = float(self._space.download(xp.where(known, factor, 1.0)))
-        tilt = xp.where(known, missing / (xp.sum(found) + TINY), 0.0)
-        self._tilt = self._space.download(tilt) * _slopes(anchor)
+        self._bias = Bias(likelihood, anchor, self._uncorrected(anchor), mixed)
 
     def _uncorrected(self, model: Model) -> TriggerSums:
         """Each sum also serves the models near it, and most of a search's steps are short."""
@@ -129,11 +114,7 @@ class _Rough(Summation):
         return self._triggering.with_ordinary(model, self._expansion(model))
 
     def __call__(self, model: Model) -> TriggerSums:
-        loose, parameters = self._uncorrected(model), model.trigger_parameters
-        moved = position(parameters, model) - position(parameters, self._anchor)
-        factor = self._factor * float(np.exp(self._tilt @ moved))
-        tilt = self._space.upload(self._tilt / _slopes(model))[:, None]
-        return TriggerSums(loose.phi * factor, loose.scores + tilt)
+        return self._bias.removed(model, self._uncorrected(model))
 
     def reaches(self, model: Model) -> bool:
         return _drift(self._anchor, model) < _ROUGH_REACH
@@ -160,11 +141,12 @@ class _Anchored(Summation):
 
         accurate = checked.terms.ordinary.sums(anchor, True, checked.mixed)
         self._expansion = AccurateExpansion(likelihood.space, anchor, accurate, loose)
-        self._tolerance = tolerance
+        self._tolerance, self._bias = tolerance, checked.bias
         self._found: tuple[Model, TriggerSums, float] | None = None
 
     def __call__(self, model: Model) -> TriggerSums:
-        return self._triggering.with_ordinary(model, self._expansion(model))
+        sums = self._triggering.with_ordinary(model, self._expansion(model))
+        return self._bias.removed(model, sums) if self._bias else sums
 
     def reaches(self, model: Model) -> bool:
         return _drift(self._anchor, model) < _EXPANSION_REACH
@@ -221,10 +203,12 @@ def sums_within(
 
 
 class _Checked(NamedTuple):
-    """Terms that are within a tolerance at one model, in that precision, and their sums there."""
+    """Terms that are within a tolerance at one model, in that precision and less that bias, and
+    their sums there."""
 
     terms: Triggering
     mixed: bool
+    bias: Bias | None
     sums: TriggerSums
     error: float
 
@@ -242,11 +226,12 @@ def _checked_groups(
         if intensity is None:
             intensity = _intensity(likelihood, model, None)
         mixed = mixed and _float32_serves(likelihood, model, tolerance, intensity)
-        share = tried_share(likelihood, model, tolerance, intensity, mixed)
+        share = tried_share(likelihood, model, tolerance, intensity, scores, mixed)
         for _ in range(_TIGHTENINGS):
             grouped = triggering.grouped(model, share * intensity)
             sums = grouped.sums(model, scores, mixed)
-            floor = main_shock_rate(likelihood, model)
+            bias = Bias(likelihood, model, sums)
+            sums, floor = bias.removed(model, sums), main_shock_rate(likelihood, model)
             error = sampled_error(likelihood, model, sums.phi)
             if not math.isfinite(error) or _any_not_finite(likelihood.backend, sums.phi):
                 if not mixed:
@@ -254,10 +239,10 @@ def _checked_groups(
             elif error > tolerance:
                 share /= max(_TIGHTER, (4 * error / tolerance) ** 1.5)
             elif not _overrated(likelihood.backend, intensity, sums.phi + floor):
-                return _Checked(grouped, mixed, sums, error)
+                return _Checked(grouped, mixed, bias, sums, error)
             mixed, found = False, sums.phi + floor
             intensity = likelihood.space.xp.where(found < intensity, found, intensity)
-    return _Checked(triggering, False, triggering.sums(model, scores), 0.0)
+    return _Checked(triggering, False, None, triggering.sums(model, scores), 0.0)
 
 
 def _float32_serves(
@@ -336,11 +321,6 @@ def _overrated(backend: Backend, assumed: Array, found: Array) -> bool:
     xp = backend.space.xp
     ratio = assumed / (found + TINY + 1e-6 * assumed)
     return bool(backend.space.download((xp.mean(ratio) > 2) | (xp.max(ratio) > 1000)))
-
-
-def _slopes(model: Model) -> Host:
-    values = model.params
-    return np.array([p.slope(values[p.name]) for p in model.trigger_parameters])
 
 
 def _drift(anchor: Model, model: Model) -> float:

@@ -48,7 +48,8 @@ def test_the_machine_code_of_the_pair_loops(file, kernel, architecture, tmp_path
     assert loops[f"{kernel}_mixed"]
     assert all(sum(bool(FLOAT64.match(line)) for line in loop) > 30 for loop in loops[kernel])
     assert not [line for loop in loops[f"{kernel}_mixed"] for line in loop if FLOAT64.match(line)]
-    assert max(map(len, loops[kernel] + loops[f"{kernel}_mixed"])) <= card.INSTRUCTIONS_PER_PAIR
+    budget = card.INSTRUCTIONS_PER_PAIR * pairs._COST_IN_PAIRS[kernel.removeprefix("grouped_")]
+    assert max(map(len, loops[kernel] + loops[f"{kernel}_mixed"])) <= budget
 
 
 def test_without_volatile_the_mixed_loop_would_convert_its_parameters(tmp_path):

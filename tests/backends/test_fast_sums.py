@@ -265,7 +265,7 @@ def test_a_sum_that_is_nothing_beside_the_background_does_not_fail_the_check():
 @pytest.mark.parametrize("name", ["clusters", "p below 1", "taper", "ruptures"])
 def test_rough_sums_are_corrected_for_their_bias(name, always_grouped, monkeypatch):
     model, catalog, _ = geometry(name)
-    monkeypatch.setattr(summation, "SAMPLE", len(catalog.t))
+    monkeypatch.setattr(sample_check, "SAMPLE", len(catalog.t))
     with use_backend("numba") as engine:
         likelihood = Likelihood(engine, catalog, b=1.0)
         rough = summation.summation(likelihood, model, summation.Accuracy(None))
@@ -278,6 +278,16 @@ def test_rough_sums_are_corrected_for_their_bias(name, always_grouped, monkeypat
         return max(abs(found.gradient[k] - exact.gradient[k]) * v for k, v in model.params.items())
 
     assert bias(corrected) < bias(loose) / 4
+
+
+@pytest.mark.parametrize("name", ["clusters", "p below 1"])
+def test_accurate_sums_are_corrected_for_their_bias_too(name, always_grouped, monkeypatch):
+    model, catalog, exact = geometry(name)
+    corrected = np.abs(scaled_gradient(model, catalog, tolerance=1e-4, backend="numba") - exact)
+    monkeypatch.setattr(sample_check.Bias, "removed", lambda self, model, sums: sums)
+    monkeypatch.setattr(summation, "sampled_error", lambda *_: 0.0)
+    plain = np.abs(scaled_gradient(model, catalog, tolerance=1e-4, backend="numba") - exact)
+    assert corrected.sum() < plain.sum() / 2
 
 
 def test_a_search_holds_one_set_of_groups_at_a_time(always_grouped, monkeypatch):
@@ -294,7 +304,7 @@ def test_a_search_holds_one_set_of_groups_at_a_time(always_grouped, monkeypatch)
     assert len(made) > 1
 
 
-def test_a_large_fit_starts_from_a_fit_of_its_first_events(monkeypatch):
+def test_a_large_fit_starts_from_a_fit_of_a_sample(monkeypatch):
     catalog = simulated(BASE, 4000)
     options = {"renewal": "exponential", "spatial": "power-law", "background": "uniform"}
     plain = rg.fit(catalog, **options)

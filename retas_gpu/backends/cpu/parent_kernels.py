@@ -7,6 +7,8 @@ looked into in float64, so the likeliest parent is exact.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from retas_gpu.arrays import Host
 from retas_gpu.backends.cpu.batches import LOG_TERM, term_of
 from retas_gpu.backends.cpu.grouped_kernels import Scratch, gathered, log_terms
@@ -145,7 +147,7 @@ def _scaled_terms(job: LatticeJob, i: int, slots: int, sums: Scratch, own: Paren
             log_term = load(sums.batch, (LOG_TERM, j), zero)
             store(own.terms, start + j, log_term)
             top = maximum(top, log_term)
-    log_unit, own.running[0] = float(lane_max(top)), 0.0
+    log_unit, own.running[0] = lane_max(top), 0.0
     if log_unit == -math.inf:
         return 0.0
     long = long_zeros(own.terms[0])
@@ -153,7 +155,7 @@ def _scaled_terms(job: LatticeJob, i: int, slots: int, sums: Scratch, own: Paren
         store(own.terms, j, term_of(load(own.terms, j, long) - log_unit))
     for n in range(slots // lanes):
         own.running[n + 1] = own.running[n] + lane_sum(load(own.terms, n * lanes, zero))
-    return float(exp(log_unit))
+    return float(exp(np.float64(log_unit)))
 
 
 @inlined

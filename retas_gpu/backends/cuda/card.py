@@ -15,7 +15,7 @@ _log = logging.getLogger("retas_gpu")
 FILES = ("probe", "pairs", "lattice", "time_sums", "outlines", "chain", "region", "branching")
 OPTIONS = ("--std=c++17",)
 INSTRUCTIONS_PER_PAIR = 400
-"""No compiled loop over pairs is longer, which a test checks."""
+"""No compiled loop over pairs is longer for each term that it counts as. A test checks that."""
 _INSTRUCTIONS_PER_LAUNCH = 25 * 10**9
 """A second for a card of 8 multiprocessors and 50 GFLOPS in float64. Watchdogs allow two."""
 _FEWEST_MULTIPROCESSORS = 8

@@ -25,6 +25,7 @@ _USUAL_REACH, _TILE_FACTOR, _TILE_PAIRS = 100.0, 2.0, 10 * TILE
 _CHUNK, SCAN_RADIX = 32, 16
 # A generous count of the terms that a target sums through a lattice.
 _TERMS_IN_LATTICE = 16_384
+_COST_IN_PAIRS = {"sums": 1, "products": 2, "parents": 3}
 _FLOATS_PER_SOURCE = 9
 
 
@@ -46,7 +47,7 @@ class CudaGroupedPairs(GroupedPairs):
         if name == "sums" and needs_products(arrays[0]):
             name = "products"
         kernel = f"lattice.grouped_{name}{'_mixed' * mixed}"
-        cost = min(job.groups.sources, _TERMS_IN_LATTICE) * (1 if name == "sums" else 3)
+        cost = min(job.groups.sources, _TERMS_IN_LATTICE) * _COST_IN_PAIRS[name]
         self.space.for_each(kernel, self.count, cost, *inputs, rows, *arrays)
 
 

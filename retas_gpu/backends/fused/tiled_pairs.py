@@ -132,7 +132,7 @@ class TiledPairs(Pairs):
 
     @cached_property
     def _neighbourly_targets(self) -> tuple[Array, Array]:
-        return tiling.neighbourly(self.space, self.targets)
+        return tiling.neighbourly(self.space, self.targets, len(self.sources))
 
     def _staged(self, kernel: PairKernel) -> Staged:
         xp, profile = self.space.xp, kernel.profile

@@ -11,7 +11,8 @@ from retas_gpu.backends.space import Space
 TILE = 64
 SQUAD = 16
 """Near targets that go through a lattice together on the CPU, one in each lane of float32."""
-# Near targets among this many in a row need much the same sources, recent ones too.
+# Near targets need much the same sources, recent ones too, if at most this many sources or targets
+# come between them.
 _SLAB = 2048
 NODE_FIELDS = ("west", "east", "south", "north", "earliest", "least_sharpness")
 
@@ -59,11 +60,12 @@ def by_place(points: Points) -> Tiling:
     return Tiling(order, np.array(nodes), np.array(links))
 
 
-def neighbourly(space: Space, targets: Points) -> tuple[Array, Array]:
+def neighbourly(space: Space, targets: Points, sources: int = 0) -> tuple[Array, Array]:
     """Rows t, x and y with near targets side by side, and their order. The last is repeated to fill
     a squad."""
     count = len(targets)
-    size = min(_SLAB, 1 << (count - 1).bit_length())
+    slab = max(_SLAB * count // max(sources, count), 4 * SQUAD)
+    size = 1 << (min(slab, count) - 1).bit_length()
     groups = np.arange(count + -count % size).reshape(-1, size)
     while (size := groups.shape[1]) > SQUAD:
         x, y = (np.take(a, groups, mode="clip") for a in (targets.x, targets.y))

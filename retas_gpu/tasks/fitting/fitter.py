@@ -238,7 +238,7 @@ class Fitter:
         factors: Sequence[float] = _WIDTH_FACTORS if several else (1.0,)
         kernels = [model.spatial.with_width(width * factor).updated(given) for factor in factors]
         guesses = [replace(model, spatial=kernel) for kernel in dict.fromkeys(kernels)]
-        return [starts.from_early_events(self._search, guess).updated(given) for guess in guesses]
+        return [starts.from_pilot(self._search, guess).updated(given) for guess in guesses]
 
     def _null_loglik(self, point: Point) -> float:
         if self._etas and not (self._alternate or self._rough_etas):

@@ -49,11 +49,11 @@ class Search:
         # Rough sums hide a smaller gain than this in their own error.
         self._rough_gain = max(1e-2, 2e-6 * len(catalog))
 
-    def on(self, catalog: Catalog) -> "Search":
+    def on(self, catalog: Catalog, fixed: Mapping[str, float]) -> "Search":
         """The same search on other events, unobserved."""
         own = self.likelihood
         likelihood = Likelihood(own.backend, catalog, b=own.b, orphans=own.orphans)
-        return Search(likelihood, self.fixed, self._wanted, lambda *_: None)
+        return Search(likelihood, fixed, self._wanted, lambda *_: None)
 
     def coordinates(self, model: Model) -> Coordinates:
         parameters = model.bounded(self.likelihood.catalog.resolution, self._extent)

@@ -20,8 +20,8 @@ from retas_gpu.tasks.fitting.search import Search
 _TEMPORAL_EVENTS = 1500
 # Without places, a time-only fit may run to extremes that would be poor starts.
 _PLAUSIBLE = {"delta": (0.5, 1.8), "c": (1e-3, 0.1), "p": (0.95, 2.0)}
-_RECENT = 10
-_PILOT_DIVISOR, _FEWEST_IN_PILOT = 8, 4000
+_RECENT, _EVENTS_LOOKED_AT = 10, 20_000
+_LEAST_STRIDE, _FEWEST_IN_PILOT, _MOST_IN_PILOT = 8, 4000, 32_000
 
 
 def temporal_start(backend: Backend, catalog: Catalog) -> dict[str, float]:
@@ -32,16 +32,27 @@ def temporal_start(backend: Backend, catalog: Catalog) -> dict[str, float]:
     return _plausible(search.maximise(guess, gain=0.1).point.model.params)
 
 
-def from_early_events(search: Search, model: Model) -> Model:
-    """A rough fit of a large catalog's first events, which starts from a fit of their first."""
+def from_pilot(search: Search, model: Model) -> Model:
+    """A rough ETAS fit of a large catalog in which all events trigger, but only one in several is
+    scored. Those follow the same model at that share of its rates."""
     catalog = search.likelihood.catalog
-    early = catalog.until(catalog.t[catalog.scored][len(catalog) // _PILOT_DIVISOR])
-    if len(early) < _FEWEST_IN_PILOT or 2 * len(early.t) > len(catalog.t):
+    stride = max(_LEAST_STRIDE, len(catalog) // _MOST_IN_PILOT)
+    if len(catalog) < stride * _FEWEST_IN_PILOT:
         return model
-    pilot = search.on(early)
-    start = from_early_events(pilot, replace(model, ruptures=None))
-    found = pilot.maximise(start, gain=1.0, rough=True).point
-    return model.updated(found.model.params) if found.finite else model
+    thinned = replace(catalog, inside=catalog.scored & (np.cumsum(catalog.scored) % stride == 0))
+    start = replace(model, renewal=Exponential(model.renewal.mean), ruptures=None)
+    start = _at_rate(start, 1 / stride)
+    fixed = {name: value for name, value in start.params.items() if name in search.fixed}
+    found = search.on(thinned, fixed).maximise(start, gain=1.0, rough=True).point
+    if not found.finite:
+        return model
+    values = _at_rate(found.model, stride).params
+    values["scale"] *= model.params["scale"] / model.renewal.mean
+    return model.updated(values)
+
+
+def _at_rate(model: Model, factor: float) -> Model:
+    return model.updated({"K": model.params["K"] * factor, "scale": model.params["scale"] / factor})
 
 
 def balanced(model: Model, catalog: Catalog) -> Model:
@@ -74,9 +85,13 @@ def _balancing_K(model: Model, catalog: Catalog) -> float:
 def aftershock_distance(catalog: Catalog) -> float:
     """A typical offset: how close the closer events come to one of the few before them."""
     x, y = catalog.places
-    nearest: Host = np.full(len(x), np.inf)
-    for lag in range(1, min(_RECENT, len(x) - 1) + 1):
-        nearest[lag:] = np.minimum(nearest[lag:], np.hypot(x[lag:] - x[:-lag], y[lag:] - y[:-lag]))
+    # The more events there are, the more come between a parent and its child.
+    stride = len(x) // _EVENTS_LOOKED_AT + 1
+    rows = np.arange(0, len(x), stride)
+    nearest: Host = np.full(len(rows), np.inf)
+    for lag in range(1, min(_RECENT * stride, len(x) - 1) + 1):
+        distance = np.hypot(x[rows] - x[rows - lag], y[rows] - y[rows - lag])
+        nearest = np.where(rows >= lag, np.minimum(nearest, distance), nearest)
     apart = nearest[np.isfinite(nearest) & (nearest > 0)]
     return float(np.quantile(apart, 0.35)) if apart.size else max(catalog.resolution)
 
