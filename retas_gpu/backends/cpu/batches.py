@@ -11,6 +11,7 @@ from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import TINY
 from retas_gpu.backends.cpu.lane_math import exp, log
 from retas_gpu.backends.cpu.lanes import (
+    LONG,
     WIDTH,
     is_float32,
     lane_count,
@@ -31,7 +32,7 @@ Vector = Any
 TERM, M, INVERSE_LAG, LOG_LAG, S0, S1, S0_M, GAP = range(len(MOMENTS))
 """Rows of a batch. The first holds the log of the term until `put_terms`."""
 LOG_TERM = TERM
-BATCH_SHAPE = (len(MOMENTS), 2 * RUN + 16)
+BATCH_SHAPE = (len(MOMENTS), 2 * RUN + (2 * LONG + 2) * WIDTH)
 _FACTORS = len(MOMENTS) - 1
 TOTALS_SHAPE = (len(SECOND_MOMENTS), 2 * WIDTH)
 # Products of a smaller term would be subnormal in float32, and those are very slow.

@@ -24,6 +24,7 @@ from retas_gpu.backends.cpu.lanes import (
     lane_max,
     lane_sum,
     load,
+    long_zeros,
     maximum,
     narrow,
     store,
@@ -82,8 +83,11 @@ def _gather(
 
 
 @inlined
-def _log_terms(k: PairConstants, batch: Host, size: int, zero: Vector, scored: bool) -> None:
+def _log_terms(k: PairConstants, batch: Host, size: int, scored: bool) -> None:
     """From what `_gather` left: the log amplitude, the gap, zx and zy."""
+    zero = long_zeros(batch[0, 0])
+    for row in (LOG_TERM, GAP, S0, S1):
+        store(batch, (row, size), zero)
     for j in range(0, size, lane_count(zero)):
         put_lag(k, batch, j, load(batch, (GAP, j), zero), load(batch, (LOG_TERM, j), zero), scored)
     for j in range(0, size, lane_count(zero)):
@@ -125,8 +129,8 @@ def sums(
             )
             if size == 0:
                 break
-            _log_terms(k, batch, size, zero, scored)
-            put_terms(batch, size, zero)
+            _log_terms(k, batch, size, scored)
+            put_terms(batch, size, long_zeros(batch[0, 0]))
             add_moments(k, batch, batch[M], size, zero, scored, totals)
             total = lane_sum(load(totals, (0, 0), zero))
         write_scores(totals, zero, scores, out, row)
@@ -194,7 +198,7 @@ def parents(
             )
             if size == 0:
                 break
-            _log_terms(k, batch, size, zero, False)
+            _log_terms(k, batch, size, False)
             batch_sum = batch_top = zero
             for j in range(0, size, lanes):
                 term = exp(load(batch, (LOG_TERM, j), zero))
