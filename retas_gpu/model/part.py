@@ -55,4 +55,5 @@ class Part:
 
     def updated(self, values: dict[str, float]) -> Self:
         """A copy with those of `values` that belong to this part."""
-        return replace(self, **{name: values[name] for name in self.params if name in values})
+        own = {p.name: values[p.name] for p in self.PARAMETERS if p.name in values}
+        return replace(self, **own) if own else self

@@ -1,7 +1,6 @@
 """The numba back end: splits each primitive into tasks for the threads."""
 
 import math
-import threading
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import ChainPass, Domain, OutlinePoints, Points
 from retas_gpu.backends.cpu import (
-    batches,
     chain_kernels,
     grouped_kernels,
     outline_kernels,
@@ -18,16 +16,14 @@ from retas_gpu.backends.cpu import (
     parent_kernels,
     region_kernels,
     residual_kernels,
+    scratch,
     time_kernels,
 )
 from retas_gpu.backends.cpu.clock import scratch_for
 from retas_gpu.backends.cpu.gamma_chain import GammaChain
-from retas_gpu.backends.cpu.lanes import LONG, WIDTH
-from retas_gpu.backends.cpu.lattice_walk import FETCHED_ROWS
-from retas_gpu.backends.cpu.runtime import run_all, run_ranges
-from retas_gpu.backends.cpu.walk import STACK_DEPTH
+from retas_gpu.backends.cpu.lanes import WIDTH
+from retas_gpu.backends.cpu.runtime import per_thread, run_all, run_ranges
 from retas_gpu.backends.fused import time_sums
-from retas_gpu.backends.fused.cells import RUN_BASE
 from retas_gpu.backends.fused.constants import constants_of
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeJob, LatticeTargets
 from retas_gpu.backends.fused.lattice import Groups
@@ -40,7 +36,6 @@ from retas_gpu.backends.fused.stretched_chain import (
     StretchedChain,
 )
 from retas_gpu.backends.fused.tiled_pairs import Lags, Staged, TiledPairs
-from retas_gpu.backends.fused.tiling import SQUAD, TILE
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
@@ -51,36 +46,23 @@ from retas_gpu.model.profile import Profile
 from retas_gpu.model.renewal import Renewal
 
 # Tasks last from a fraction of a millisecond (starting one costs microseconds) to about 0.1 s.
-_TARGETS_PER_TASK = 256
+_TARGETS_PER_TASK, _PAIRS_PER_TASK = 256, 2**18
 _POINTS_PER_TASK = 2048
 _TASKS_PER_TIME_SUM = 2
 
 
 class CpuPairs(TiledPairs):
     def _launch(self, name: str, staged: Staged, *arrays: Array, mixed: bool = False) -> None:
-        precision = np.float32 if mixed else np.float64
-        width = staged.columns.shape[1]
+        width, precision = staged.columns.shape[1], np.float32 if mixed else np.float64
+        room = per_thread(lambda: scratch.for_every_pair(width, precision, name == "parents"))
 
         def task(first: int, last: int) -> None:
-            if name not in ("sums", "parents"):
-                getattr(residual_kernels, name)(first, last, *staged[:3], *arrays)
-                return
-            scratch = [
-                np.empty((STACK_DEPTH, 2)),
-                aligned_empty(batches.BATCH_SHAPE, precision),
-                np.empty(batches.BATCH_SHAPE[1], np.int64),
-            ]
-            if name == "parents":
-                origins, cumulative = (
-                    np.empty(width // WIDTH, np.int64),
-                    np.empty((width // TILE + 2, 2)),
-                )
-                scratch += [np.empty(width, precision), origins, cumulative]
+            if name in ("sums", "parents"):
+                getattr(pair_kernels, name)(first, last, *staged, *room(), *arrays)
             else:
-                scratch.append(np.zeros(batches.TOTALS_SHAPE))
-            getattr(pair_kernels, name)(first, last, *staged, *scratch, *arrays)
+                getattr(residual_kernels, name)(first, last, *staged[:3], *arrays)
 
-        run_ranges(task, len(self.targets), _TARGETS_PER_TASK)
+        run_ranges(task, len(self.targets), max(_TARGETS_PER_TASK, _PAIRS_PER_TASK // width))
 
     def _grouped(self, groups: Groups, targets: LatticeTargets) -> GroupedPairs:
         return CpuGroupedPairs(self.space, groups, targets, len(self.targets))
@@ -102,49 +84,15 @@ class CpuPairs(TiledPairs):
 
 class CpuGroupedPairs(GroupedPairs):
     def _launch(self, name: str, job: LatticeJob, *arrays: Array, mixed: bool = False) -> None:
-        # A squad sums at most a slot per source. Pages that are never touched cost nothing.
-        longest, own = _room_for(job.groups.sources), threading.local()
         drawing = name == "parents"
         kernel = parent_kernels.parents if drawing else grouped_kernels.sums
-
-        def task(first: int, last: int) -> None:
-            if not hasattr(own, "scratch"):
-                own.scratch = [
-                    _squad_scratch(longest, np.float32 if mixed or drawing else np.float64)
-                ]
-                own.scratch += [_parent_scratch(longest)] if drawing else []
-            kernel(first, last, job, *own.scratch, *arrays)
-
-        run_ranges(task, len(job.targets.order), _TARGETS_PER_TASK)
-
-
-def _room_for(slots: int) -> int:
-    """Rows that are an odd number of cache lines long do not evict each other."""
-    return (slots // (2 * SQUAD) + LONG) * 2 * SQUAD + SQUAD
-
-
-def _squad_scratch(slots: int, precision: Any) -> grouped_kernels.Scratch:
-    totals = aligned_empty((SQUAD, *batches.TOTALS_SHAPE))
-    totals[:] = 0.0
-    return grouped_kernels.Scratch(
-        np.empty((2, slots), np.int64),
-        np.empty(slots, np.int64),
-        aligned_empty((FETCHED_ROWS, slots), precision),
-        aligned_empty(batches.BATCH_SHAPE, precision),
-        totals,
-    )
-
-
-def _parent_scratch(slots: int) -> parent_kernels.ParentScratch:
-    return parent_kernels.ParentScratch(
-        np.empty(slots, np.int64),
-        np.empty(slots, np.int8),
-        np.zeros(slots, np.float32),
-        aligned_empty((slots,), np.float32),
-        np.empty(slots),
-        np.empty(RUN_BASE + WIDTH),
-        np.empty(STACK_DEPTH, np.int64),
-    )
+        precision = np.float32 if mixed or drawing else np.float64
+        room = per_thread(lambda: scratch.for_squads(job.groups.sources, precision, drawing))
+        run_ranges(
+            lambda first, last: kernel(first, last, job, *room(), *arrays),
+            len(job.targets.order),
+            _TARGETS_PER_TASK,
+        )
 
 
 class CpuOutlines(FusedOutlines):
@@ -189,8 +137,8 @@ class CpuChain(StretchedChain):
             begin, top = work.plan[1, s], work.plan[2, s + 1]
             shares[s] = np.zeros(top - begin + 2 * PADDING)
             collected = np.zeros((block_count(top) - begin // SMALLEST_BLOCK, NODES))
-            scratch = *self._scratch(work, s), latest, shares[s], collected
-            chain_kernels.backward(s, work, constants, *scratch, p_main, report)
+            room = *self._scratch(work, s), latest, shares[s], collected
+            chain_kernels.backward(s, work, constants, *room, p_main, report)
 
         run_all(task, stretches)
         for stretch in range(len(stretches) - 1):
@@ -239,13 +187,14 @@ class CpuBackend(Backend):
         self, profile: Profile, x: Array, y: Array, sharpness: Array, polygon: Region
     ) -> Array:
         edges = region.scaled_edges(profile, polygon)
-        columns = np.pad(edges, ((0, -len(edges) % WIDTH), (0, 0))).T.copy()
+        columns = np.zeros((edges.shape[1], len(edges) + -len(edges) % WIDTH))
+        columns[:, : len(edges)] = edges.T
         inputs = constants_of(profile), x, y, sharpness, columns, len(edges), region.QUADRATURE
         out = np.empty((3, len(x)))
 
         def task(first: int, last: int) -> None:
-            scratch = np.empty((4, WIDTH)), aligned_empty(region_kernels.PANELS_SHAPE)
-            region_kernels.polygon_moments(first, last, *inputs, *scratch, out)
+            room = np.empty((4, WIDTH)), aligned_empty(region_kernels.PANELS_SHAPE)
+            region_kernels.polygon_moments(first, last, *inputs, *room, out)
 
         run_ranges(task, len(x), max(16, 4 * _POINTS_PER_TASK // len(edges)))
         return out

@@ -50,7 +50,7 @@ class GammaChain(Chain):
         result = self._closed(steps, first, odds, live, law)
         if not smooth:
             return result
-        p_main = np.pad(result.latest, (live, 0))
+        p_main = np.concatenate([np.zeros(live), result.latest])
         own.sums[:] = 0.0
         gamma_kernels.backward(own, constants, self.t, p_main)
         means = own.record[LOG_GAP:, 1:]

@@ -4,6 +4,7 @@ import hashlib
 import logging
 import os
 import re
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -107,6 +108,18 @@ def run_all(task: Callable[[Any], Any], items: Iterable[Any]) -> None:
         for future in futures:
             if not future.cancel():
                 future.result()
+
+
+def per_thread(make: Callable[[], Any]) -> Callable[[], Any]:
+    """Gives each thread a value of its own, made when it first asks."""
+    own = threading.local()
+
+    def value() -> Any:
+        if not hasattr(own, "value"):
+            own.value = make()
+        return own.value
+
+    return value
 
 
 def run_ranges(task: Callable[[int, int], Any], count: int, size: int) -> None:

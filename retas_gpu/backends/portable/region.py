@@ -7,7 +7,6 @@ an event on the edge, so Gauss-Legendre panels of a fixed length in u reach 1e-1
 """
 
 import math
-from itertools import pairwise
 
 import numpy as np
 
@@ -27,13 +26,10 @@ SMALLEST_RADIUS_SQUARED = 1e-12
 
 def scaled_edges(profile: Profile, polygon: Region) -> Host:
     """A row per edge: its start, then its direction and length where the kernel is radial."""
-    scale = np.sqrt([profile.ax, profile.ay])
-    rows = []
-    for start, stop in pairwise(polygon.ring):
-        step = (stop - start) * scale
-        length = math.hypot(*step)
-        rows.append([*start, *step / length, length])
-    return np.array(rows)
+    ring = polygon.ring
+    steps = (ring[1:] - ring[:-1]) * [math.sqrt(profile.ax), math.sqrt(profile.ay)]
+    lengths = np.hypot(steps[:, :1], steps[:, 1:])
+    return np.concatenate([ring[:-1], steps / lengths, lengths], axis=1)
 
 
 def box_moments(

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -31,7 +30,7 @@ _AS_MOMENTS = [_ROWS.index(name) for name in MOMENTS]
 
 def _shape(model: Model) -> Hashable:
     """Equal for models whose term differs in K at most."""
-    return replace(model.triggering, K=1.0), model.spatial
+    return model.triggering.lag_key, model.triggering.delta, model.spatial
 
 
 class OrdinaryTerm(Term):

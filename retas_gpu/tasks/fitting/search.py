@@ -8,6 +8,7 @@ import numpy as np
 from retas_gpu.arrays import Array, Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.memory import Memory, remembered
 from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, Accuracy, Summation, summation
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
@@ -44,6 +45,7 @@ class Search:
         self._accuracy: Accuracy | None = None
         self.sums = Summation(likelihood.triggering)
         self._phi: Array = None
+        self._latest: Memory = {}
         catalog = likelihood.catalog
         self._extent = 1.0 if catalog.x is None else max(float(np.ptp(a)) for a in catalog.places)
         # Rough sums hide a smaller gain than this in their own error.
@@ -56,8 +58,11 @@ class Search:
         return Search(likelihood, fixed, self._wanted, lambda *_: None)
 
     def coordinates(self, model: Model) -> Coordinates:
-        parameters = model.bounded(self.likelihood.catalog.resolution, self._extent)
-        return Coordinates([p for p in parameters if p.name not in self.fixed])
+        def build() -> Coordinates:
+            parameters = model.bounded(self.likelihood.catalog.resolution, self._extent)
+            return Coordinates([p for p in parameters if p.name not in self.fixed])
+
+        return remembered(self._latest, "coordinates", (model.parameters, *self.fixed), build)
 
     def evaluate(self, model: Model) -> Point:
         # Trial steps may overflow; `Point.finite` catches that.
