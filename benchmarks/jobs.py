@@ -87,6 +87,8 @@ def warm_up(backend: str) -> Iterator[Result]:
             model = _fitted(small, name, backend, precision=precision).model
         for task in _tasks(model, small, backend).values():
             task()
+    if backend != "numpy":
+        _fitted(small, "gaussian", backend, renewal="weibull")
     yield from ()
 
 
@@ -140,8 +142,8 @@ def _parts(backend: str, model: rg.Model, catalog: rg.Catalog) -> Iterator[Resul
         parts: dict[str, Callable[[], Any]] = {
             f"sums, groups off by {share:g}": lambda share=share: likelihood.triggering.grouped(
                 model, share * intensity
-            ).sums(model)  # type: ignore[misc]
-            for share in (0.3, 1e-2, 3e-7)
+            ).sums(model, mixed=True)  # type: ignore[misc]
+            for share in (0.3, 4e-6)
         }
         parts["p_ij pass"] = lambda: likelihood.run_chain(model, phi, smooth=True)
         parts["integral"] = lambda: likelihood.triggering.integral(model)

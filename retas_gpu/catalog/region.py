@@ -163,7 +163,7 @@ def _clean_ring(vertices: Any) -> Host:
 
 def _signed_area(ring: Host) -> float:
     x, y = (ring - ring[0]).T
-    return float(np.sum(x * np.roll(y, -1) - y * np.roll(x, -1)) / 2)
+    return float(np.sum(x[:-1] * y[1:] - y[:-1] * x[1:]) / 2)
 
 
 def _could_be_degrees(ring: Host) -> bool:
