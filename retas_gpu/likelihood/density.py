@@ -77,10 +77,8 @@ class Mixture:
 
     def density(self, weights: Host) -> Array:
         weights = normalised_weights(weights, self.masses)
-        total, direct = (
-            self._backend.space.zeros(len(self._points[0])),
-            ~(self._narrow | self._wider),
-        )
+        total = self._backend.space.zeros(len(self._points[0]))
+        direct = ~(self._narrow | self._wider)
         if self._narrow.any():
             total = total + self._from_grid(weights)
         if direct.any():

@@ -25,7 +25,7 @@ class Expansion:
 
     @classmethod
     def of(cls, term: OrdinaryTerm, centre: Model, mixed: bool) -> "Expansion":
-        """From one sum, whose rows are turned into those of the log where they lie."""
+        """From one sum. Its second derivatives become those of the log in place, to save memory."""
         expansion = cls(term.space, centre, *term.bent_sums(centre, mixed))
         shaping, values = shaping_parameters(centre), centre.params
         slopes, scales = expansion._slopes, [p.slope(values[p.name]) for p in shaping]
@@ -35,6 +35,11 @@ class Expansion:
                 bend = bend + slopes[j, :]
             expansion.bends[row, :] = bend
         return expansion
+
+    def keep_bends(self, targets: Array) -> None:
+        """At the others, the series is of the first order from now on."""
+        for row in range(self.bends.shape[0]):
+            self.bends[row, :] = self._space.xp.where(targets, self.bends[row, :], 0.0)
 
     def step_to(self, model: Model) -> Host:
         shaping = shaping_parameters(self.centre)
@@ -78,15 +83,13 @@ class AccurateExpansion(Expansion):
         if self.bends is None and (moved := self.step_to(model)).any():
             self._first_step = moved * (np.abs(moved).max() < _LONGEST_FIRST_STEP)
             shaping = shaping_parameters(self.centre)
-            halfway = zip(
-                shaping, position(shaping, self.centre) + self._first_step / 2, strict=True
-            )
-            loose = self._loose(self.centre.updated({p.name: p.from_search(u) for p, u in halfway}))
+            halfway = position(shaping, self.centre) + self._first_step / 2
+            values = {p.name: p.from_search(u) for p, u in zip(shaping, halfway, strict=True)}
+            loose = self._loose(self.centre.updated(values))
             # Where φ is nothing beside the background, loose sums need not know it.
             known = (loose.phi > self.phi / 3 + _SMALLEST_IN_FLOAT32) & (loose.phi < 3 * self.phi)
             self.bends = loose.bends
-            for row in range(self.bends.shape[0]):
-                self.bends[row, :] = self._space.xp.where(known, self.bends[row, :], 0.0)
+            self.keep_bends(known)
         return super().__call__(model)
 
 

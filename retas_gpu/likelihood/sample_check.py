@@ -30,9 +30,8 @@ class Bias:
         rows, triggering = likelihood.sample(SAMPLE)
         xp, chosen = self._space.xp, self._space.upload(rows, "int64")
         exact = triggering.sums(model, grouped.scores is not None, mixed)
-        phi, floor = (
-            xp.take(a, chosen) for a in (grouped.phi, main_shock_rate(likelihood, model) + TINY)
-        )
+        phi = xp.take(grouped.phi, chosen)
+        floor = xp.take(main_shock_rate(likelihood, model), chosen) + TINY
         # Each target counts by its chance of being an aftershock, as in the gradient.
         wanted = exact.phi / (exact.phi + floor)
         factor = (xp.sum(wanted) + TINY) / (xp.sum(phi / (exact.phi + floor)) + TINY)
@@ -40,10 +39,8 @@ class Bias:
         known = xp.abs(factor - 1) < 0.5
         self._factor = float(self._space.download(xp.where(known, factor, 1.0)))
         if grouped.scores is not None:
-            found, scores = (
-                factor * phi / (factor * phi + floor),
-                xp.take(grouped.scores, chosen, axis=1),
-            )
+            found = factor * phi / (factor * phi + floor)
+            scores = xp.take(grouped.scores, chosen, axis=1)
             missing = xp.sum(exact.scores * wanted - scores * found, axis=1)
             tilt = xp.where(known, missing / (xp.sum(found) + TINY), 0.0)
             self._tilt = self._space.download(tilt) * _slopes(model)
@@ -55,9 +52,8 @@ class Bias:
         parameters = model.trigger_parameters
         moved = position(parameters, model) - position(parameters, self._anchor)
         phi = grouped.phi * (self._factor * float(np.exp(self._tilt @ moved)))
-        return TriggerSums(
-            phi, grouped.scores + self._space.upload(self._tilt / _slopes(model))[:, None]
-        )
+        shift = self._space.upload(self._tilt / _slopes(model))
+        return TriggerSums(phi, grouped.scores + shift[:, None])
 
 
 def _slopes(model: Model) -> Host:

@@ -44,9 +44,11 @@ _ROUGH_REACH, _ROUGH_HOLD, _SERIES_REACH = 1.0, 0.15, 0.12
 _EXPANSION_REACH, _EXPANSION_HOLD = 0.2, 0.03
 # The series' remainder times √n. It moves estimates by some tenths of this, in standard errors.
 _SHIFT_WHEN_LARGE, _SHIFT_WHEN_SMALL = 0.03, 2e-4
+# Far out in a Gaussian's tail a series can overshoot, and lift a term from this share to matter.
+_FAINT = 1e-6
 _TIGHTENINGS, _TIGHTER = 3, 30.0
-# Sums of float32 terms are off by about a quarter of this. They need intensities, at K = 1, that
-# are far from its limits, and gaps that two float32 can tell from 0.
+# A sum of float32 terms is off by about a quarter of this. It needs intensities, at K = 1, that
+# are far from the limits of float32, and gaps that a pair of them can tell from 0.
 _MIXED_FROM_TOLERANCE, _MIXED_RANGE, _MIXED_RESOLUTION = 5e-7, 1e20, 2.0**-42
 
 
@@ -100,9 +102,9 @@ class _Rough(Summation):
     """Loose groups, less their bias."""
 
     def __init__(self, likelihood: Likelihood, anchor: Model, mixed: bool, hint: Array) -> None:
-        allowed = _ROUGH_SHARE * _intensity(likelihood, anchor, hint)
-        super().__init__(likelihood.triggering.grouped(anchor, allowed), mixed)
-        self.exact, self._anchor = False, anchor
+        intensity = _intensity(likelihood, anchor, hint)
+        super().__init__(likelihood.triggering.grouped(anchor, _ROUGH_SHARE * intensity), mixed)
+        self.exact, self._anchor, self._faint = False, anchor, _FAINT * intensity
         self._expansion: Expansion | None = None
         self._bias = Bias(likelihood, anchor, self._uncorrected(anchor), mixed)
 
@@ -111,6 +113,7 @@ class _Rough(Summation):
         if self._expansion is None or _drift(self._expansion.centre, model) > _SERIES_REACH:
             self._expansion = None  # frees the old one first
             self._expansion = Expansion.of(self._triggering.ordinary, model, self._mixed)
+            self._expansion.keep_bends(self._expansion.phi > self._faint)
         return self._triggering.with_ordinary(model, self._expansion(model))
 
     def __call__(self, model: Model) -> TriggerSums:
@@ -182,11 +185,9 @@ def summation(
 ) -> Summation:
     """Sums for a search from `model`. `hint` is φ under a similar model, if that is at hand."""
     triggering, fewest = likelihood.triggering, GROUPED_FROM_EVENTS[model.kernel.profile.kind]
-    ordinary = triggering.ordinary
-    groups = len(likelihood.catalog.t) >= fewest and ordinary.pairs.can_group(
-        ordinary.kernel(model)
-    )
-    if accuracy.tolerance == 0 or not groups:
+    pairs, kernel = triggering.ordinary.pairs, triggering.ordinary.kernel(model)
+    too_few = len(likelihood.catalog.t) < fewest
+    if accuracy.tolerance == 0 or too_few or not pairs.can_group(kernel):
         guiding = accuracy.tolerance is None and model.spatial is not None
         return Summation(triggering, accuracy.mixed and guiding)
     if accuracy.tolerance is not None:
@@ -259,7 +260,7 @@ def _float32_serves(
 def for_parents(
     backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: float, scale: Array = None
 ) -> PairSums:
-    """What to draw parents from. Groups change a parent's chance by about 0.05%.
+    """What to draw parents from. Groups change a parent's chance by about 0.1%.
     `scale` is what those chances are shares of, or less; by default, the sums."""
     large = _groups_pay(backend, math.isqrt(len(pairs.sources) * len(pairs.targets)))
     skips_most = kernel.profile.kind == GAUSSIAN and kernel.profile.dimensions == 2

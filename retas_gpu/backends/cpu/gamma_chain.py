@@ -29,13 +29,11 @@ _WIDEST_RANGE = 1e20
 
 class GammaChain(Chain):
     def serves(self, law: Renewal) -> bool:
-        form, span = law.form, self.times[-1] - self.times[0]
+        form = law.form
         is_gamma = form.power == 1 and not form.onset and form.shape <= _LARGEST_SHAPE
-        return bool(
-            is_gamma
-            and self.cut < math.inf
-            and span < _WIDEST_RANGE * self._shortest_gap < math.inf
-        )
+        if not is_gamma or self.cut == math.inf or self.count < 2:
+            return False
+        return bool(self.times[-1] - self.times[0] < _WIDEST_RANGE * self._shortest_gap)
 
     def run(self, odds: Array, law: Renewal, smooth: bool) -> ChainPass:
         count, constants = self.count, ChainConstants(*law.form, self.cut)
@@ -59,7 +57,7 @@ class GammaChain(Chain):
 
     @cached_property
     def _shortest_gap(self) -> float:
-        return float(np.diff(self.times).min(initial=math.inf))
+        return float(np.diff(self.times).min())
 
     def _mixture(self, law: Renewal) -> Host:
         scale, span = math.exp(law.form.log_scale), float(self.times[-1] - self.times[0])

@@ -64,6 +64,8 @@ def log_terms(job: LatticeJob, i: int, own: Scratch, start: int, size: int, scor
     for j in range(0, size, lane_count(zero)):
         log_amplitude = load(fetched, (LOG_AMPLITUDE, start + j), zero)
         put_lag(k, batch, j, _offset(t, fetched, T, start + j), log_amplitude, scored)
+    if k.ax + k.ay == 0 and not scored:
+        return
     x, y = (
         _split(places[1, i] * math.sqrt(k.ax), zero),
         _split(places[2, i] * math.sqrt(k.ay), zero),

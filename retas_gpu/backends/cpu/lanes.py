@@ -18,7 +18,9 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 WIDTH = 8
 """Lanes of float64; float32 has twice as many."""
-LONG = 4 if "+avx512f" in (config.CPU_FEATURES or get_host_cpu_features()) else 2
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+LONG = 4 if "+avx512f" in _FEATURES else 2
+"""A long vector is this many of those."""
 
 
 class Lanes(types.Type):
@@ -116,8 +118,8 @@ def zeros_like(typing: Any, sample: Any) -> Any:
 
 @intrinsic
 def long_zeros(typing: Any, sample: Any) -> Any:
-    """As `zeros_like`, in four of the processor's registers or more. The steps of a logarithm then
-    have others to overlap with."""
+    """As `zeros_like`, but in four registers or more. The steps of a logarithm then have others
+    to overlap with."""
     lanes = Lanes(sample, LONG * WIDTH * 64 // sample.bitwidth)
     return lanes(sample), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
 

@@ -87,7 +87,7 @@ def slots_of(job: LatticeJob, link: int) -> tuple[int, int]:
 
 @inlined
 def _follow(link: int, later: Host, waiting: int, taken: Host, count: int) -> tuple[int, int]:
-    """A cell waits for the next level, and a run is taken. No branch is quicker than either."""
+    """A cell waits for the next level, and a run is taken. Writing both spares a branch."""
     later[waiting] = taken[count] = link
     return waiting + (link >= 0), count + (link < NOTHING)
 

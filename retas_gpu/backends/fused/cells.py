@@ -15,7 +15,7 @@ RUN_BASE = 2**RUN_BITS
 NOTHING = -1
 BRANCHES = 4
 DEEPEST = 24
-STACK_DEPTH_IN_LATTICE = 32 + (BRANCHES - 1) * DEEPEST + 8
+"""A walk in CUDA needs a stack of 40 + (BRANCHES - 1) * DEEPEST links."""
 
 T, X, Y, M, LOG_WEIGHT, SHARPNESS = range(6)
 """Rows of the slots. The last two leave out the parts that depend on m."""

@@ -7,6 +7,7 @@ through its proxies if
 
 taking the worst of time, place and kernel width. Otherwise the cell is split along the worst. The
 rule uses the kernel that the lattice was made for, so the sums are smooth in the one they are of.
+On the CPU near targets walk together, and split a cell if any of them must.
 """
 
 from typing import NamedTuple

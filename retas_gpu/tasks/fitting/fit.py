@@ -60,8 +60,8 @@ def fit(
     `taper=True` multiplies the Omori law by exp(-lag / tau).
 
     `tolerance` is the error allowed in the log-likelihood per event; 0 sums every pair.
-    `precision="mixed"` searches with float32 pair terms and finishes in float64; "auto" does so
-    where it pays.
+    `precision="mixed"` uses float32 pair terms in the search, and in the result where that is
+    checked to be within `tolerance`; "auto" does so where it pays.
     """
     options = Options(
         spatial,

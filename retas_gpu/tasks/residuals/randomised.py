@@ -42,20 +42,23 @@ class Ranker:
         self._likelihood, self._model, self._tolerance = likelihood, model, tolerance
         self._backend, self._region = likelihood.backend, likelihood.catalog.plane_region
         self._events = event_points(likelihood.catalog)[likelihood.catalog.scored]
+        emitters = [term.emitters(model) for term in likelihood.triggering.terms(model)]
+        self._terms = [(term, self._backend.pairs(term.points, self._events)) for term in emitters]
         self._rng = np.random.default_rng(seed)
         self.draws = next(k for most, k in _DRAWS_UP_TO.items() if len(self._events) <= most)
 
-    def ranks(self, main_rate: Host, phi: Host) -> tuple[Host, Host]:
-        return self._rank(main_rate, phi, False), self._rank(main_rate, phi, True)
+    def ranks(self, main_rate: Host, phi: Array) -> tuple[Host, Host]:
+        likelihood = self._likelihood
+        scored = likelihood.space.download(phi)[likelihood.catalog.scored[likelihood.targets]]
+        return self._rank(main_rate, scored, False), self._rank(main_rate, scored, True)
 
     def _rank(self, main_rate: Host, phi: Host, on_meridian: bool) -> Host:
         rng, events, model = self._rng, self._events, self._model
-        terms = self._likelihood.triggering.terms(model)
         main, profile = self._main(events, on_meridian), model.kernel.profile
         x, y, below_mass = main.x, main.y, main_rate * main.mass
         # A meridian has at least its event's own intensity, over the kernel's width.
         least = below_mass + phi * math.exp(profile.marginal.log_peak - profile.log_peak)
-        parts = [self._triggered(term.emitters(model), on_meridian, least) for term in terms]
+        parts = [self._triggered(*term, on_meridian, least) for term in self._terms]
         level = rng.random(x.shape) * sum((part.mass for part in parts), below_mass)[:, None]
         for part in parts:
             chosen, below_mass = level > below_mass[:, None], below_mass + part.mass
@@ -68,9 +71,8 @@ class Ranker:
             ((kept & below).sum(axis=1) + rng.random(len(x))) / (kept.sum(axis=1) + 1)
         )
 
-    def _triggered(self, term: Emitters, on_meridian: bool, least: Host) -> _Draws:
+    def _triggered(self, term: Emitters, pairs: Pairs, on_meridian: bool, least: Host) -> _Draws:
         sources, profile, events = term.points, term.kernel.profile, self._events
-        pairs = self._backend.pairs(sources, events)
         weighing = replace(term.kernel, profile=profile.marginal if on_meridian else Profile())
         scale = self._backend.space.upload(least / (term.productivity or 1.0))
         mass, chosen = self._choose(pairs, weighing, scale if on_meridian else None)

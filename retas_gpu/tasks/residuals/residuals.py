@@ -139,10 +139,7 @@ def residuals(
             ranks, method = exact_ranks(likelihood, model, intensity.main_rate), "exact"
         else:
             ranker = Ranker(likelihood, model, seed, tolerance)
-            ranks = ranker.ranks(
-                intensity.main_rate,
-                likelihood.space.download(phi)[observed.scored[likelihood.targets]],
-            )
+            ranks = ranker.ranks(intensity.main_rate, phi)
             method = f"V and W are randomised ranks among {ranker.draws} draws, seed {seed}"
         if unscored := observed.n_below_completeness:
             method += f"; {unscored:,} more are below the completeness of their time"
