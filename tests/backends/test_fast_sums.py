@@ -162,7 +162,7 @@ def test_short_steps_of_a_rough_search_need_no_further_sum(always_grouped, monke
 
 def test_a_series_does_not_lift_a_term_out_of_a_gaussians_far_tail(always_grouped):
     """Two equal sources lie 11 widths east and north of the last event, and the widths part."""
-    x, y = np.r_[np.full(200, -0.9), 0.11, 0.0, 0.0], np.r_[np.full(200, -0.9), 0.0, 0.11, 0.0]
+    x, y = np.r_[np.full(200, -0.5), 0.11, 0.0, 0.0], np.r_[np.full(200, -0.5), 0.0, 0.11, 0.0]
     t = np.r_[np.arange(1.0, 201), 300.0, 300.001, 310.0]
     catalog = rg.Catalog.from_arrays(t, x, y, np.full(203, 6.0), end=311, mc=6, region=BOX)
     model = replace(BASE, spatial=rg.Gaussian(0.01, 0.01))
