@@ -65,6 +65,8 @@ class Coordinates:
 
     def newton_step(self, point: Point, curvature: Host) -> Host:
         free = ~self.on_bound(point)
+        if free.all():
+            return np.asarray(np.linalg.solve(curvature, point.gradient))
         step = np.zeros(len(free))
         step[free] = np.linalg.solve(curvature[np.ix_(free, free)], point.gradient[free])
         return step
