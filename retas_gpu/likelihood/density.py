@@ -68,7 +68,8 @@ class Mixture:
         )
         self._stretch = kernels.stretch / kernels.stretch.min()
         self._narrow = narrowest & self._grid.pays
-        self._wider = ~narrowest & self._grid.pays_for_wider(self._stretch)
+        covered = self._grid.covers((kernels.x, kernels.y))
+        self._wider = ~narrowest & covered & self._grid.pays_for_wider(self._stretch)
         self._direct: Memory = {}
         self._remote: tuple[Host, Pairs] | None = None
 

@@ -57,11 +57,8 @@ class GaussGrid:
         whole = places * _cost(*self._nodes)
         patches = math.prod(count // _PATCH + 1 for count in self._nodes)
         patched = places * _cost(_SPAN, _SPAN) + 1e5 * min(patches, places)
-        direct = (
-            len(kernels[0])
-            * len(points[0])
-            * math.prod(min(1, _DIRECT_REACH / n) for n in self._nodes)
-        )
+        reached = math.prod(min(1, _DIRECT_REACH / n) for n in self._nodes)
+        direct = len(kernels[0]) * len(points[0]) * reached
         self._patched = patched < whole
         self.pays = min(whole, patched) < direct and math.prod(self._nodes) <= _LARGEST_GRID
         self._bells: dict[tuple[bool, int], tuple[Array, Array]] = {}
@@ -70,9 +67,19 @@ class GaussGrid:
     def pays_for_wider(self, stretch: Host) -> Host:
         """For each kernel that is wider by its factor: whether the grid beats a direct sum."""
         shares = (np.minimum(1, _DIRECT_REACH * stretch / n) for n in self._nodes)
-        return np.asarray(
-            self.pays & (_cost(*self._nodes) < len(self._points[0]) * math.prod(shares))
+        direct = len(self._points[0]) * math.prod(shares)
+        return np.asarray(self.pays & (_cost(*self._nodes) < direct))
+
+    def covers(self, places: Places) -> Host:
+        """Where a kernel may lie for the grid to hold all the nodes that carry it to a point."""
+        x, y = (
+            (values > low + (_MARGIN - _STEP) * width)
+            & (values < low + (count * _STEP - _MARGIN) * width)
+            for values, low, width, count in zip(
+                places, self._lows, self._widths, self._nodes, strict=True
+            )
         )
+        return np.asarray(x & y)
 
     def density(self, weights: Host, wider: Wider) -> tuple[Array, Host]:
         """The sum at each point, and the most that the windows leave out, as a share of it."""

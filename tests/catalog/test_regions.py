@@ -119,6 +119,16 @@ def test_background_density_keeps_its_relative_accuracy(adaptive, method, anywhe
         )
 
 
+def test_a_wider_kernel_far_outside_the_grid_keeps_its_relative_accuracy(monkeypatch):
+    choose_method(monkeypatch, "grid")
+    kernels = rg.KernelDensity([-0.5, 0.5, -0.5], [0.0] * 3, 0.02, stretch=[1.0, 1.1, 1.2])
+    x, y = np.array([0.1]), np.array([0.0])
+    with use_backend("numpy") as engine:
+        density = Mixture(engine, kernels, BOX, x, y).density(kernels.weights)
+    expected = plain.background_density(variant(background=kernels), x, y, BOX)
+    assert_allclose(density, expected, rtol=1e-9)
+
+
 def test_gridded_ranks_on_the_whole_plane_add_up_to_one():
     catalog = simulated(days=2000, region=None)
     kernels = rg.KernelDensity.from_catalog(catalog)

@@ -109,7 +109,7 @@ class TiledPairs(Pairs):
         places, order = self._neighbourly_targets
         xp = self.space.xp
         allowed = xp.take(allowed, order)
-        wanted = xp.astype(allowed >= 0, xp.float64)
+        wanted = xp.astype(~(allowed < 0), xp.float64)
         targets = LatticeTargets(places, order, xp.log(xp.abs(allowed) + TINY), wanted)
         return self._grouped(self._lattice.groups(kernel), targets)
 
