@@ -239,7 +239,7 @@ def test_groups_that_overflow_give_way_to_every_pair(always_grouped, monkeypatch
 
 def test_sums_that_fail_their_check_are_tightened(always_grouped, monkeypatch):
     model, catalog, exact = geometry("clusters")
-    monkeypatch.setattr(sample_check, "_SHARE_PER_TOLERANCE", 1e5)
+    monkeypatch.setattr(sample_check, "_SHARE_PER_TOLERANCE", 1e7)
     monkeypatch.setattr(sample_check, "_TRIALS", 0)
     with use_backend("numba") as engine:
         likelihood = Likelihood(engine, catalog)
