@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import retas_gpu as rg
-from retas_gpu.backends.cpu import chain_kernels, lane_math, pair_kernels
+from retas_gpu.backends.cpu import chain_kernels, gamma_kernels, lane_math, pair_kernels
 from retas_gpu.backends.cpu.lanes import lane_count, load, store, zeros_like
-from tests.support.samples import MODEL, simulated
+from tests.support.samples import MODEL, simulated, variant
 
 _RNG = np.random.default_rng(0)
 _SIGNED = _RNG.choice([-1, 1], 4096)
@@ -50,11 +50,14 @@ def test_elementary_functions(name, exact, values, relative, absolute):
 
 
 @pytest.mark.parametrize(
-    "kernel", [pair_kernels.sums, chain_kernels.forward], ids=["pairs", "chain"]
+    "kernel",
+    [pair_kernels.sums, chain_kernels.forward, gamma_kernels.forward],
+    ids=["pairs", "chain", "gamma"],
 )
 @pytest.mark.slow
 def test_hot_loops_are_packed_instructions_without_library_calls(kernel):
-    rg.loglik_and_gradient(MODEL, simulated(), backend="numba")
+    for model in (MODEL, variant(renewal=rg.Weibull(0.7, 1.0))):
+        rg.loglik_and_gradient(model, simulated(), backend="numba")
     # Cached code cannot be inspected.
     fresh = numba.jit(**kernel.targetoptions)(kernel.py_func)
     fresh.compile(kernel.signatures[0])
