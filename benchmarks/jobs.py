@@ -5,8 +5,10 @@ import math
 import resource
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numba
@@ -66,7 +68,7 @@ def peak_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 2**30
 
 
-def _tasks(model: rg.Model, catalog: rg.Catalog, backend: str) -> dict[str, Callable[[], Any]]:
+def _tasks(model: rg.Model, catalog: rg.Catalog, backend: Any) -> dict[str, Callable[[], Any]]:
     """A copy of the catalog is new to the back end, so each of these pays for its own set-up."""
     return {
         "residuals": lambda: rg.residuals(model, replace(catalog), backend=backend).tests,
@@ -80,20 +82,24 @@ def _tasks(model: rg.Model, catalog: rg.Catalog, backend: str) -> dict[str, Call
 
 def warm_up(backend: str) -> Iterator[Result]:
     """Compiles every kernel, in a process of its own."""
-    summation.EXACT_UP_TO_EVENTS = 0
+    with use_backend(backend) as engine:
+        grouping = replace(engine, thresholds=replace(engine.thresholds, large=0))
     small = workloads.catalog(3).until(4500.0)
     for name in ("gaussian", "preset", "time only, gamma") if backend != "numpy" else ():
         for precision in ("float64", "mixed"):
-            model = _fitted(small, name, backend, precision=precision).model
-        for task in _tasks(model, small, backend).values():
+            model = _fitted(small, name, grouping, precision=precision).model
+        for task in _tasks(model, small, grouping).values():
             task()
     if backend != "numpy":
         _fitted(small, "gaussian", backend, renewal="weibull")
     yield from ()
 
 
-def _fitted(catalog: rg.Catalog, name: str, backend: str, **options: Any) -> rg.Fit:
-    return rg.fit(catalog, **FITS[name], **options, backend=backend, progress=False)
+def _fitted(catalog: rg.Catalog, name: str, backend: Any, **options: Any) -> rg.Fit:
+    """The targets are for the fit itself, without the check of its shape test."""
+    return rg.fit(
+        catalog, **FITS[name], **options, shape_check=False, backend=backend, progress=False
+    )
 
 
 def fit(backend: str, mc: int, name: str) -> Iterator[Result]:
@@ -126,7 +132,7 @@ def fit(backend: str, mc: int, name: str) -> Iterator[Result]:
     if name == "gaussian":
         again = best_seconds(lambda: rg.loglik_and_gradient(model, catalog, backend=backend), 3)
         yield timed("value and gradient", again)
-    if mc == 2 and model.spatial:
+    if mc == 2 and model.has_places:
         for work, task in _tasks(model, catalog, backend).items():
             yield timed(work, best_seconds(task, 1))
     if (mc, name) == (2, "power law"):
@@ -145,7 +151,7 @@ def _parts(backend: str, model: rg.Model, catalog: rg.Catalog) -> Iterator[Resul
             ).sums(model, mixed=True)  # type: ignore[misc]
             for share in (0.3, 4e-6)
         }
-        parts["p_ij pass"] = lambda: likelihood.run_chain(model, phi, smooth=True)
+        parts["forward-backward"] = lambda: likelihood.sweeps(model, phi, smooth=True)
         parts["integral"] = lambda: likelihood.triggering.integral(model)
         for name, part in parts.items():
 
@@ -243,6 +249,52 @@ def pairs(backend: str) -> Iterator[Result]:
                 "events": len(catalog),
                 "note": "; ".join(filter(None, notes)),
             }
+
+
+def own_parts(backend: str) -> Iterator[Result]:
+    """The parts of docs/extending.md, in a model like the power-law fit."""
+
+    def afresh(task: Any, model: rg.Model) -> None:
+        """With copies, so that each call pays for its set-up and for the check of its parts."""
+        parts = {
+            name: replace(getattr(model, name)) for name in ("renewal", "triggering", "spatial")
+        }
+        task(replace(model, **parts), replace(catalog), backend=backend)
+
+    catalog = workloads.catalog(3)
+    model = _fitted(catalog, "power law", backend).model
+    ellipse = replace(
+        model, spatial=workloads.own_part("Ellipse")(model.params["D"] ** 0.5, 3, -0.7, 1.6)
+    )
+    others = {
+        "decay": replace(
+            model, triggering=workloads.own_part("Dieterich")(0.03, 1.0, 0.005, 1000.0)
+        ),
+        "renewal law": replace(model, renewal=workloads.own_part("Lognormal")(2.0, 1.2)),
+    }
+    for part, own in ({"kernel": ellipse} | others).items():
+        for work, task in (("value", rg.loglik), ("gradient", rg.loglik_and_gradient)):
+            before, call = workloads.pass_seconds(catalog), partial(afresh, task, own)
+            yield {
+                "work": f"own {part}: {work}",
+                "events": len(catalog),
+                "seconds": best_seconds(call, 3 if work == "value" else 1),
+                "pass": min(before, workloads.pass_seconds(catalog)),
+                "target": 3.0 if (part, work) == ("kernel", "value") else None,
+            }
+    peaks = {}
+    for count in (3000, 6000, 11_700):
+        tracemalloc.start()
+        rg.loglik(ellipse, catalog.until(catalog.t[count]), backend=backend)
+        peaks[count] = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+    yield {
+        "work": "own kernel: memory",
+        "events": 11_700,
+        "seconds": 0.0,
+        "ok": peaks[11_700] / 11_700 <= 1.1 * peaks[3000] / 3000,
+        "note": "; ".join(f"{size / 2**20:.1f} MiB for {n:,} events" for n, size in peaks.items()),
+    }
 
 
 def study_catalogs(backend: str) -> Iterator[Result]:

@@ -19,6 +19,7 @@ from retas_gpu.backends.cuda.device import open_backend
 Result = dict[str, Any]
 JOBS: dict[str, list[tuple[Any, ...]]] = {
     "small": [("fit", 3, "gaussian"), ("pairs",)],
+    "own-parts": [("own_parts",)],
     "forecast": [("after_landers",)],
     "power-law": [
         ("fit", 3, "power law"),

@@ -70,6 +70,15 @@ def _million() -> rg.Catalog:
     return rg.Catalog.from_arrays(*(drawn[name] for name in "txym"), end=end, mc=1, region=plane)
 
 
+def own_part(name: str) -> Any:
+    """A class from the examples of docs/extending.md."""
+    page = (Path(__file__).parents[1] / "docs/extending.md").read_text(encoding="utf-8")
+    code = next(block for block in page.split("```python") if f"class {name}(" in block)
+    names: dict[str, Any] = {}
+    exec(code.partition("\nregion, ")[0], names)
+    return names[name]
+
+
 def best_seconds(work: Callable[[], Any], repeats: int) -> float:
     durations = []
     for _ in range(repeats):

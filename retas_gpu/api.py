@@ -10,15 +10,21 @@ from retas_gpu.interface.other_packages import from_etas, from_r_etas
 from retas_gpu.interface.plots import plot_magnitudes
 from retas_gpu.interface.saved import load
 from retas_gpu.model.background import KernelDensity, Uniform
+from retas_gpu.model.decay import Decay
+from retas_gpu.model.gap_laws import BrownianPassageTime, Exponential, Gamma, Weibull
 from retas_gpu.model.incompleteness import ShortTermIncompleteness
+from retas_gpu.model.kernels import Gaussian, PowerLaw
 from retas_gpu.model.magnitudes import GutenbergRichter, b_positive
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import Omori, TaperedOmori
-from retas_gpu.model.renewal import BrownianPassageTime, Exponential, Gamma, Weibull
+from retas_gpu.model.part import Parameter
+from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.ruptures import Ruptures
-from retas_gpu.model.spatial import Gaussian, PowerLaw
+from retas_gpu.model.spatial import SpatialKernel
+from retas_gpu.model.term import Term
 from retas_gpu.tasks.backtest import Backtest, backtest
 from retas_gpu.tasks.bootstrap import bootstrap
+from retas_gpu.tasks.conformance import ContractError, check_part
 from retas_gpu.tasks.decluster import decluster, latest_main_shock
 from retas_gpu.tasks.evaluate import loglik, loglik_and_gradient
 from retas_gpu.tasks.fitting.fit import FitInterrupted, fit
@@ -37,6 +43,8 @@ __all__ = [
     "Backtest",
     "BrownianPassageTime",
     "Catalog",
+    "ContractError",
+    "Decay",
     "DownloadError",
     "EventLimitError",
     "Exponential",
@@ -50,8 +58,10 @@ __all__ = [
     "KernelDensity",
     "Model",
     "Omori",
+    "Parameter",
     "PowerLaw",
     "Region",
+    "Renewal",
     "Residuals",
     "RetasError",
     "RetasWarning",
@@ -59,13 +69,16 @@ __all__ = [
     "Score",
     "ShapeTest",
     "ShortTermIncompleteness",
+    "SpatialKernel",
     "TaperedOmori",
+    "Term",
     "Uniform",
     "Weibull",
     "__version__",
     "b_positive",
     "backtest",
     "bootstrap",
+    "check_part",
     "compare",
     "decluster",
     "fetch_catalog",

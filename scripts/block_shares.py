@@ -16,14 +16,15 @@ from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.cuda import card, device
 from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.terms.fused import pair_kernel
 
 # Kernels that visit every pair get only one target in this many.
 _SPARSE = 100
 
 
 def run_every_kernel(catalog: rg.Catalog) -> None:
-    gaussian = rg.fit(catalog, backend="numba").model
-    power_law = rg.fit(catalog, spatial="power-law", backend="numba").model
+    gaussian = rg.fit(catalog, shape_check=False, backend="numba").model
+    power_law = rg.fit(catalog, spatial="power-law", shape_check=False, backend="numba").model
     ruptures = rg.Ruptures(0.001, h=1.0, a=2.0, s=0.5, m_r=4.5, beta=2.3, k=None)
     poisson = replace(power_law, renewal=rg.Exponential(1.0), ruptures=ruptures)
     with use_backend("numba") as engine:
@@ -33,27 +34,27 @@ def run_every_kernel(catalog: rg.Catalog) -> None:
     rg.simulate(gaussian, catalog.end, seed=1, m_max=7.5, backend="cupy")
     with use_backend("cupy") as engine:
         likelihood, space = Likelihood(engine, catalog), engine.space
-        triggering, term = likelihood.triggering, likelihood.triggering.ordinary
-        likelihood.run_chain(power_law, space.upload(phi), smooth=True)
+        triggering = likelihood.triggering
+        pairs, kernel = triggering.terms(power_law)[0][0].pairs, pair_kernel(power_law.terms[0])
+        likelihood.sweeps(power_law, space.upload(phi), smooth=True)
         triggering.integral(power_law)
         allowed, uniforms = space.upload(0.3 * phi), space.upload(np.full((len(phi), 1), 0.5))
         for mixed in (False, True):
             triggering.sums(gaussian, mixed=mixed)
             grouped = triggering.grouped(poisson, allowed)
             grouped.sums(poisson, mixed=mixed)
-            grouped.ordinary.bent_sums(poisson, mixed)
-        term.pairs.parents(term.kernel(gaussian), uniforms)
-        term.pairs.grouped(term.kernel(power_law), allowed).parents(
-            term.kernel(power_law), uniforms
-        )
+            evaluator, term = grouped.terms(poisson)[0]
+            evaluator.sums_with_hessian(term, mixed)
+        pairs.parents(pair_kernel(gaussian.terms[0]), uniforms)
+        pairs.grouped(kernel, allowed).parents(kernel, uniforms)
 
         assert catalog.plane_region is not None
         west, east, south, north = bounds = catalog.plane_region.bounds
         triangle = rg.Region.polygon([(west, south), (east, south), (west, north)]).in_plane()
-        profile, (_, x, y) = power_law.kernel.profile, term.pairs.source_columns
-        engine.region_moments(profile, x, y, term.pairs.sharpness(profile), triangle)
-        sparse = engine.pairs(term.pairs.sources, term.pairs.sources[::_SPARSE])
-        sparse.box_ranks(term.kernel(gaussian), bounds)
+        profile, (_, x, y) = kernel.profile, pairs.source_columns
+        engine.region_moments(profile, x, y, pairs.sharpness(profile), triangle)
+        sparse = engine.pairs(pairs.sources, pairs.sources[::_SPARSE])
+        sparse.box_ranks(pair_kernel(gaussian.terms[0]), bounds)
 
 
 def main() -> None:
@@ -70,7 +71,7 @@ def main() -> None:
     rows = {
         f"`{name}`": [name] for file in card.FILES for name in kernel_names(card.source_of(file))
     }
-    rows["the whole p_ij pass"] = kernel_names(card.source_of("chain"))
+    rows["forward-backward, in all"] = kernel_names(card.source_of("forward_backward"))
     print("| Kernel | Launches | Most blocks | Work in each launch's largest block | Work |")
     print("|---|---|---|---|---|")
     for label, names in rows.items():

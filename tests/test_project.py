@@ -35,6 +35,16 @@ def test_a_layer_imports_only_from_those_below(layer):
             assert not [m for m in modules if re.search(r"backends\.(cpu|cuda|choose)", m)], path
 
 
+def test_a_back_end_imports_only_from_those_below():
+    order = ["portable", "fused", "cpu", "cuda"]
+    for k, name in enumerate(order[:-1]):
+        for path in (ROOT / "retas_gpu/backends" / name).glob("*.py"):
+            text = path.read_text(encoding="utf-8")
+            assert not re.search(rf"from retas_gpu.backends.({'|'.join(order[k + 1 :])})", text), (
+                path
+            )
+
+
 @pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import retas_gpu as rg
-from retas_gpu.tasks.fitting.fitter import Fitter
+from retas_gpu.tasks.fitting import ratio_test, stages, starts
 
 KANDILLI = {
     "date": "Olus tarihi",
@@ -64,13 +64,13 @@ def test_reference_fits(reference, law):
 @pytest.mark.slow
 def test_twenty_scattered_starts_reach_the_same_maximum(reference, law, monkeypatch):
     catalog, expected = reference[0], reference[1][law]
-    guesses, seen = Fitter._guesses, []
-    monkeypatch.setattr(Fitter, "_guesses", lambda *a: seen.append(guesses(*a)) or seen[-1])
+    guesses, seen = starts.guesses, []
+    monkeypatch.setattr(starts, "guesses", lambda *a: seen.append(guesses(*a)) or seen[-1])
     rg.fit(catalog, law)
     default = ({} if law == "exponential" else {"shape": 1.0}) | seen[0][0].params
     # Without this, the default start would run as well and hide a failure.
-    monkeypatch.setattr(Fitter, "_from_nested", lambda *_: [])
-    monkeypatch.setattr(Fitter, "_null_loglik", lambda *_: None)
+    monkeypatch.setattr(stages, "classical_maxima", lambda *_: [])
+    monkeypatch.setattr(ratio_test, "maxima", lambda *_: {})
     rng = np.random.default_rng(0)
     for _ in range(20):
         initial = {name: value * 10 ** rng.uniform(-1, 1) for name, value in default.items()}

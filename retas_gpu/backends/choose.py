@@ -10,10 +10,11 @@ from array_api_compat import array_namespace
 from retas_gpu.backends.cuda import device as cuda
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.space import Space
+from retas_gpu.backends.thresholds import USUAL
 from retas_gpu.errors import BackendError, InputError, require_choice, warn
 
 NAMES = ("auto", "cupy", "numba", "numpy")
-GPU_FROM_EVENTS = 20_000
+GPU_FROM_EVENTS = USUAL.large
 """Below this, a fit's thousands of launches are likely to cost more than the CPU's whole work."""
 SIMULATED_PER_FITTED_EVENT = 50
 

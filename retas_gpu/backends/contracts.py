@@ -10,14 +10,15 @@ from retas_gpu.backends.space import Space
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import Profile
 
-# Keeps the scores of an event with no triggering at 0, not 0/0.
+# Keeps the coefficients of an event with no triggering at 0, not 0/0.
 TINY = 1e-300
 Bounds = tuple[float, float, float, float]
 
 
 @dataclass(frozen=True)
 class Points:
-    """Host arrays in time order. Sources also have a magnitude above mc, and may have a stretch."""
+    """Host arrays of shape (points,), in time order. Sources also have a magnitude above mc, and
+    may have a stretch."""
 
     t: Host
     x: Host
@@ -58,9 +59,9 @@ class PairKernel:
 
 
 class Parents(NamedTuple):
-    """Per target: the sum, its largest term and that source, and the drawn sources.
+    """The sum, its largest term and that source, each of shape (targets,), and the drawn sources,
+    of shape (targets, draws). A source is -1 where the sum is 0.
 
-    A source is -1 where the sum is 0.
     """
 
     total: Array
@@ -78,7 +79,7 @@ def empty_parents(space: Space, draws: tuple[int, int]) -> Parents:
 class PairSums(Protocol):
     """Sums over all pairs, or an approximation of them. `portable.pairs.Pairs` defines both."""
 
-    def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array: ...
+    def sums(self, kernel: PairKernel, coefficients: Host, mixed: bool = False) -> Array: ...
 
     def parents(self, kernel: PairKernel, uniforms: Array, largest: bool = True) -> Parents: ...
 
@@ -103,9 +104,10 @@ class OutlineKernel(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ChainPass:
+class Sweeps:
     """`first[i]` is the oldest state that step i used. `latest` is the probability that each of
     the last states is the latest main-shock at the end, and `closing` completes the sum of steps.
+    `steps`, `first` and `p_main` have shape (states,).
     """
 
     steps: Array
@@ -171,7 +173,7 @@ MAIN_SHOCK, PAST_EVENT, PAST_RUPTURE = -1, -2, -3
 
 
 class Events(NamedTuple):
-    """Events of one generation, in order of catalog."""
+    """Events of one generation, in order of catalog. Each array has shape (events,)."""
 
     t: Array
     x: Array

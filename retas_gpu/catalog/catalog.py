@@ -23,8 +23,44 @@ from retas_gpu.errors import InputError, warn
 class Catalog:
     """Events in time order. Build one with `from_frame` or `from_arrays`.
 
-    `t`, `x`, `y`, `m` and `rows` hold every event that triggers, history and buffer included.
-    `scored` marks those that the likelihood scores, and `len` counts them.
+    `scored` marks those that the likelihood scores, and `len` counts them. Print a catalog to see
+    what was removed and assumed.
+
+    Attributes
+    ----------
+    t, x, y, m : numpy.ndarray
+        Every event that triggers, history and buffer included: days since the origin, map
+        coordinates (None without places) and magnitudes.
+    inside : numpy.ndarray
+        Marks the events in the region.
+    start, end : float
+        The scored window, in days since the origin.
+    mc : float
+        The least magnitude, which a model's productivity counts from.
+    rows : pandas.DataFrame
+        The same events, with the file's own columns.
+    region : Region or None
+        None is the whole plane.
+    projection : Projection or None
+        The map from degrees to `x` and `y`.
+    origin : pandas.Timestamp or None
+        The date of day 0.
+    delta_m : float or None
+        The grid of the magnitudes.
+    resolution : pair of floats
+        The rounding of `x` and `y`.
+    filters, removed : dict
+        The options that selected the events, and how many rows each reason removed.
+    ties : int
+        How many tied times were spread.
+    notes, warnings : tuple of str
+        What was assumed, and what deserves a look.
+    sources : tuple of str
+        The files that were read, which no output may replace.
+    G : float or None
+        That of a model's short-term incompleteness, which leaves some events unscored.
+    mc_history : McHistory or None
+        Where mc changes over the years; `mc` is then the lowest.
     """
 
     t: Host
@@ -46,11 +82,8 @@ class Catalog:
     ties: int = 0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    # The files that the events were read from, which no output may replace.
     sources: tuple[str, ...] = ()
-    # The G of a model's short-term incompleteness, which leaves some events unscored.
     G: float | None = None
-    # Where mc changes over the years. `mc` is then the lowest, and the model's reference.
     mc_history: McHistory | None = None
 
     @classmethod
@@ -72,13 +105,40 @@ class Catalog:
     ) -> "Catalog":
         """Select from a frame of time, longitude, latitude and magnitude.
 
-        Events with start <= time < end are scored; those from `history_start` on, and those
-        within `buffer` map units of the region, only trigger. What is not given is taken from
-        the events. Blasts and explosions are left out unless `event_types` lists them or is
-        "all". With `delta_m`, magnitudes are rounded to that grid before mc is applied.
+        What is not given is taken from the events.
 
-        `mc` is a magnitude, "auto", or a mapping from dates to the mc that holds from each on.
-        Events below the mc of their time, but not below the lowest, trigger and are not scored.
+        Parameters
+        ----------
+        events : pandas.DataFrame
+            As from `read_catalog`.
+        region : Region, optional
+            In degrees.
+        start, end : date-like, optional
+            Events with start <= time < end are scored.
+        mc : float, "auto" or dict, optional
+            The completeness magnitude, or a mapping from dates to the mc that holds from each on.
+            Events below the mc of their time, but not below the lowest, trigger and are not scored.
+        units : {"km", "degrees"}
+            Those of the map.
+        max_depth : float, optional
+            In km.
+        delta_m : float, optional
+            Magnitudes are rounded to this grid before mc is applied.
+        history_start : date-like, optional
+            Events from then until `start` only trigger.
+        buffer : float
+            So do events within this many map units of the region.
+        event_types : list of str or "all", optional
+            Blasts and explosions are left out unless this lists them.
+        location_resolution : float, optional
+            How well places are known, in map units: by default their rounding. No kernel is
+            fitted narrower.
+
+        Examples
+        --------
+        >>> box = rg.Region.box(164, 182, -48, -35)
+        >>> rg.Catalog.from_frame(quakes, region=box, start="2000-01-01", mc=5.0).projection.units
+        'km'
         """
         filters = {
             "max_depth": max_depth,
@@ -108,8 +168,25 @@ class Catalog:
     ) -> "Catalog":
         """Select from days since the origin and plane coordinates, used as given.
 
-        `region=None` is the whole plane, and `x = y = None` is a catalog without places.
-        `mc` is as in `from_frame`, with days for dates.
+        Parameters
+        ----------
+        t, x, y, m : array_like
+            Days, plane coordinates and magnitudes. `x = y = None` is a catalog without places.
+        end : float
+            The day on which the catalog ends.
+        mc : float, "auto" or dict
+            As in `from_frame`, with days for dates.
+        region : Region, optional
+            By default the whole plane.
+        start : float
+            Events before this day only trigger.
+        buffer, delta_m, location_resolution : float, optional
+            As in `from_frame`.
+
+        Examples
+        --------
+        >>> len(rg.Catalog.from_arrays([1.0, 2.5, 4.0], None, None, [3.1, 2.0, 4.2], end=5, mc=3))
+        2
         """
         filters = {"buffer": buffer, "location_resolution": location_resolution}
         fields = selection.from_arrays((t, x, y, m), region, (start, end), mc, delta_m, filters)
@@ -118,9 +195,17 @@ class Catalog:
     def reselect(self, events: pd.DataFrame, *, start: Any = None, end: Any = None) -> "Catalog":
         """Apply this catalog's region, map, origin and filters to other, usually newer, events.
 
-        Events before `start` (by default this catalog's) are history; `end` defaults to just
-        after the last event. This catalog's own events from before the first of `events` are kept,
-        so a download of recent months is enough.
+        This catalog's own events from before the first of them are kept, so a download of recent
+        months is enough.
+
+        Parameters
+        ----------
+        events : pandas.DataFrame
+            As from `read_catalog`.
+        start : date-like, optional
+            Events before it are history: by default this catalog's start.
+        end : date-like, optional
+            By default just after the last event.
         """
         if self.origin is None:
             raise InputError("This catalog has no dates: use Catalog.from_arrays for new events.")
@@ -171,7 +256,13 @@ class Catalog:
         return marked
 
     def until(self, end: float) -> "Catalog":
-        """What was known just before day `end`."""
+        """What was known just before a given day.
+
+        Parameters
+        ----------
+        end : float
+            In days since the origin.
+        """
         known = slice(0, int(np.searchsorted(self.t, end)))
         columns = {name: getattr(self, name) for name in ("t", "x", "y", "m", "inside")}
         kept = {name: values[known] for name, values in columns.items() if values is not None}
@@ -215,6 +306,7 @@ class Catalog:
 
     @cached_property
     def scored(self) -> Host:
+        """Marks the events that the likelihood scores."""
         return self.on_clock & (self.t >= self.start)
 
     @cached_property
@@ -234,7 +326,13 @@ class Catalog:
         return self.x, self.y
 
     def dates(self, days: Host) -> pd.DatetimeIndex:
-        """UTC times for days since the origin."""
+        """UTC times.
+
+        Parameters
+        ----------
+        days : numpy.ndarray
+            Since the origin.
+        """
         if self.origin is None:
             raise InputError("This catalog has no dates: build it with Catalog.from_frame.")
         return times_from_days(self.origin, days)

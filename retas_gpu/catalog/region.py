@@ -18,14 +18,33 @@ _EDGE_TOLERANCE = 1e-9
 
 @dataclass(frozen=True)
 class Region:
-    """The study region S. Build one with `Region.box` or `Region.polygon`."""
+    """The study region S. Build one with `Region.box` or `Region.polygon`.
+
+    Attributes
+    ----------
+    vertices : tuple of pairs
+        Its corners, in degrees or plane coordinates.
+    is_box : bool
+        Whether it came from `Region.box`.
+    """
 
     vertices: tuple[tuple[float, float], ...]
     is_box: bool = False
 
     @classmethod
     def box(cls, west: float, east: float, south: float, north: float) -> "Region":
-        """A box; across 180°, `176, 188` and `176, -172` are the same."""
+        """A box; across 180°, `176, 188` and `176, -172` are the same.
+
+        Parameters
+        ----------
+        west, east, south, north : float
+            Its edges, in degrees or plane coordinates.
+
+        Examples
+        --------
+        >>> rg.Region.box(176, -172, -40, -30).bounds
+        (176.0, 188.0, -40.0, -30.0)
+        """
         west, east = require_number("west", west), require_number("east", east)
         south, north = require_number("south", south), require_number("north", north)
         if east < west and 0 < east + 360 - west <= _WIDEST_WRAPPED_BOX:
@@ -44,7 +63,13 @@ class Region:
 
     @classmethod
     def polygon(cls, vertices: Any) -> "Region":
-        """A simple polygon from (x, y) pairs, a GeoJSON object, or a file holding either."""
+        """A polygon that does not cross itself.
+
+        Parameters
+        ----------
+        vertices : list of pairs, GeoJSON object or path
+            Longitudes and latitudes, or plane coordinates; or a file that holds them.
+        """
         if isinstance(vertices, str | PathLike):
             vertices = geojson.read_outline(vertices)
         vertices = getattr(vertices, "__geo_interface__", vertices)
@@ -92,6 +117,7 @@ class Region:
 
     @property
     def area(self) -> float:
+        """In the square of its own coordinates."""
         return abs(_signed_area(np.array(self.vertices)))
 
     @property
@@ -116,7 +142,13 @@ class Region:
         return distance
 
     def contains(self, x: Host, y: Host) -> Host:
-        """Which points are inside or on the edge, allowing for floating-point error."""
+        """Which points are inside or on the edge, allowing for floating-point error.
+
+        Parameters
+        ----------
+        x, y : numpy.ndarray
+            In the region's own coordinates.
+        """
         west, east, south, north = self.bounds
         margin = _EDGE_TOLERANCE * max(east - west, north - south)
         if self.is_box:

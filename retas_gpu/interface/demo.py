@@ -7,11 +7,11 @@ import pandas as pd
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.model.background import KernelDensity
+from retas_gpu.model.gap_laws import Gamma
+from retas_gpu.model.kernels import Gaussian
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import Omori
-from retas_gpu.model.renewal import Gamma
-from retas_gpu.model.spatial import Gaussian
 from retas_gpu.tasks.simulation.simulate import on_the_globe, simulate
 
 REGION = Region.box(164, 182, -48, -35)

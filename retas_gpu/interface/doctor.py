@@ -93,8 +93,8 @@ def _timed_fits(say: Callable[[str], None], backends: list[Any]) -> list[dict[st
     rows: list[dict[str, Any]] = []
     for backend in backends:
         # A smaller fit first, so that compiling is not timed.
-        fit(catalog.until(end / 4), spatial="power-law", backend=backend)
-        result = fit(catalog, spatial="power-law", backend=backend)
+        fit(catalog.until(end / 4), spatial="power-law", shape_check=False, backend=backend)
+        result = fit(catalog, spatial="power-law", shape_check=False, backend=backend)
         apart = abs(result.loglik - rows[0]["loglik"]) if rows else 0.0
         agrees = result.converged and apart <= 1e-3 + 2 * result.tolerance * len(catalog)
         names = "backend", "seconds", "evaluations", "loglik"

@@ -14,10 +14,10 @@ from retas_gpu.interface import demo
 from retas_gpu.likelihood.expansion import Expansion
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.incompleteness import ShortTermIncompleteness
+from retas_gpu.model.kernels import PowerLaw
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import TaperedOmori
 from retas_gpu.model.ruptures import Ruptures
-from retas_gpu.model.spatial import PowerLaw
 from retas_gpu.tasks.decluster import decluster
 from retas_gpu.tasks.evaluate import loglik_and_gradient
 from retas_gpu.tasks.residuals.residuals import residuals
@@ -60,8 +60,8 @@ def checks(catalog: Catalog, every_kernel: bool) -> dict[str, tuple[Check, float
         "ruptures, taper, mc(t)": (partial(_gradient, _ALL_TERMS, catalog), 1e-9),
         "grouped sums": (partial(_sums, catalog, True, False), 1e-4),
         "grouped sums, mixed": (partial(_sums, catalog, True, True), 1e-4),
-        "second derivatives": (partial(_bends, catalog, False), 1e-3),
-        "second derivatives, mixed": (partial(_bends, catalog, True), 1e-3),
+        "second derivatives": (partial(_hessian, catalog, False), 1e-3),
+        "second derivatives, mixed": (partial(_hessian, catalog, True), 1e-3),
         "grouped parents": (partial(_largest_terms, catalog), 1e-9),
     }
     return usual | others if every_kernel else usual
@@ -77,23 +77,29 @@ def _sums(catalog: Catalog, grouped: bool, mixed: bool, backend: Any) -> Host:
     with use_backend(backend) as engine:
         triggering = Likelihood(engine, catalog).triggering
         if grouped:
-            phi = triggering.sums(POWER_LAW, scores=False).phi
+            phi = triggering.sums(POWER_LAW, gradient=False).phi
             triggering = triggering.grouped(POWER_LAW, 1e-6 * phi)
         phi = triggering.sums(POWER_LAW, mixed=mixed and engine.name != "plain").phi
         return engine.space.download(phi)
 
 
-def _bends(catalog: Catalog, mixed: bool, backend: Any) -> Host:
+def _hessian(catalog: Catalog, mixed: bool, backend: Any) -> Host:
     with use_backend(backend) as engine:
-        term = Likelihood(engine, catalog).triggering.ordinary
-        term = term.grouped(POWER_LAW, 1e-6 * term.sums(POWER_LAW, False, False).phi)
-        bends = Expansion.of(term, POWER_LAW, mixed and engine.name != "plain").bends
-        return engine.space.download(bends)
+        ((exact, term),) = Likelihood(engine, catalog).triggering.terms(POWER_LAW)
+        grouped = exact.grouped(term, 1e-6 * exact.sums(term, False).phi)
+        expansion = Expansion.of(grouped, POWER_LAW, mixed and engine.name != "plain")
+        return engine.space.download(expansion.hessian)
 
 
 def _largest_terms(catalog: Catalog, backend: Any) -> Host:
     with use_backend(backend) as engine:
-        term, space = Likelihood(engine, catalog).triggering.ordinary, engine.space
-        kernel, uniforms = term.kernel(POWER_LAW), space.zeros((len(catalog.t), 1)) + 0.5
-        pairs = term.pairs.grouped(kernel, 1e-3 * term.pairs.parents(kernel, uniforms).total)
+        ((evaluator, term),), space = (
+            Likelihood(engine, catalog).triggering.terms(POWER_LAW),
+            engine.space,
+        )
+        (exact, kernel, _), uniforms = (
+            evaluator.parent_pairs(term),
+            space.zeros((len(catalog.t), 1)) + 0.5,
+        )
+        pairs = exact.grouped(kernel, 1e-3 * exact.parents(kernel, uniforms).total)
         return space.download(pairs.parents(kernel, uniforms).best_term)

@@ -8,6 +8,7 @@ import pandas as pd
 from retas_gpu.interface.report import plain_values
 from retas_gpu.tasks.backtest import CELL, Backtest
 from retas_gpu.tasks.simulation.forecast_result import RECENT_DAYS, Forecast
+from retas_gpu.tasks.simulation.parameters import SHARED_DRAWS
 
 _QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 _HORIZON_NAMES = {1.0: "1 day", 7.0: "1 week", 30.0: "1 month"}
@@ -17,6 +18,11 @@ DISCLAIMER = "This is a research tool, not an official warning."
 def describe_forecast(forecast: Forecast) -> str:
     catalog, counts = forecast.catalog, forecast.counts
     quantiles = np.quantile(counts, _QUANTILES, method="inverted_cdf")
+    drawn = (
+        "drawn for each continuation"
+        if forecast.model.fused
+        else f"{min(forecast.n, SHARED_DRAWS)} draws, taken in turn"
+    )
     lines = [
         f"Forecast of {forecast.days:g} days from {forecast.start}: {forecast.n:,} continuations, "
         f"m_max = {forecast.m_max:g}, seed {forecast.seed}, back end {forecast.backend}",
@@ -24,7 +30,7 @@ def describe_forecast(forecast: Forecast) -> str:
         + ", ".join(f"{q:.1%} {n:,}" for q, n in zip(_QUANTILES, quantiles, strict=True)),
         "  parameters: taken as known"
         if forecast.parameters is None
-        else f"  parameters: drawn for each continuation; {forecast.explosive.sum():,} explode",
+        else f"  parameters: {drawn}; {forecast.explosive.sum():,} explode",
         f"  continuations that hit the limit of {forecast.max_events:,} events: "
         f"{forecast.capped.sum():,}",
         *_recent_sequences(forecast),

@@ -8,11 +8,11 @@ from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.projection import KM_PER_DEGREE, UNITS
 from retas_gpu.errors import InputError, require_choice, require_number
 from retas_gpu.model.background import Background, Uniform
+from retas_gpu.model.gap_laws import Exponential
+from retas_gpu.model.kernels import PowerLaw
 from retas_gpu.model.magnitudes import GutenbergRichter, estimate_b
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import Omori, TaperedOmori
-from retas_gpu.model.renewal import Exponential
-from retas_gpu.model.spatial import PowerLaw
 
 _ETAS = ("log10_mu", "log10_k0", "a", "log10_c", "omega", "log10_tau", "log10_d", "gamma", "rho")
 _R_ETAS = ("A", "c", "alpha", "p", "D", "q", "gamma")
@@ -23,8 +23,19 @@ def from_etas(
 ) -> Model:
     """The model that the Python package etas means by these parameters, on the catalog's map.
 
-    `m_ref` is the magnitude that the parameters count from: by default the catalog's mc. b comes
-    from `beta` if that is among them, and else from the catalog.
+    Parameters
+    ----------
+    parameters : dict
+        By that package's names. b comes from `beta` if that is among them, or else from the
+        catalog.
+    catalog : Catalog
+        It needs a region.
+    m_ref : float, optional
+        The magnitude that the parameters count from: by default the catalog's mc.
+
+    Returns
+    -------
+    Model
     """
     log_mu, log_k0, a, log_c, omega, log_tau, log_d, gamma, rho = _numbers(parameters, _ETAS)
     if (region := require_catalog(catalog).plane_region) is None:
@@ -54,8 +65,28 @@ def from_r_etas(
 ) -> Model:
     """The model that the R package ETAS means by these parameters, on the catalog's map.
 
-    Its `mu` only scales a kernel estimate that is not among the parameters. So give the rate of
-    main-shocks in the region, and their `background` unless it is uniform. `units` are those of D.
+    Parameters
+    ----------
+    parameters : dict
+        By that package's names. Its `mu` only scales a kernel estimate, and is not used.
+    catalog : Catalog
+        Gives mc, b and the map.
+    main_shocks_per_day : float
+        Their rate in the region.
+    background : KernelDensity, optional
+        Where they fall; by default uniformly.
+    units : {"degrees", "km"}
+        Those of D.
+
+    Returns
+    -------
+    Model
+
+    Examples
+    --------
+    >>> values = dict(A=0.2, c=0.01, alpha=1.5, p=1.2, D=2.0, q=1.9, gamma=1.0)
+    >>> rg.from_r_etas(values, catalog, main_shocks_per_day=0.5, units="km").params["scale"]
+    2.0
     """
     A, c, alpha, p, D, q, gamma = _numbers(parameters, _R_ETAS)
     require_choice("units", units, UNITS)

@@ -11,8 +11,11 @@ import pandas as pd
 
 from retas_gpu.catalog.magnitude_estimates import BValue
 from retas_gpu.errors import InputError
+from retas_gpu.model.aftershocks import NO_PLACES
+from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
 from retas_gpu.model.magnitudes import b_positive
-from retas_gpu.model.renewal import NO_MAIN_SHOCKS
+from retas_gpu.model.omori import Omori
+from retas_gpu.tasks.fitting.priors import prior_text
 from retas_gpu.tasks.fitting.result import Fit
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -26,9 +29,12 @@ def printable(text: str) -> str:
 def describe_fit(fit: Fit, context: bool = True) -> str:
     """With `context`, the selection and the warnings are included."""
     model = fit.model
-    family = "ETAS" if fit.renewal == "exponential" else "RETAS"
-    space = f"{model.kernel.NAME} kernel, {fit.background.replace('none', 'no')} background"
-    title = f"{family}, {fit.renewal} renewal, {space if model.spatial else 'time only'}"
+    family = "ETAS" if model.renewal.memoryless else "RETAS"
+    kernels = dict.fromkeys(
+        term.kernel.NAME for term in model.terms if term.kernel is not NO_PLACES
+    )
+    space = f"{' and '.join(kernels)} kernel, {fit.background.replace('none', 'no')} background"
+    title = f"{family}, {fit.renewal} renewal, {space if model.has_places else 'time only'}"
     lines = [title if fit.converged else f"NOT CONVERGED: {title}"]
     if context:
         lines.append(repr(fit.catalog))
@@ -39,6 +45,7 @@ def describe_fit(fit: Fit, context: bool = True) -> str:
         f"on a bound: {', '.join(fit.on_bound) or 'none'}; "
         f"covariance: {'usable' if fit.covariance_ok else 'NOT USABLE'}",
         f"  back end: {fit.backend}; {fit.evaluations} evaluations in {fit.seconds:.1f} s",
+        *_prior_lines(fit),
         "",
         *_parameter_table(fit),
         "",
@@ -48,6 +55,17 @@ def describe_fit(fit: Fit, context: bool = True) -> str:
     if context:
         lines += [textwrap.fill(f"warning: {w}", 100, subsequent_indent="  ") for w in fit.warnings]
     return printable("\n".join(lines))
+
+
+def _prior_lines(fit: Fit) -> list[str]:
+    if not fit.priors:
+        return []
+    laws = ", ".join(f"{name} ~ {prior_text(law)}" for name, law in fit.priors.items())
+    tested = "; the ratio test is between its own maxima" * (fit.max_loglik is not None)
+    return [
+        f"  the estimates are a posterior mode, under the priors {laws}",
+        f"  loglik and AIC are of the likelihood alone, at that mode{tested}",
+    ]
 
 
 def _parameter_table(fit: Fit) -> list[str]:
@@ -73,17 +91,17 @@ def _derived_lines(fit: Fit) -> list[str]:
     derived = fit.derived
     ratio, days = derived["branching_ratio"], derived["branching_days"]
     if math.isinf(ratio):
-        steep = "the ruptures' exponent" if fit.model.ruptures else "delta"
-        branching = f"infinite without an m_max, as {steep} is at least b ln 10"
+        branching = f"infinite without an m_max, as {fit.model.steepest_growth} is at least b ln 10"
     else:
+        slow = "p <= 1" if fit.model.fused else "it has no limit over all time"
         span, over_span = fit.catalog.end - fit.catalog.start, derived["branching_ratio_over_span"]
         branching = f"{over_span:.3g} over the catalog's {span:,.5g} days"
         branching += " (supercritical)" * (over_span >= 1)
-        branching += f", and {ratio:.3g} over all time" if math.isinf(days) else ", as p <= 1"
+        branching += f", and {ratio:.3g} over all time" if math.isinf(days) else f", as {slow}"
     gaps = f"mean {derived['gap_mean']:.4g} days, standard deviation {derived['gap_std']:.4g} days"
     lines = [
         "  no main-shocks"
-        if fit.model.renewal.mean > NO_MAIN_SHOCKS / 2
+        if NO_MAIN_SHOCKS / 2 < fit.model.renewal.mean < math.inf
         else f"  main-shock gap: {gaps}",
         f"  branching ratio: {branching}",
     ]
@@ -95,10 +113,10 @@ def _derived_lines(fit: Fit) -> list[str]:
         )
     if check := fit.shape_check:
         lines.append(
-            f"  the same with the power law and the {check.background} background: shape about "
-            f"{check.shape:.2f}, p-value {max(check.p_value, 1e-300):.2g}"
+            f"  the same with the {check.kernel} and the {check.background} background: "
+            f"shape about {check.shape:.2f}, p-value {max(check.p_value, 1e-300):.2g}"
         )
-    if "A" in fit.params and "tau" not in fit.params and fit.intervals["p"][0] <= 1:
+    if type(fit.model.decay) is Omori and "A" in fit.params and fit.intervals["p"][0] <= 1:
         lines.append("  p's interval reaches 1, so A and the branching ratio have no upper limit")
     if fit.sampled_hessian:
         lines.append("  the Hessian is from sampled parents and passed an exact check")
@@ -108,25 +126,9 @@ def _derived_lines(fit: Fit) -> list[str]:
 
 
 def _ingredient_lines(fit: Fit) -> list[str]:
-    model, lines = fit.model, []
-    if ruptures := model.ruptures:
-        own = f"each has its own productivity, of shape k = {ruptures.k:g}" if ruptures.k else ""
-        count = f"{ruptures.includes(fit.catalog.m).sum():,} of M >= {ruptures.m_r:g}"
-        margin = f"margin {ruptures.margin:.3g}" if model.spatial else ""
-        lines.append("  ruptures: " + "; ".join(filter(None, [count, margin, own])))
-    if (large := model.require_magnitudes().m_large) is not None:
-        lines.append(f"  b_large holds from M {large:g} on, where the b-value differs")
+    lines = [f"  {line}" for line in fit.model.report(fit.catalog)]
     if positive := _b_positive(fit):
         lines.append(f"  b-positive: {positive.b:.3f}, standard error {positive.stderr:.2g}")
-    if orphans := model.orphans:
-        pairs = list(zip(orphans.levels, orphans.factors, strict=True))[1:]
-        factors = ", ".join(f"{factor:.3g} at mc {level:g}" for level, factor in pairs)
-        lines.append(f"  aftershocks of unrecorded events raise the main-shock rate by {factors}")
-    if model.incompleteness:
-        lines.append(
-            f"  short-term incompleteness: G = {model.incompleteness.G:g}; "
-            f"{fit.n_below_completeness:,} events below mc(t) were not scored"
-        )
     if fit.sum_error:
         lines.append(
             f"  fast sums: a check against exact ones found an error of {fit.sum_error:.1g} per "
@@ -165,6 +167,7 @@ def json_summary(fit: Fit) -> dict[str, Any]:
     parts = {name: getattr(fit.model, name) for name in ("ruptures", "incompleteness", "orphans")}
     summary = {name: getattr(fit, name) for name in names}
     summary["mc"], summary["selection"] = fit.catalog.mc, fit.catalog.notes
+    summary["priors"] = {name: prior_text(law) for name, law in fit.priors.items()}
     summary["b_positive"] = (positive := _b_positive(fit)) and positive._asdict()
     summary["shape_check"] = (check := fit.shape_check) and asdict(check) | {
         "p_value": check.p_value

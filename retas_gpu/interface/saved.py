@@ -8,6 +8,7 @@ import json
 import math
 import zipfile
 import zlib
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
@@ -23,19 +24,24 @@ from retas_gpu.catalog.readers.source import require_file, require_size
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
 from retas_gpu.interface.files import FileName, atomic_write
+from retas_gpu.interface.saved_parts import (
+    MissingPartError,
+    named_classes,
+    require_classes,
+    restored_part,
+    restored_prior,
+    stored_part,
+    stored_prior,
+)
 from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.model import Model, require_compatible
-from retas_gpu.model.omori import Omori, TaperedOmori
-from retas_gpu.model.renewal import RENEWALS
-from retas_gpu.model.ruptures import Ruptures
-from retas_gpu.model.spatial import SPATIALS
-from retas_gpu.tasks.fitting.doubts import ShapeCheck
+from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.version import __version__
 
-FORMAT, VERSION = "retas-fit", 2
+FORMAT, VERSION = "retas-fit", 3
 _DOCUMENT = "fit.json"
 _FIT_FIELDS = (
     *(
@@ -46,12 +52,14 @@ _FIT_FIELDS = (
         "fixed",
         "background",
         "null_loglik",
+        "max_loglik",
     ),
     *("warnings", "backend", "evaluations", "seconds", "preset", "tolerance", "sum_error"),
 )
 _FIT_TUPLES = ("on_bound", "generic", "notes")
 _CATALOG_FIELDS = ("start", "end", "mc", "delta_m", "filters", "removed", "ties")
 _CATALOG_TUPLES = ("resolution", "notes", "warnings")
+_PARTS = ("renewal", "spatial", "ruptures")
 _KERNEL_ARRAYS = ("x", "y", "weights", "stretch")
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
@@ -60,7 +68,7 @@ _DAMAGE = (
 
 
 def save(fit: Fit, path: FileName) -> None:
-    model, catalog = fit.model, fit.catalog
+    model, catalog, rates = fit.model, fit.catalog, fit.model.triggering
     arrays = {"cov": fit.cov.to_numpy()}
     arrays |= {
         f"events/{name}": values
@@ -77,14 +85,15 @@ def save(fit: Fit, path: FileName) -> None:
         "written_by": __version__,
         "fit": {name: getattr(fit, name) for name in _FIT_FIELDS + _FIT_TUPLES},
         "shape_check": _as_dict(fit.shape_check),
+        "priors": {name: stored_prior(law, fit.stderr[name]) for name, law in fit.priors.items()},
         "free": list(fit.cov.index),
         "model": {
-            "renewal": {"name": model.renewal.NAME, **model.renewal.params},
-            "triggering": model.triggering.params,
-            "spatial": model.spatial and {"name": model.spatial.NAME, **model.spatial.params},
+            **{name: stored_part(getattr(model, name)) for name in _PARTS},
+            "triggering": list(map(stored_part, rates))
+            if isinstance(rates, tuple)
+            else stored_part(rates),
             "background": background,
             "magnitudes": _as_dict(model.magnitudes),
-            "ruptures": _as_dict(model.ruptures),
             "orphans": _as_dict(model.orphans),
             "incompleteness": _as_dict(model.incompleteness),
         },
@@ -108,9 +117,27 @@ def save(fit: Fit, path: FileName) -> None:
             archive.writestr(f"{name}.npy", buffer.getvalue(), **options)
 
 
-def load(path: FileName) -> Fit:
-    """Read a file written by `Fit.save`, in this release or an earlier one."""
-    file = require_file(path)
+def load(path: FileName, parts: Iterable[type] = ()) -> Fit:
+    """Read a file written by `Fit.save`, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file.
+    parts : list of classes
+        Those of your own parts that the fit has. A file holds their names and values, but no code.
+
+    Returns
+    -------
+    Fit
+
+    Examples
+    --------
+    >>> fit.save("fit.retas")
+    >>> rg.load("fit.retas").params == fit.params
+    True
+    """
+    file, classes = require_file(path), named_classes(parts)
     damaged = InputError(
         f"{file} is damaged or not a saved fit: restore it, or make one with retas fit --out."
     )
@@ -123,7 +150,9 @@ def load(path: FileName) -> Fit:
             if document["format"] != FORMAT:
                 raise damaged
             if document["version"] <= VERSION:
-                return _restored(_migrated(document), archive)
+                return _restored(_migrated(document), archive, classes)
+    except MissingPartError:
+        raise
     except _DAMAGE:
         raise damaged from None
     raise InputError(
@@ -139,6 +168,13 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
         document["fit"] |= {"preset": None, "generic": [], "notes": []}
         document["fit"] |= {"tolerance": 0.0, "sum_error": 0.0}
         document |= {"shape_check": None, "mc_history": None}
+    if document["version"] <= 2:
+        model = document["model"]
+        model["triggering"]["name"] = "tapered omori" if "tau" in model["triggering"] else "omori"
+        model["ruptures"] = model["ruptures"] and model["ruptures"] | {"name": "ruptures"}
+        for slot in filter(model.get, (*_PARTS, "triggering")):
+            model[slot] = {"name": model[slot].pop("name"), "fields": model[slot]}
+        document["fit"]["max_loglik"], document["priors"] = None, {}
     return document
 
 
@@ -169,18 +205,22 @@ def _array(archive: zipfile.ZipFile, member: str) -> Host:
     return np.asarray(np.load(io.BytesIO(content), allow_pickle=False))
 
 
-def _restored(document: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
+def _restored(document: dict[str, Any], archive: zipfile.ZipFile, classes: dict[str, Any]) -> Fit:
     catalog, stored = _catalog(document, archive), document["model"]
-    renewal, spatial = stored["renewal"], stored["spatial"]
+    require_classes(stored, classes)
+    renewal, spatial, ruptures = (restored_part(stored[name], classes) for name in _PARTS)
+    rates = stored["triggering"]
     model = Model(
-        RENEWALS[renewal.pop("name")](**renewal),
-        (TaperedOmori if "tau" in stored["triggering"] else Omori)(**stored["triggering"]),
-        spatial and SPATIALS[spatial.pop("name")](**spatial),
+        renewal,
+        [restored_part(rate, classes) for rate in rates]
+        if isinstance(rates, list)
+        else restored_part(rates, classes),
+        spatial,
         _background(stored["background"], archive),
         GutenbergRichter(**stored["magnitudes"]),
         catalog.region,
         catalog.projection,
-        stored["ruptures"] and Ruptures(**stored["ruptures"]),
+        ruptures,
         stored["incompleteness"] and ShortTermIncompleteness(**stored["incompleteness"]),
         stored["orphans"] and Orphans(**stored["orphans"]),
     )
@@ -192,6 +232,7 @@ def _restored(document: dict[str, Any], archive: zipfile.ZipFile) -> Fit:
         catalog=model.observed(catalog),
         cov=pd.DataFrame(_array(archive, "cov"), document["free"], document["free"]),
         shape_check=document["shape_check"] and ShapeCheck(**document["shape_check"]),
+        priors={name: restored_prior(law) for name, law in document["priors"].items()},
         **fields,
     )
 

@@ -48,7 +48,7 @@ def with_empty_catalogs(events: pd.DataFrame, catalogs: range) -> pd.DataFrame:
 
 def write_csep(forecast: "Forecast", path: FileName) -> None:
     catalog = forecast.catalog
-    if not (forecast.model.spatial and catalog.projection):
+    if not (forecast.model.has_places and catalog.projection):
         raise InputError(
             "A CSEP file needs dates and places: forecast a model with a spatial kernel "
             "from a catalog built with Catalog.from_frame."

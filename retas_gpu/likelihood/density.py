@@ -11,11 +11,11 @@ from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
 from retas_gpu.likelihood.gauss_grid import GaussGrid, Wider
-from retas_gpu.likelihood.memory import Memory, remembered
 from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.moments import MOMENTS
+from retas_gpu.workspace import Workspace
 
-NO_SCORES = np.empty((0, len(MOMENTS)))
+NO_GRADIENT = np.empty((0, len(MOMENTS)))
 WHOLE_PLANE = (-math.inf, math.inf, -math.inf, math.inf)
 _SURE = 1e-11
 
@@ -70,11 +70,8 @@ class Mixture:
         self._narrow = narrowest & self._grid.pays
         covered = self._grid.covers((kernels.x, kernels.y))
         self._wider = ~narrowest & covered & self._grid.pays_for_wider(self._stretch)
-        self._direct: Memory = {}
+        self._kept = Workspace()
         self._remote: tuple[Host, Pairs] | None = None
-
-    def serves(self, kernels: KernelDensity) -> bool:
-        return kernels.reweighted(self._kernels.weights) == self._kernels
 
     def density(self, weights: Host) -> Array:
         weights = normalised_weights(weights, self.masses)
@@ -84,7 +81,7 @@ class Mixture:
             total = total + self._from_grid(weights)
         if direct.any():
             kernel = self._kernel(weights[direct])
-            total = total + self._pairs(direct).sums(kernel, NO_SCORES)[0, :]
+            total = total + self._pairs(direct).sums(kernel, NO_GRADIENT)[0, :]
         return total
 
     def box_ranks(self, weights: Host) -> Array:
@@ -113,7 +110,7 @@ class Mixture:
             points = (a[remote] for a in self._points)
             self._remote = remote, kernel_pairs(self._backend, self._kernels, chosen, *points)
         remote, pairs = self._remote
-        direct = pairs.sums(self._kernel(weights[chosen]), NO_SCORES)
+        direct = pairs.sums(self._kernel(weights[chosen]), NO_GRADIENT)
         rows = space.upload(np.maximum(np.cumsum(remote) - 1, 0), "int64")
         return space.xp.where(
             space.upload(unsure, "bool"), space.xp.take(direct[0, :], rows), values
@@ -123,7 +120,7 @@ class Mixture:
         def build() -> Pairs:
             return kernel_pairs(self._backend, self._kernels, chosen, *self._points)
 
-        return remembered(self._direct, "pairs", chosen.tobytes(), build)
+        return self._kept.get("pairs", chosen.tobytes(), build)
 
     def _kernel(self, weights: Host) -> PairKernel:
         return mixture_kernel(self._backend, self._kernels, weights)
@@ -134,13 +131,13 @@ class BackgroundAt:
 
     def __init__(self, backend: Backend, region: Region | None, x: Host, y: Host) -> None:
         self._backend, self._region, self._x, self._y = backend, region, x, y
-        self._mixture: Mixture | None = None
-        self._latest: Memory = {}
+        self._kept = Workspace()
 
     def mixture(self, kernels: KernelDensity) -> Mixture:
-        if self._mixture is None or not self._mixture.serves(kernels):
-            self._mixture = Mixture(self._backend, kernels, self._region, self._x, self._y)
-        return self._mixture
+        def build() -> Mixture:
+            return Mixture(self._backend, kernels, self._region, self._x, self._y)
+
+        return self._kept.get("mixture", kernels.reweighted(np.ones(1)), build)
 
     def density(self, background: Background) -> Array:
         def compute() -> Array:
@@ -149,4 +146,4 @@ class BackgroundAt:
                 return self._backend.space.zeros(len(self._x)) + 1 / self._region.area
             return self.mixture(background).density(background.weights)
 
-        return remembered(self._latest, "density", background, compute)
+        return self._kept.get("density", background, compute)

@@ -5,6 +5,7 @@ that, the share is multiplied by ((t - t_j) / T_j) ** (0.75 b), until its recove
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -20,52 +21,89 @@ from retas_gpu.model.incompleteness import Orphans
 # to the integrand's nearest singularity.
 _RULES = ((2, 0.006), (4, 0.14), (8, 1.0))
 Rule = tuple[Host, Host]
+Regional = Callable[[Host], Host]
+"""From times to two rows: a rate, and its integral so far."""
 
 
 class Detection:
+    """Of a catalog in which every event is recorded."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        # Those of the scored window: from, to, and the share.
+        self.periods = [(catalog.start, catalog.end, 1.0)]
+
+    @staticmethod
+    def of(catalog: Catalog, b: float | None, orphans: Orphans | None) -> "Detection":
+        complete = b is None or (catalog.G is None and catalog.mc_history is None)
+        return Detection(catalog) if complete else PartialDetection(catalog, b or 0.0, orphans)
+
+    def share(self, times: Host) -> Host:
+        """w just before each time."""
+        return np.ones(len(times))
+
+    def boost(self, times: Host) -> Host:
+        """By how much orphans raise the rate of main-shocks."""
+        return np.ones(len(times))
+
+    def clock(self, times: Host) -> Host:
+        """The integral of w times `boost`: the time in which the renewal clock runs."""
+        return times
+
+    def missed(self, c: float) -> Rule:
+        """Times and positive weights that integrate the period's share less w, times any rate
+        that is smooth in the log of its lag plus c."""
+        return np.empty(0), np.empty(0)
+
+    def recorded(self, times: Host, integral: Host, regional: Regional, c: float) -> Host:
+        """From such a rate's integral up to each time, that of the rate times w."""
+        return integral
+
+
+class PartialDetection(Detection):
     """The incomplete stretches of a catalog, in pieces that no event interrupts."""
 
     def __init__(self, catalog: Catalog, b: float, orphans: Orphans | None) -> None:
+        super().__init__(catalog)
         self._power, self._t = SLOPE * b, catalog.t
         self._history = history = catalog.mc_history or McHistory((0.0,), (catalog.mc,))
         self._shares = 10 ** (-b * (np.array(history.levels) - catalog.mc))
         self._boosts = (
             orphans.at(np.array(history.levels)) if orphans else np.ones(len(self._shares))
         )
-        self.steps = np.array(history.days[1:])
-        edges = np.clip([0.0, *self.steps, math.inf], catalog.start, catalog.end).tolist()
+        self._steps = np.array(history.days[1:])
+        edges = np.clip([0.0, *self._steps, math.inf], catalog.start, catalog.end).tolist()
         periods = zip(edges, edges[1:], self._shares.tolist(), strict=False)
-        # Those of the scored window: from, to, and the share.
-        self.periods = [period for period in periods if period[0] < period[1]]
-        self._starts, self._lengths, self._offsets, self._recovery = _pieces(catalog, self.steps)
+        self.periods = [period for period in periods if period[0] < period[1]] or self.periods
+        self._starts, self._lengths, self._offsets, self._recovery = _pieces(catalog, self._steps)
         self._level = (self._shares * self._boosts)[history.period(self._starts)]
         everything = np.arange(len(self._starts))
         self._lost_before = np.append(0.0, np.cumsum(self._lost(everything, self._lengths)))
 
     def share(self, times: Host) -> Host:
-        """w just before each time."""
         piece, elapsed = self._locate(times)
         inside = (elapsed > 0) & (elapsed <= self._lengths[piece])
         short = np.where(inside, self._share(piece, np.maximum(elapsed, 0.0)), 1.0)
         return np.asarray(self._shares[self._history.period(times)] * short)
 
     def boost(self, times: Host) -> Host:
-        """By how much orphans raise the rate of main-shocks."""
         return np.asarray(self._boosts[self._history.period(times)])
 
     def clock(self, times: Host) -> Host:
-        """The integral of w times `boost`: the time in which the renewal clock runs."""
         piece, elapsed = self._locate(times)
         lost = self._lost(piece, np.clip(elapsed, 0.0, self._lengths[piece]))
         return np.asarray(
-            self._scaled(self._shares * self._boosts, times, times, self.steps)
+            self._scaled(self._shares * self._boosts, times, times, self._steps)
             - (self._lost_before[piece] + lost)
         )
 
-    def thinned(self, times: Host, integral: Host, at_steps: Host) -> Host:
-        """From a rate's integral up to `times` and up to `steps`, that of the rate times each
-        period's share."""
-        return self._scaled(self._shares, times, integral, at_steps)
+    def recorded(self, times: Host, integral: Host, regional: Regional, c: float) -> Host:
+        if len(self._steps):
+            integral = self._scaled(self._shares, times, integral, regional(self._steps)[1])
+        nodes, weights = self.missed(c)
+        if not len(nodes):
+            return integral
+        missed = np.append(0.0, np.cumsum(weights * regional(nodes)[0]))
+        return np.asarray(integral - missed[np.searchsorted(nodes, times)])
 
     def _scaled(self, factors: Host, times: Host, integral: Host, at_steps: Host) -> Host:
         period = self._history.period(times)
@@ -73,8 +111,8 @@ class Detection:
         return np.asarray(factors[period] * integral + carried[period])
 
     def missed(self, c: float) -> Rule:
-        """Times and positive weights that integrate the period's share less w, times any Omori rate
-        with at least this c."""
+        if not self._lengths.any():
+            return super().missed(c)
         since_event = self._starts - self._t[np.searchsorted(self._t, self._starts, "right") - 1]
         own = self._offsets == 0
         # A piece that starts on its own event begins with a singular panel.

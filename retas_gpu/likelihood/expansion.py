@@ -1,14 +1,15 @@
-"""The ordinary term near one model, with no further sums: a Taylor series of its log."""
+"""The first, fused term near one model, with no further sums: a Taylor series of its log."""
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import combinations_with_replacement
+from typing import Any
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.space import Space
-from retas_gpu.likelihood.terms.ordinary import OrdinaryTerm
-from retas_gpu.likelihood.terms.term import TermSums
+from retas_gpu.likelihood.terms.evaluator import TermSums
+from retas_gpu.likelihood.terms.fused import FusedEvaluator
 from retas_gpu.model.model import Model
 from retas_gpu.model.part import Parameter
 
@@ -16,48 +17,52 @@ _SMALLEST_IN_FLOAT32, _LONGEST_FIRST_STEP = 1e-30, 0.05
 
 
 class Expansion:
-    """To second order on the search's scale, at every target. `bends` has a row of second
+    """To second order on the search's scale, at every target. `hessian` has a row of second
     derivatives for each of the `shaping_parameters` and each from it on."""
 
-    def __init__(self, space: Space, centre: Model, sums: TermSums, bends: Array) -> None:
-        self.centre, self.phi, self.bends = centre, sums.phi, bends
+    def __init__(self, space: Space, centre: Model, sums: TermSums, hessian: Array) -> None:
+        self.centre, self.phi, self.hessian = centre, sums.phi, hessian
         self._space, self._slopes = space, _on_search_scale(space, centre, sums)
 
     @classmethod
-    def of(cls, term: OrdinaryTerm, centre: Model, mixed: bool) -> "Expansion":
+    def of(cls, evaluator: FusedEvaluator, centre: Model, mixed: bool) -> "Expansion":
         """From one sum. Its second derivatives become those of the log in place, to save memory."""
-        expansion = cls(term.space, centre, *term.bent_sums(centre, mixed))
+        expansion = cls(
+            evaluator.space, centre, *evaluator.sums_with_hessian(_first(centre), mixed)
+        )
         shaping, values = shaping_parameters(centre), centre.params
         slopes, scales = expansion._slopes, [p.slope(values[p.name]) for p in shaping]
         for row, (j, k) in enumerate(_pairs(len(shaping))):
-            bend = expansion.bends[row, :] * (scales[j] * scales[k]) - slopes[j, :] * slopes[k, :]
+            second = (
+                expansion.hessian[row, :] * (scales[j] * scales[k]) - slopes[j, :] * slopes[k, :]
+            )
             if j == k and shaping[j].floor is not None:
-                bend = bend + slopes[j, :]
-            expansion.bends[row, :] = bend
+                second = second + slopes[j, :]
+            expansion.hessian[row, :] = second
         return expansion
 
-    def keep_bends(self, targets: Array) -> None:
+    def keep_hessian(self, targets: Array) -> None:
         """At the others, the series is of the first order from now on."""
-        for row in range(self.bends.shape[0]):
-            self.bends[row, :] = self._space.xp.where(targets, self.bends[row, :], 0.0)
+        for row in range(self.hessian.shape[0]):
+            self.hessian[row, :] = self._space.xp.where(targets, self.hessian[row, :], 0.0)
 
     def step_to(self, model: Model) -> Host:
         shaping = shaping_parameters(self.centre)
         return np.asarray(position(shaping, model) - position(shaping, self.centre))
 
     def __call__(self, model: Model) -> TermSums:
-        space, K, moved = self._space, model.triggering.K, self.step_to(model)
+        space, K, moved = self._space, model.params["K"], self.step_to(model)
         xp, rows = space.xp, self._slopes
         if moved.any():
-            weights = np.zeros((len(moved), self.bends.shape[0]))
+            weights = np.zeros((len(moved), self.hessian.shape[0]))
             for row, (j, k) in enumerate(_pairs(len(moved))):
                 weights[j, row], weights[k, row] = moved[k], moved[j]
-            rows = rows + space.upload(weights) @ self.bends
+            rows = rows + space.upload(weights) @ self.hessian
         rise = space.upload(moved / 2) @ (self._slopes + rows)
-        phi = self.phi * xp.exp(rise) * (K / self.centre.triggering.K)
+        phi = self.phi * xp.exp(rise) * (K / self.centre.params["K"])
         shaping, values = shaping_parameters(model), model.params
-        scores = {p.name: rows[k, :] / p.slope(values[p.name]) for k, p in enumerate(shaping)}
-        return TermSums(phi, {"K": xp.full_like(phi, 1 / K)} | scores)
+        log_gradient = {p.name: rows[k, :] / p.slope(values[p.name]) for k, p in enumerate(shaping)}
+        return TermSums(phi, {"K": xp.full_like(phi, 1 / K)} | log_gradient)
 
 
 class AccurateExpansion(Expansion):
@@ -80,7 +85,7 @@ class AccurateExpansion(Expansion):
         return float(np.abs(moved).max() * np.abs(moved - self._first_step).max())
 
     def __call__(self, model: Model) -> TermSums:
-        if self.bends is None and (moved := self.step_to(model)).any():
+        if self.hessian is None and (moved := self.step_to(model)).any():
             self._first_step = moved * (np.abs(moved).max() < _LONGEST_FIRST_STEP)
             shaping = shaping_parameters(self.centre)
             halfway = position(shaping, self.centre) + self._first_step / 2
@@ -88,9 +93,13 @@ class AccurateExpansion(Expansion):
             loose = self._loose(self.centre.updated(values))
             # Where φ is nothing beside the background, loose sums need not know it.
             known = (loose.phi > self.phi / 3 + _SMALLEST_IN_FLOAT32) & (loose.phi < 3 * self.phi)
-            self.bends = loose.bends
-            self.keep_bends(known)
+            self.hessian = loose.hessian
+            self.keep_hessian(known)
         return super().__call__(model)
+
+
+def _first(model: Model) -> Any:
+    return model.terms[0]
 
 
 def _pairs(count: int) -> Iterable[tuple[int, int]]:
@@ -99,13 +108,13 @@ def _pairs(count: int) -> Iterable[tuple[int, int]]:
 
 def _on_search_scale(space: Space, model: Model, sums: TermSums) -> Array:
     values = model.params
-    rows = [sums.scores[p.name] * p.slope(values[p.name]) for p in shaping_parameters(model)]
+    rows = [sums.log_gradient[p.name] * p.slope(values[p.name]) for p in shaping_parameters(model)]
     return space.xp.stack(rows)
 
 
 def shaping_parameters(model: Model) -> list[Parameter]:
-    """Those of the ordinary term, but for K."""
-    names = model.trigger_scores()[0]
+    """Those of the first term, but for K."""
+    names = _first(model).gradient_coefficients[0]
     return [p for p in model.trigger_parameters if p.name in names]
 
 

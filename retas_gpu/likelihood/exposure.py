@@ -1,19 +1,23 @@
-"""How much of each event's Omori decay falls in the scored window, and is recorded there."""
+"""How much of each event's decay falls in the scored window, and is recorded there."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.formula_pairs import Tile, formula_sums
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.detection import Detection
+from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.moments import MOMENTS
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.profile import Profile
+from retas_gpu.workspace import Same, Workspace
 
 _LAG_MOMENTS = np.eye(len(MOMENTS))[
     [MOMENTS.index(name) for name in ("inverse_lag", "log_lag", "gap")]
@@ -26,64 +30,97 @@ class Exposure:
     """∫ w(t) g(t - t_j) dt: the law's own integral in each period of constant mc, less a quadrature
     of what is missed after large events."""
 
-    def __init__(self, backend: Backend, catalog: Catalog, detection: Detection | None) -> None:
+    def __init__(self, backend: Backend, catalog: Catalog, detection: Detection) -> None:
         self._backend, self._catalog, self._detection = backend, catalog, detection
-        self._periods = (detection and detection.periods) or [(catalog.start, catalog.end, 1.0)]
         self._spans = [
             (share, *map(backend.space.upload, spans))
             for share, *spans in self._overlaps(catalog.t, catalog.t, catalog.end)
         ]
-        self._rule: tuple[float, tuple[Host, Host]] | None = None
-        self._backwards: tuple[Host, Pairs, Array] | None = None
-        self._latest: tuple[Hashable, Array] | None = None
+        self._kept = Workspace()
 
-    def missed(self, omori: Omori) -> tuple[Host, Host]:
+    def missed(self, onset: float) -> tuple[Host, Host]:
         """Times in the scored window, and weights, as `Detection.missed`."""
-        if self._detection is None or self._catalog.G is None:
-            return np.empty(0), np.empty(0)
-        c = _RULE_STEP ** math.floor(math.log(omori.c, _RULE_STEP))
-        if self._rule is None or self._rule[0] != c:
+
+        def compute() -> tuple[Host, Host]:
             times, weights = self._detection.missed(c)
-            scored = times > self._catalog.start
-            self._rule = c, (times[scored], weights[scored])
-        return self._rule[1]
+            return times[times > self._catalog.start], weights[times > self._catalog.start]
+
+        c = _RULE_STEP ** math.floor(math.log(onset, _RULE_STEP))
+        return self._kept.get("rule", c, compute)
 
     def moments(self, omori: Omori) -> Array:
         """As `Omori.integral_moments`, per event."""
-        if self._latest is None or self._latest[0] != omori.lag_key:
+
+        def compute() -> Array:
             xp = self._backend.space.xp
-            first, *others = (
-                omori.integral_moments(xp, *spans)
-                if share == 1
-                else share * omori.integral_moments(xp, *spans)
+            moments = _weighted(
+                (share, omori.integral_moments(xp, *s)) for share, *s in self._spans
+            )
+            if not (backwards := self._backwards(omori.c)):
+                return moments
+            kernel = PairKernel.decaying(omori, Profile(), backwards[1])
+            rows = xp.flip(backwards[0].sums(kernel, _LAG_MOMENTS), axis=1)
+            return moments - xp.concat([rows[:1, :], rows[1:, :] * rows[0, :]])
+
+        return self._kept.get("moments", omori.lag_key, compute)
+
+    def of(self, term: Any, gradient: bool, events: Host | None = None) -> Array:
+        """As `Aftershocks.integral_rows`, for every event or for some."""
+        space, xp = self._backend.space, self._backend.space.xp
+        chosen = np.arange(len(self._catalog.t)) if events is None else events
+        index, m = (
+            space.upload(chosen, "int64"),
+            space.upload(self._catalog.m[chosen] - self._catalog.mc),
+        )
+        if term.rate.FUSED:
+            return term.rows_from(xp, xp.take(self.moments(term.rate), index, axis=1), m, gradient)
+        with np.errstate(all="ignore"):
+            rows = _weighted(
+                (share, term.integral_rows(xp, *(xp.take(a, index) for a in spans), m, gradient))
                 for share, *spans in self._spans
             )
-            moments = sum(others, first)
-            if len(self.missed(omori)[0]):
-                rows = xp.flip(self._missed_sums(omori), axis=1)
-                moments = moments - xp.concat([rows[:1, :], rows[1:, :] * rows[0, :]])
-            self._latest = omori.lag_key, moments
-        return self._latest[1]
+        if not (backwards := self._backwards(term.onset)):
+            return rows
+        pairs = self._backend.pairs(
+            backwards[0].sources, Points.in_time(-self._catalog.t[chosen][::-1])
+        )
+        weights, own = xp.exp(backwards[1]), xp.flip(m)[:, None]
 
-    def between(self, omori: Omori, origin: Host, begin: Host, end: Host) -> Host:
-        """`moments` over given stretches, before what is `missed` is taken off."""
-        overlaps = self._overlaps(origin, begin, end)
-        return np.sum([share * omori.integral_moments(np, *s) for share, *s in overlaps], axis=0)
+        def formula(tile: Tile) -> Iterator[Array]:
+            rates = term.rate_rows(xp, tile.lag, own[tile.rows, :], gradient)
+            return (weights[tile.seen] * row for row in rates)
+
+        return rows - xp.flip(formula_sums(self._backend, pairs, formula, rows.shape[0]), axis=1)
+
+    def between(self, term: Aftershocks, origin: Host, begin: Host, end: Host) -> Host:
+        """`of` over given stretches and for a magnitude of mc, before what is `missed`."""
+        overlaps, m = self._overlaps(origin, begin, end), np.zeros(1)
+        return np.asarray(
+            _weighted((w, term.integral_rows(np, a, b, m, True)) for w, a, b in overlaps)
+        )
 
     def _overlaps(
         self, origin: Host, begin: Host, end: Host | float
     ) -> Iterator[tuple[float, Host, Host]]:
         """For each period: its share, and the first lag and the length of each stretch in it."""
-        for low, high, share in self._periods:
+        for low, high, share in self._detection.periods:
             first = np.maximum(begin, low)
             yield share, first - origin, np.maximum(np.minimum(end, high) - first, 0.0)
 
-    def _missed_sums(self, omori: Omori) -> Array:
-        """With time reversed, the nodes are sources and the events their targets."""
-        times, weights = self.missed(omori)
-        if self._backwards is None or self._backwards[0] is not times:
+    def _backwards(self, onset: float) -> tuple[Pairs, Array] | None:
+        """With time reversed, the nodes are sources, of these log weights, and the events their
+        targets. None if nothing is missed."""
+
+        def build() -> tuple[Pairs, Array]:
             nodes, events = (Points.in_time(-t[::-1]) for t in (times, self._catalog.t))
-            log_weights = self._backend.space.upload(np.log(weights[::-1]))
-            self._backwards = times, self._backend.pairs(nodes, events), log_weights
-        _, pairs, log_weights = self._backwards
-        return pairs.sums(PairKernel.decaying(omori, Profile(), log_weights), _LAG_MOMENTS)
+            return self._backend.pairs(nodes, events), self._backend.space.upload(
+                np.log(weights[::-1])
+            )
+
+        times, weights = self.missed(onset)
+        return self._kept.get("backwards", Same(times), build) if len(times) else None
+
+
+def _weighted(parts: Iterable[tuple[float, Array]]) -> Array:
+    first, *others = (rows if share == 1 else share * rows for share, rows in parts)
+    return sum(others, first)

@@ -1,13 +1,14 @@
 """The intensity at each scored event, averaged over the unknown latest main-shock."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.errors import InputError
-from retas_gpu.likelihood.clock import Clock
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.renewal_clock import RenewalClock
 from retas_gpu.model.model import Model
 
 
@@ -29,21 +30,13 @@ def intensity_at_events(likelihood: Likelihood, model: Model, phi: Array) -> Int
     download, count = likelihood.space.download, len(catalog)
     if not count:
         raise InputError("The catalog has no scored events: widen its window.")
-    main_rate, log_quiet = (a[-count:] for a in Clock(likelihood, model, phi).at_events)
+    main_rate, log_quiet = (a[-count:] for a in RenewalClock(likelihood, model, phi).at_events)
     times = catalog.t[catalog.on_clock]
-    rate, integral = triggering.regional(model, times)
-    recorded = np.ones(count)
-    if detection := likelihood.detection:
-        if len(steps := detection.steps):
-            integral = detection.thinned(times, integral, triggering.regional(model, steps)[1])
-        nodes, weights = detection.missed(model.triggering.c)
-        if len(nodes):
-            missed = np.append(0.0, np.cumsum(weights * triggering.regional(model, nodes)[0]))
-            integral = integral - missed[np.searchsorted(nodes, times)]
-        recorded = detection.share(times[-count:])
+    regional, detection = partial(triggering.regional, model), likelihood.detection
+    rate, integral = regional(times)
+    integral = detection.recorded(times, integral, regional, min(t.onset for t in model.terms))
     waited = np.maximum(np.diff(integral, prepend=0.0)[-count:] - log_quiet, 0.0)
     scored = catalog.scored[likelihood.targets]
     local = main_rate * download(likelihood.density(model))[scored] + download(phi)[scored]
-    if detection:
-        main_rate = main_rate * detection.boost(times[-count:])
-    return Intensity(main_rate, rate[-count:], local, recorded, waited)
+    main_rate = main_rate * detection.boost(times[-count:])
+    return Intensity(main_rate, rate[-count:], local, detection.share(times[-count:]), waited)

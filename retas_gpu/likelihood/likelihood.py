@@ -1,25 +1,24 @@
 """The ground log-likelihood and its exact gradient."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import ChainPass
+from retas_gpu.backends.contracts import Sweeps
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.chain import Chain
+from retas_gpu.backends.portable.forward_backward import ForwardBackward
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.rounding import strictly_rising
 from retas_gpu.likelihood.density import BackgroundAt
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.exposure import Exposure
-from retas_gpu.likelihood.memory import Memory, Same, remembered, remembered_in_full
-from retas_gpu.likelihood.terms.term import event_points
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, FUSED, POISSON, Plan
+from retas_gpu.likelihood.terms.evaluator import event_points
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.incompleteness import Orphans
 from retas_gpu.model.model import Model
-from retas_gpu.model.renewal import Exponential
+from retas_gpu.workspace import Same, Workspace
 
 # φ or ν may underflow to 0. Either is then taken as the smallest normal number.
 _SMALLEST = 2.3e-308
@@ -58,68 +57,67 @@ class Likelihood:
         orphans: Orphans | None = None,
     ) -> None:
         self.backend, self.space, self.catalog, self.b = backend, backend.space, catalog, b
-        complete = catalog.G is None and catalog.mc_history is None
-        self.detection = None if complete or b is None else Detection(catalog, b, orphans)
-        self.orphans, self._boosts = orphans, None
+        self.detection, self.orphans = Detection.of(catalog, b, orphans), orphans
         self.targets = catalog.inside | everywhere
         exposure = Exposure(backend, catalog, self.detection)
         self.triggering = Triggering(backend, catalog, exposure, self.targets)
         points = event_points(catalog)[self.targets]
         self.background = BackgroundAt(backend, catalog.plane_region, points.x, points.y)
-        if self.detection and catalog.mc_history and orphans:
-            self._boosts = self.space.upload(self.detection.boost(points.t))
-        # State 0 is the origin, then come the events on the clock.
-        self.state_times = self.clock_time(np.concatenate([[0.0], catalog.t[catalog.on_clock]]))
-        self.start, self.end = self.clock_time(np.array([catalog.start, catalog.end])).tolist()
+        boosts = self.detection.boost(points.t)
+        self._boosts = self.space.upload(boosts) if (boosts != 1).any() else None
+        # State 0 is the origin, then come the events on the clock, which may all but stand still.
+        clock = self.detection.clock
+        self.state_times = strictly_rising(clock(np.append(0.0, catalog.t[catalog.on_clock])))
         self.history_states = len(self.state_times) - len(catalog)
-        self._log_recorded = 0.0
-        if self.detection:
-            self._log_recorded = float(
-                np.log(self.detection.share(catalog.t[catalog.scored])).sum()
-            )
-            self.state_times = strictly_rising(self.state_times)
-            self.start = max(self.start, float(self.state_times[self.history_states - 1]))
-            self.end = max(self.end, float(self.state_times[-1]))
-        self._latest: Memory = {}
-        self._sample: tuple[Host, Triggering] | None = None
+        start, end = clock(np.array([catalog.start, catalog.end])).tolist()
+        self.start = max(start, float(self.state_times[self.history_states - 1]))
+        self.end = max(end, float(self.state_times[-1]))
+        self._log_recorded = float(np.log(self.detection.share(catalog.t[catalog.scored])).sum())
+        self._set_up, self._results = Workspace(), Workspace()
         on_clock = catalog.on_clock[self.targets]
         self._state_targets = self.space.upload(np.r_[0, np.flatnonzero(on_clock)], "int64")
         self._target_states = self.space.upload(np.cumsum(on_clock) * on_clock, "int64")
         self.scored_targets = self.space.upload(catalog.scored[self.targets])
 
-    @cached_property
-    def chain(self) -> Chain:
-        return self.backend.chain(self.state_times, self.end)
+    def plan(self, model: Model, tolerance: float = DEFAULT_TOLERANCE) -> Plan:
+        def make() -> Plan:
+            return Plan.of(self.backend, self.catalog, model, tolerance)
 
-    @cached_property
-    def _history_chain(self) -> Chain:
-        return self.backend.chain(self.state_times[: self.history_states], self.start)
+        return self._set_up.get(("plan", tolerance), list(map(type, model.parts)), make)
 
-    def clock_time(self, times: Host) -> Host:
-        """The renewal clock slows down with the share of events that are recorded."""
-        return self.detection.clock(times) if self.detection else times
+    def forward_backward(self, model: Model, history: bool = False) -> ForwardBackward:
+        def build() -> ForwardBackward:
+            times, end = self.state_times, self.end
+            if history:
+                times, end = times[: self.history_states], self.start
+            if fused:
+                return self.backend.forward_backward(times, end)
+            return ForwardBackward(self.space, times, end, self.backend.skipping)
+
+        fused = self.plan(model).renewal in (FUSED, POISSON)
+        return self._set_up.get(("forward-backward", history), fused, build)
 
     def sample(self, size: int) -> tuple[Host, Triggering]:
         """Evenly spaced targets, by their position among all, and the terms at those alone."""
-        if self._sample is None:
+
+        def build() -> tuple[Host, Triggering]:
             events = np.flatnonzero(self.targets)
             rows = np.unique(np.linspace(0, len(events) - 1, size).astype(int))
             chosen = np.isin(np.arange(len(self.targets)), events[rows])
-            exposure = self.triggering.exposure
-            self._sample = rows, Triggering(self.backend, self.catalog, exposure, chosen)
-        return self._sample
+            return rows, Triggering(self.backend, self.catalog, self.triggering.exposure, chosen)
+
+        return self._set_up.get("sample", size, build)
 
     def forget_results(self) -> None:
         """Keep the set-up alone, so that no result depends on earlier calls."""
-        self.triggering.forget_results()
-        self._latest.clear()
-        for name in ("chain", "_history_chain"):
-            if name in self.__dict__:
-                getattr(self, name).sufficed.clear()
+        self._results.clear()
+        for part in (self.triggering, *self._set_up.results()):
+            if isinstance(part, Triggering | ForwardBackward):
+                part.forget_results()
 
     def density(self, model: Model) -> Array:
         """ν at the targets, which is 1 for a time-only model, times the boost from orphans."""
-        if model.spatial is None:
+        if not model.has_places:
             density = self.space.zeros(self.scored_targets.shape[0]) + 1.0
         else:
             density = self.background.density(model.background)
@@ -133,7 +131,7 @@ class Likelihood:
         return self.space.xp.take(values, self._state_targets) + _SMALLEST
 
     def _density_at_states(self, density: Array) -> Array:
-        return remembered(self._latest, "density", Same(density), lambda: self._at_states(density))
+        return self._results.get("density", Same(density), lambda: self._at_states(density))
 
     def underflow_warnings(self, model: Model, phi: Array) -> list[str]:
         xp = self.space.xp
@@ -145,38 +143,44 @@ class Likelihood:
         )
         return [message] if count else []
 
-    def run_chain(self, model: Model, phi: Array, smooth: bool) -> tuple[ChainPass, Array]:
-        """The p_ij pass over the whole catalog, and the odds that it used. The last is kept,
-        since sums are checked with the very pass that their user needs next."""
+    def sweeps(self, model: Model, phi: Array, smooth: bool) -> tuple[Sweeps, Array]:
+        """The forward-backward algorithm over the whole catalog, and the odds that it used. The
+        last is kept, since sums are checked with the very pass that their user needs next."""
 
-        def compute() -> tuple[ChainPass, Array]:
+        def compute() -> tuple[Sweeps, Array]:
             at_states, nu = self.state_rates(model, phi)
             odds = self.space.xp.log(nu) - self.space.xp.log(at_states)
-            return self.chain.run(odds, model.renewal, smooth), odds
+            return self.forward_backward(model).run(odds, model.renewal, smooth), odds
 
-        key = Same(phi), Same(self.density(model)), model.renewal
-        return remembered_in_full(self._latest, "pass", key, smooth, compute)
+        key = Same(phi), Same(self.density(model)), model.renewal.key
+        return self._results.get("sweeps", key, compute, smooth)
 
     def value_and_gradient(self, model: Model) -> Evaluation:
         return self.evaluate(model, self.triggering.sums(model))
 
     def evaluate(self, model: Model, sums: TriggerSums) -> Evaluation:
-        """From given triggering sums; the gradient comes along if they have scores."""
-        xp, smooth = self.space.xp, sums.scores is not None
-        terms, integral = self._events(model, sums.phi, smooth), self.triggering.integral(model)
+        """From given triggering sums; the gradient comes along if they have theirs."""
+        xp, smooth = self.space.xp, sums.log_gradient is not None
+        terms, integral = (
+            self._events(model, sums.phi, smooth),
+            self.triggering.integral(model, smooth),
+        )
         parts = [terms.on_device]
         aftershock = None
         if smooth:
             aftershock = xp.take(terms.aftershock, self._target_states)
-            parts += [xp.sum(aftershock, keepdims=True), xp.sum(sums.scores * aftershock, axis=1)]
+            parts += [
+                xp.sum(aftershock, keepdims=True),
+                xp.sum(sums.log_gradient * aftershock, axis=1),
+            ]
         values = self.space.download(xp.concat(parts)).tolist()
         loglik = values[0] + terms.on_host + self._log_recorded - integral.value
         if not smooth:
             return Evaluation(loglik)
         aftershocks, *observed = values[1:]
         gradient = dict(terms.gradient)
-        if isinstance(model.renewal, Exponential):
-            scale, main_shocks = model.renewal.scale, len(self.catalog) - aftershocks
+        if self.plan(model).renewal == POISSON:
+            scale, main_shocks = model.params["scale"], len(self.catalog) - aftershocks
             gradient["scale"] = ((self.end - self.start) / scale - main_shocks) / scale
         for name, slope in zip(model.trigger_names, observed, strict=True):
             gradient[name] = slope - integral.gradient[name]
@@ -188,7 +192,7 @@ class Likelihood:
         return self.space.xp.take(self._events(model, phi, True).aftershock, self._target_states)
 
     def _events(self, model: Model, phi: Array, smooth: bool) -> "_EventTerms":
-        events = self._poisson if isinstance(model.renewal, Exponential) else self._renewal
+        events = self._poisson if self.plan(model).renewal == POISSON else self._renewal
         return events(model, phi, smooth)
 
     def _poisson(self, model: Model, phi: Array, smooth: bool) -> "_EventTerms":
@@ -205,13 +209,15 @@ class Likelihood:
 
     def _renewal(self, model: Model, phi: Array, smooth: bool) -> "_EventTerms":
         xp, past = self.space.xp, self.history_states
-        whole, odds = self.run_chain(model, phi, smooth)
+        whole, odds = self.sweeps(model, phi, smooth)
         terms = whole.steps + xp.log(self._density_at_states(self.density(model)))
         terms[:past] = 0.0  # the history's steps are the same with and without the rest
         closing, gradient = whole.closing, dict(whole.gradient or {})
         aftershock = 1 - whole.p_main if smooth else None
         if self.catalog.start > 0:
-            history = self._history_chain.run(odds[:past], model.renewal, smooth)
+            history = self.forward_backward(model, history=True).run(
+                odds[:past], model.renewal, smooth
+            )
             closing -= history.closing
             for name, slope in (history.gradient or {}).items():
                 gradient[name] -= slope

@@ -21,7 +21,7 @@ _TRIALS, _AIM, _SHARE_BY_ERROR = 3, 0.85, 1.8
 
 class Bias:
     """Groups err mostly to one side, which in a large catalog adds up. One factor on all targets,
-    and one shift of each score, make the sums right on average at the sample."""
+    and one shift of each derivative, make the sums right on average at the sample."""
 
     def __init__(
         self, likelihood: Likelihood, model: Model, grouped: TriggerSums, mixed: bool = False
@@ -29,7 +29,7 @@ class Bias:
         self._space, self._anchor = likelihood.space, model
         rows, triggering = likelihood.sample(SAMPLE)
         xp, chosen = self._space.xp, self._space.upload(rows, "int64")
-        exact = triggering.sums(model, grouped.scores is not None, mixed)
+        exact = triggering.sums(model, grouped.log_gradient is not None, mixed)
         phi = xp.take(grouped.phi, chosen)
         floor = xp.take(main_shock_rate(likelihood, model), chosen) + TINY
         # Each target counts by its chance of being an aftershock, as in the gradient.
@@ -38,22 +38,22 @@ class Bias:
         # Where φ is nothing beside the background, there is nothing to correct.
         known = xp.abs(factor - 1) < 0.5
         self._factor = float(self._space.download(xp.where(known, factor, 1.0)))
-        if grouped.scores is not None:
+        if grouped.log_gradient is not None:
             found = factor * phi / (factor * phi + floor)
-            scores = xp.take(grouped.scores, chosen, axis=1)
-            missing = xp.sum(exact.scores * wanted - scores * found, axis=1)
+            slopes = xp.take(grouped.log_gradient, chosen, axis=1)
+            missing = xp.sum(exact.log_gradient * wanted - slopes * found, axis=1)
             tilt = xp.where(known, missing / (xp.sum(found) + TINY), 0.0)
             self._tilt = self._space.download(tilt) * _slopes(model)
 
     def removed(self, model: Model, grouped: TriggerSums) -> TriggerSums:
-        """From sums through the same groups; with scores, also at models near the first."""
-        if grouped.scores is None:
+        """From sums through the same groups; with a gradient, also at models near the first."""
+        if grouped.log_gradient is None:
             return TriggerSums(grouped.phi * self._factor, None)
         parameters = model.trigger_parameters
         moved = position(parameters, model) - position(parameters, self._anchor)
         phi = grouped.phi * (self._factor * float(np.exp(self._tilt @ moved)))
         shift = self._space.upload(self._tilt / _slopes(model))
-        return TriggerSums(phi, grouped.scores + shift[:, None])
+        return TriggerSums(phi, grouped.log_gradient + shift[:, None])
 
 
 def _slopes(model: Model) -> Host:
@@ -80,18 +80,18 @@ def tried_share(
     model: Model,
     tolerance: float,
     intensity: Array,
-    scores: bool,
+    gradient: bool,
     mixed: bool,
 ) -> float:
     """What one group may be off by, found on the sample alone. The groups' errors add up, and there
     are more of them in a denser catalog. Their mean does not count, as `Bias` takes it off."""
-    space, (rows, exact) = likelihood.space, _exact_sample(likelihood, model, scores)
-    marked = -(space.download(intensity) + TINY)
-    scale = marked[rows] = -marked[rows]
+    space, (rows, exact) = likelihood.space, _exact_sample(likelihood, model, gradient)
+    scale = space.download(intensity)[rows] + TINY
+    wanted = space.upload(np.isin(np.arange(intensity.shape[0]), rows), "bool")
     share = _SHARE_PER_TOLERANCE * tolerance
     for _ in range(_TRIALS):
-        grouped = likelihood.triggering.grouped(model, space.upload(share * marked))
-        sums = grouped.sums(model, scores=False, mixed=mixed)
+        grouped = likelihood.triggering.grouped(model, share * (intensity + TINY), wanted)
+        sums = grouped.sums(model, gradient=False, mixed=mixed)
         errors = (space.download(sums.phi)[rows] - exact) / scale
         error = _per_event(likelihood, errors - errors.mean())
         if not error > _AIM * tolerance:
@@ -100,10 +100,12 @@ def tried_share(
     return share
 
 
-def _exact_sample(likelihood: Likelihood, model: Model, scores: bool = False) -> tuple[Host, Host]:
-    """With `scores`, those are summed along, and kept for whoever asks next."""
+def _exact_sample(
+    likelihood: Likelihood, model: Model, gradient: bool = False
+) -> tuple[Host, Host]:
+    """With `gradient`, that is summed along, and kept for whoever asks next."""
     rows, triggering = likelihood.sample(SAMPLE)
-    return rows, likelihood.space.download(triggering.sums(model, scores).phi)
+    return rows, likelihood.space.download(triggering.sums(model, gradient).phi)
 
 
 def _per_event(likelihood: Likelihood, errors: Host) -> float:

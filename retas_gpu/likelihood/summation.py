@@ -1,9 +1,10 @@
-"""The triggering sums at a stated accuracy. This module alone picks the method."""
+"""The triggering sums at a stated accuracy. `Plan` says by which method."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from enum import Enum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +12,8 @@ from retas_gpu.arrays import Array
 from retas_gpu.backends.contracts import TINY, PairKernel, PairSums
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.pairs import Pairs
-from retas_gpu.errors import InputError, require_number
-from retas_gpu.likelihood.density import NO_SCORES
+from retas_gpu.backends.space import Space
+from retas_gpu.likelihood.density import NO_GRADIENT
 from retas_gpu.likelihood.expansion import (
     AccurateExpansion,
     Expansion,
@@ -20,19 +21,13 @@ from retas_gpu.likelihood.expansion import (
     shaping_parameters,
 )
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, Plan, checked_tolerance
 from retas_gpu.likelihood.sample_check import Bias, main_shock_rate, sampled_error, tried_share
-from retas_gpu.likelihood.terms.ruptures import layout_of
+from retas_gpu.likelihood.terms.fused import pair_kernel
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.model import Model
-from retas_gpu.model.profile import FLAT, GAUSSIAN, POWER_LAW
-
-DEFAULT_TOLERANCE = 1e-6
-EXACT_UP_TO_EVENTS = 20_000
-"""Results on catalogs of this size come from every pair, whatever the tolerance."""
-GROUPED_FROM_EVENTS = {POWER_LAW: 2500, GAUSSIAN: 30_000, FLAT: math.inf}
-"""A search is quicker through groups from this size on. Sums over time alone are linear anyway."""
-GAUSSIAN_EXACT_UP_TO_EVENTS = 200_000
-"""One Gaussian sum skips most pairs, and up to this size costs less than groups and their check."""
+from retas_gpu.model.profile import FLAT, GAUSSIAN
+from retas_gpu.workspace import Same, Workspace
 
 # What one group may be off by, as a share of the intensity: for a rough search, for second
 # derivatives, for drawing parents, and for an estimate of the intensity itself.
@@ -52,14 +47,11 @@ _TIGHTENINGS, _TIGHTER = 3, 30.0
 _MIXED_FROM_TOLERANCE, _MIXED_RANGE, _MIXED_RESOLUTION = 5e-7, 1e20, 2.0**-42
 
 
-def checked_tolerance(tolerance: Any) -> float:
-    value = require_number("tolerance", tolerance)
-    if not 0 <= value <= 0.01:
-        raise InputError(
-            f"tolerance is the error in the log-likelihood per event, and must be from 0 to 0.01, "
-            f"not {value:g}: the default is {DEFAULT_TOLERANCE:g}."
-        )
-    return value
+class Use(Enum):
+    """What sums are good for at a model: to guide a search, to give the log-likelihood at their
+    accuracy, or with their gradient, to place its maximum too."""
+
+    GUIDE, VALUE, ESTIMATE = range(3)
 
 
 @dataclass(frozen=True)
@@ -81,17 +73,8 @@ class Summation:
     def __call__(self, model: Model) -> TriggerSums:
         return self._triggering.sums(model, mixed=self._mixed)
 
-    def reaches(self, model: Model) -> bool:
-        """Whether these sums can still guide a search at the model."""
+    def serves(self, model: Model, use: Use) -> bool:
         return True
-
-    def holds_at(self, model: Model) -> bool:
-        """Whether they have their accuracy there."""
-        return self.reaches(model)
-
-    def places_maximum_at(self, model: Model) -> bool:
-        """Whether their gradient there is good enough for estimates, too."""
-        return self.holds_at(model)
 
     def reported(self, model: Model) -> tuple[TriggerSums, float]:
         """The sums behind a result, and their error in the log-likelihood per event."""
@@ -112,18 +95,15 @@ class _Rough(Summation):
         """Each sum also serves the models near it, and most of a search's steps are short."""
         if self._expansion is None or _drift(self._expansion.centre, model) > _SERIES_REACH:
             self._expansion = None  # frees the old one first
-            self._expansion = Expansion.of(self._triggering.ordinary, model, self._mixed)
-            self._expansion.keep_bends(self._expansion.phi > self._faint)
-        return self._triggering.with_ordinary(model, self._expansion(model))
+            self._expansion = Expansion.of(self._triggering.terms(model)[0][0], model, self._mixed)
+            self._expansion.keep_hessian(self._expansion.phi > self._faint)
+        return self._triggering.sums(model, first=self._expansion(model))
 
     def __call__(self, model: Model) -> TriggerSums:
         return self._bias.removed(model, self._uncorrected(model))
 
-    def reaches(self, model: Model) -> bool:
-        return _drift(self._anchor, model) < _ROUGH_REACH
-
-    def holds_at(self, model: Model) -> bool:
-        return _drift(self._anchor, model) < _ROUGH_HOLD
+    def serves(self, model: Model, use: Use) -> bool:
+        return _drift(self._anchor, model) < (_ROUGH_REACH if use is Use.GUIDE else _ROUGH_HOLD)
 
 
 class _Anchored(Summation):
@@ -139,67 +119,64 @@ class _Anchored(Summation):
         self.exact, self._likelihood, self._anchor = False, likelihood, anchor
 
         def loose(model: Model) -> Expansion:
-            term = likelihood.triggering.ordinary.grouped(anchor, _NEAR_SHARE * intensity)
-            return Expansion.of(term, model, mixed)
+            evaluator, term = likelihood.triggering.terms(anchor)[0]
+            return Expansion.of(evaluator.grouped(term, _NEAR_SHARE * intensity), model, mixed)
 
-        accurate = checked.terms.ordinary.sums(anchor, True, checked.mixed)
+        evaluator, term = checked.terms.terms(anchor)[0]
+        accurate = evaluator.sums(term, True, checked.mixed)
         self._expansion = AccurateExpansion(likelihood.space, anchor, accurate, loose)
-        self._tolerance, self._bias = tolerance, checked.bias
-        self._found: tuple[Model, TriggerSums, float] | None = None
+        self._tolerance, self._bias, self._kept = tolerance, checked.bias, Workspace()
 
     def __call__(self, model: Model) -> TriggerSums:
-        sums = self._triggering.with_ordinary(model, self._expansion(model))
+        sums = self._triggering.sums(model, first=self._expansion(model))
         return self._bias.removed(model, sums) if self._bias else sums
 
-    def reaches(self, model: Model) -> bool:
-        return _drift(self._anchor, model) < _EXPANSION_REACH
-
-    def holds_at(self, model: Model) -> bool:
-        drift = _drift(self._anchor, model)
-        near = drift < _EXPANSION_HOLD
-        return drift == 0 or (near and self._checked(model)[1] <= self._tolerance)
-
-    def places_maximum_at(self, model: Model) -> bool:
-        likelihood = self._likelihood
-        large = _groups_pay(likelihood.backend, len(likelihood.catalog.t))
-        most = _SHIFT_WHEN_LARGE if large else _SHIFT_WHEN_SMALL
+    def serves(self, model: Model, use: Use) -> bool:
+        drift, likelihood = _drift(self._anchor, model), self._likelihood
+        if use is Use.GUIDE or drift >= _EXPANSION_HOLD:
+            return use is Use.GUIDE and drift < _EXPANSION_REACH
         shift = self._expansion.remainder(model) * math.sqrt(len(likelihood.catalog))
-        return shift < most and self.holds_at(model)
+        most = _SHIFT_WHEN_LARGE if likelihood.plan(model).large else _SHIFT_WHEN_SMALL
+        placed = use is Use.VALUE or shift < most
+        return placed and (drift == 0 or self._checked(model)[1] <= self._tolerance)
 
     def reported(self, model: Model) -> tuple[TriggerSums, float]:
-        large = _is_large(self._likelihood, model)
-        if large and self._checked(model)[1] <= self._tolerance:
+        grouped = self._likelihood.plan(model).grouped_results
+        if grouped and self._checked(model)[1] <= self._tolerance:
             return self._checked(model)
         checked = _checked_groups(self._likelihood, model, self._tolerance, True, self._mixed)
         return checked.sums, checked.error
 
     def _checked(self, model: Model) -> tuple[TriggerSums, float]:
-        if self._found is None or self._found[0] is not model:
+        def compute() -> tuple[TriggerSums, float]:
             sums = self(model)
-            self._found = model, sums, sampled_error(self._likelihood, model, sums.phi)
-        return self._found[1:]
+            return sums, sampled_error(self._likelihood, model, sums.phi)
+
+        return self._kept.get("checked", Same(model), compute)
 
 
 def summation(
     likelihood: Likelihood, model: Model, accuracy: Accuracy, hint: Array = None
 ) -> Summation:
     """Sums for a search from `model`. `hint` is φ under a similar model, if that is at hand."""
-    triggering, fewest = likelihood.triggering, GROUPED_FROM_EVENTS[model.kernel.profile.kind]
-    pairs, kernel = triggering.ordinary.pairs, triggering.ordinary.kernel(model)
-    too_few = len(likelihood.catalog.t) < fewest
-    if accuracy.tolerance == 0 or too_few or not pairs.can_group(kernel):
-        guiding = accuracy.tolerance is None and model.spatial is not None
-        return Summation(triggering, accuracy.mixed and guiding)
+    evaluator, term = likelihood.triggering.terms(model)[0]
+    grouped = accuracy.tolerance != 0 and likelihood.plan(model).grouped_search
+    if not (grouped and evaluator.pairs.can_group(pair_kernel(term))):
+        guiding = accuracy.tolerance is None and model.has_places
+        return Summation(likelihood.triggering, accuracy.mixed and guiding)
     if accuracy.tolerance is not None:
         return _Anchored(likelihood, model, accuracy.tolerance, accuracy.mixed, hint)
     return _Rough(likelihood, model, accuracy.mixed, hint)
 
 
 def sums_within(
-    likelihood: Likelihood, model: Model, tolerance: float, scores: bool = False
+    likelihood: Likelihood,
+    model: Model,
+    tolerance: float = DEFAULT_TOLERANCE,
+    gradient: bool = False,
 ) -> tuple[TriggerSums, float]:
     """The sums under one model, and the error per event that a check of them found."""
-    checked = _checked_groups(likelihood, model, checked_tolerance(tolerance), scores, True)
+    checked = _checked_groups(likelihood, model, checked_tolerance(tolerance), gradient, True)
     return checked.sums, checked.error
 
 
@@ -218,19 +195,19 @@ def _checked_groups(
     likelihood: Likelihood,
     model: Model,
     tolerance: float,
-    scores: bool,
+    gradient: bool,
     mixed: bool,
     intensity: Array = None,
 ) -> _Checked:
     triggering = likelihood.triggering
-    if tolerance and _is_large(likelihood, model):
+    if tolerance and likelihood.plan(model).grouped_results:
         if intensity is None:
             intensity = _intensity(likelihood, model, None)
         mixed = mixed and _float32_serves(likelihood, model, tolerance, intensity)
-        share = tried_share(likelihood, model, tolerance, intensity, scores, mixed)
+        share = tried_share(likelihood, model, tolerance, intensity, gradient, mixed)
         for _ in range(_TIGHTENINGS):
             grouped = triggering.grouped(model, share * intensity)
-            sums = grouped.sums(model, scores, mixed)
+            sums = grouped.sums(model, gradient, mixed)
             bias = Bias(likelihood, model, sums)
             sums, floor = bias.removed(model, sums), main_shock_rate(likelihood, model)
             error = sampled_error(likelihood, model, sums.phi)
@@ -243,72 +220,58 @@ def _checked_groups(
                 return _Checked(grouped, mixed, bias, sums, error)
             mixed, found = False, sums.phi + floor
             intensity = likelihood.space.xp.where(found < intensity, found, intensity)
-    return _Checked(triggering, False, None, triggering.sums(model, scores), 0.0)
+    return _Checked(triggering, False, None, triggering.sums(model, gradient), 0.0)
 
 
 def _float32_serves(
     likelihood: Likelihood, model: Model, tolerance: float, intensity: Array
 ) -> bool:
     space, t = likelihood.space, likelihood.catalog.t
-    unit = intensity / (model.triggering.K or 1.0)
+    unit = intensity / (model.params["K"] or 1.0)
     in_range = space.xp.all((unit > 1 / _MIXED_RANGE) & (unit < _MIXED_RANGE))
     gaps, shortest = np.diff(t), _MIXED_RESOLUTION * np.abs(t[1:])
     resolved = not ((gaps > 0) & (gaps < shortest)).any()
     return tolerance >= _MIXED_FROM_TOLERANCE and resolved and bool(space.download(in_range))
 
 
-def for_parents(
-    backend: Backend, pairs: Pairs, kernel: PairKernel, tolerance: float, scale: Array = None
-) -> PairSums:
+def for_parents(plan: Plan, pairs: Pairs, kernel: PairKernel, scale: Array = None) -> PairSums:
     """What to draw parents from. Groups change a parent's chance by about 0.1%.
     `scale` is what those chances are shares of, or less; by default, the sums."""
-    large = _groups_pay(backend, math.isqrt(len(pairs.sources) * len(pairs.targets)))
     skips_most = kernel.profile.kind == GAUSSIAN and kernel.profile.dimensions == 2
-    if skips_most or not (tolerance and large):
+    if skips_most or len(pairs.sources) * len(pairs.targets) <= plan.grouped_parents_from:
         return pairs
 
-    def rough(allowed: Array) -> Array:
-        return pairs.grouped(kernel, allowed).sums(kernel, NO_SCORES, mixed=True)[0, :]
+    def rough(allowed: Array, wanted: Array) -> Array:
+        return pairs.grouped(kernel, allowed, wanted).sums(kernel, NO_GRADIENT, mixed=True)[0, :]
 
     if kernel.profile.kind == FLAT:
-        scale = pairs.sums(kernel, NO_SCORES)[0, :]
+        scale = pairs.sums(kernel, NO_GRADIENT)[0, :]
     elif scale is None:
-        scale = _refined(backend, rough, len(pairs.targets))
+        scale = _refined(pairs.space, rough, len(pairs.targets))
     return pairs.grouped(kernel, _PARENT_SHARE * scale)
-
-
-def _groups_pay(backend: Backend, events: int) -> bool:
-    return backend.FUSED and events > EXACT_UP_TO_EVENTS
-
-
-def _is_large(likelihood: Likelihood, model: Model) -> bool:
-    events, kind = len(likelihood.catalog.t), model.kernel.profile.kind
-    skips_enough = kind == GAUSSIAN and events <= GAUSSIAN_EXACT_UP_TO_EVENTS
-    return _groups_pay(likelihood.backend, events) and kind != FLAT and not skips_enough
 
 
 def _intensity(likelihood: Likelihood, model: Model, hint: Array) -> Array:
     """Roughly, the intensity at each target: the scale for the error of its sum."""
     floor = main_shock_rate(likelihood, model)
-    large = _groups_pay(likelihood.backend, len(likelihood.catalog.t))
 
-    def rough(allowed: Array) -> Array:
-        grouped = likelihood.triggering.grouped(model, allowed)
-        return grouped.sums(model, scores=False, mixed=large).phi + floor
+    def rough(allowed: Array, wanted: Array) -> Array:
+        grouped = likelihood.triggering.grouped(model, allowed, wanted)
+        return grouped.sums(model, gradient=False, mixed=likelihood.plan(model).large).phi + floor
 
-    return _refined(likelihood.backend, rough, floor.shape[0]) if hint is None else hint + floor
+    return _refined(likelihood.space, rough, floor.shape[0]) if hint is None else hint + floor
 
 
-def _refined(backend: Backend, rough: Callable[[Array], Array], count: int) -> Array:
+def _refined(space: Space, rough: Callable[[Array, Array], Array], count: int) -> Array:
     """Each estimate sets the error allowed in the next, for as long as it proves far too high."""
-    xp = backend.space.xp
-    estimate = rough(backend.space.zeros(count) + _ANY_ERROR)
-    allowed = _REFERENCE_SHARE * estimate
+    xp = space.xp
+    estimate = rough(space.zeros(count) + _ANY_ERROR, None)
+    wanted = ~space.zeros(count, "bool")
     for _ in range(20):
-        found = xp.where(allowed < 0, estimate, rough(allowed))
-        allowed = xp.where(estimate > 3 * found + TINY, _REFERENCE_SHARE * found, -math.inf)
-        estimate = found
-        if bool(backend.space.download(xp.all(allowed < 0))):
+        allowed = xp.where(wanted, _REFERENCE_SHARE * estimate, math.inf)
+        found = xp.where(wanted, rough(allowed, wanted), estimate)
+        wanted, estimate = estimate > 3 * found + TINY, found
+        if not space.download(xp.any(wanted)):
             break
     return estimate
 
@@ -325,10 +288,9 @@ def _overrated(backend: Backend, assumed: Array, found: Array) -> bool:
 
 
 def _drift(anchor: Model, model: Model) -> float:
-    """How far the ordinary term's shape has moved; infinite if the terms are others."""
-    if model.trigger_names != anchor.trigger_names or (
-        model.ruptures and layout_of(model) != layout_of(anchor)
-    ):
+    """How far the first term's shape has moved; infinite if the terms are others."""
+    layouts = [[term.layout for term in own.terms] for own in (anchor, model)]
+    if model.trigger_names != anchor.trigger_names or layouts[0] != layouts[1]:
         return math.inf
     shaping = shaping_parameters(model)
     return float(np.abs(position(shaping, model) - position(shaping, anchor)).max())

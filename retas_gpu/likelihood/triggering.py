@@ -2,6 +2,8 @@
 
 import copy
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,20 +11,29 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import TINY
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.likelihood import plan
 from retas_gpu.likelihood.exposure import Exposure
-from retas_gpu.likelihood.memory import Memory, remembered
-from retas_gpu.likelihood.terms.ordinary import OrdinaryTerm
-from retas_gpu.likelihood.terms.ruptures import RuptureTerm, layout_of
-from retas_gpu.likelihood.terms.term import Integral, Term, TermSums
+from retas_gpu.likelihood.terms.evaluator import Evaluator, Integral, TermSums
+from retas_gpu.likelihood.terms.formulas import FormulaEvaluator
+from retas_gpu.likelihood.terms.fused import FusedEvaluator
+from retas_gpu.likelihood.terms.ruptures import RuptureEvaluator
+from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.model import Model
+from retas_gpu.workspace import Workspace
+
+_EVALUATORS: dict[str, type[Evaluator]] = {
+    plan.FUSED: FusedEvaluator,
+    plan.FORMULAS: FormulaEvaluator,
+    plan.OUTLINES: RuptureEvaluator,
+}
 
 
 @dataclass(frozen=True)
 class TriggerSums:
-    """φ_i at every target, and a row of d log φ_i for each of `Model.trigger_names`."""
+    """φ_i at every target, and a row of d log φ_i for each of `Model.trigger_names`, or None."""
 
     phi: Array
-    scores: Array
+    log_gradient: Array
 
 
 class Triggering:
@@ -30,63 +41,63 @@ class Triggering:
         self, backend: Backend, catalog: Catalog, exposure: Exposure, targets: Host
     ) -> None:
         self.backend, self.exposure = backend, exposure
-        self._catalog, self._targets = catalog, targets
-        self.ordinary = OrdinaryTerm(backend, catalog, exposure, targets)
-        self._others: Memory = {}
+        self._setting = backend, catalog, exposure, targets
+        self._evaluators = Workspace()
 
-    def ruptures(self, model: Model) -> RuptureTerm | None:
-        def build() -> RuptureTerm | None:
-            if not (model.ruptures and model.ruptures.includes(self._catalog.m).any()):
-                return None
-            return RuptureTerm(self.backend, self._catalog, self.exposure, self._targets, model)
+    def terms(self, model: Model) -> list[tuple[Any, Any]]:
+        """Each `Evaluator` with its term, but for those that add nothing to this catalog."""
+        found = ((self.evaluator(number, term), term) for number, term in enumerate(model.terms))
+        return [(evaluator, term) for evaluator, term in found if evaluator]
 
-        return remembered(self._others, "ruptures", model.ruptures and layout_of(model), build)
-
-    def terms(self, model: Model) -> list[Term]:
-        return [term for term in (self.ordinary, self.ruptures(model)) if term]
+    def evaluator(self, number: int, term: Aftershocks) -> Any:
+        build = partial(_EVALUATORS[plan.method_of(term)].of, term, *self._setting)
+        return self._evaluators.get(number, term.layout, build)
 
     def forget_results(self) -> None:
-        for term in (self.ordinary, *(term for _, term in self._others.values() if term)):
-            term.forget_results()
+        for evaluator in filter(None, self._evaluators.results()):
+            evaluator.forget_results()
 
-    def grouped(self, model: Model, allowed: Array) -> "Triggering":
+    def grouped(self, model: Model, allowed: Array, wanted: Array = None) -> "Triggering":
         """A copy whose sums are those of `Pairs.grouped`."""
-        view, ruptures = copy.copy(self), self.ruptures(model)
-        view.ordinary, view._others = self.ordinary.grouped(model, allowed), {}
-        if ruptures:
-            view._others["ruptures"] = layout_of(model), ruptures.grouped(model, allowed)
+        view = copy.copy(self)
+        view._evaluators = Workspace()
+        for number, (evaluator, term) in enumerate(self.terms(model)):
+            view._evaluators.get(
+                number, term.layout, partial(evaluator.grouped, term, allowed, wanted)
+            )
         return view
 
-    def sums(self, model: Model, scores: bool = True, mixed: bool = False) -> TriggerSums:
-        return self._added(model, [term.sums(model, scores, mixed) for term in self.terms(model)])
-
-    def with_ordinary(self, model: Model, ordinary: TermSums) -> TriggerSums:
-        """The sums with their scores, where those of the ordinary term are known."""
-        others = [term.sums(model, True, False) for term in self.terms(model)[1:]]
-        return self._added(model, [ordinary, *others])
-
-    def _added(self, model: Model, parts: list[TermSums]) -> TriggerSums:
-        xp, (first, *others) = self.backend.space.xp, parts
+    def sums(
+        self,
+        model: Model,
+        gradient: bool = True,
+        mixed: bool = False,
+        first: TermSums | None = None,
+    ) -> TriggerSums:
+        """`first` are the first term's sums, if those are known."""
+        xp, terms = self.backend.space.xp, self.terms(model)
+        others = [evaluator.sums(term, gradient, mixed) for evaluator, term in terms[1:]]
+        first = first or terms[0][0].sums(terms[0][1], gradient, mixed)
         phi = sum((part.phi for part in others), first.phi)
-        if not first.scores:
+        if not gradient:
             return TriggerSums(phi, None)
-        rows = {} if others else first.scores
-        for part in parts if others else ():
+        rows = {} if others else first.log_gradient
+        for part in [first, *others] if others else ():
             share = part.phi / (phi + TINY)
-            for name, row in part.scores.items():
+            for name, row in part.log_gradient.items():
                 rows[name] = rows[name] + share * row if name in rows else share * row
-        # A catalog without ruptures says nothing of their parameters.
+        # A term that adds nothing to this catalog says nothing of its parameters.
         found = [rows[n] if n in rows else xp.zeros_like(phi) for n in model.trigger_names]
-        return TriggerSums(phi, xp.stack(found))
+        return TriggerSums(phi, xp.stack(found) if found else xp.stack([phi])[:0, :])
 
-    def integral(self, model: Model) -> Integral:
-        parts = [term.integral(model) for term in self.terms(model)]
-        gradient = {
+    def integral(self, model: Model, gradient: bool = True) -> Integral:
+        parts = [evaluator.integral(term, gradient) for evaluator, term in self.terms(model)]
+        slopes = {
             name: sum(part.gradient.get(name, 0.0) for part in parts)
             for name in model.trigger_names
         }
-        return Integral(sum(part.value for part in parts), gradient)
+        return Integral(sum(part.value for part in parts), slopes)
 
     def regional(self, model: Model, times: Host) -> Host:
-        """As `Term.regional`: of all aftershocks, recorded or not."""
-        return np.asarray(sum(term.regional(model, times) for term in self.terms(model)))
+        """As `Evaluator.regional`: of all aftershocks, recorded or not."""
+        return np.asarray(sum(own.regional(term, times) for own, term in self.terms(model)))

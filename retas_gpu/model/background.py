@@ -17,15 +17,25 @@ _NARROWEST_KM, _NARROWEST_ELSEWHERE = 5.56, 0.05
 
 @dataclass(frozen=True)
 class Uniform:
-    """The same density all over the region."""
+    """A background density that is the same all over the region."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class KernelDensity:
-    """A mixture of Gaussians centred on (x, y), in map units.
+    """A background density that is a mixture of Gaussians.
 
-    `bandwidth` is the standard deviation, one number or one per axis. Kernel i has weight
-    `weights[i]`, and is `stretch[i]` times as wide.
+    Parameters
+    ----------
+    x, y : array_like
+        Their centres, in map units.
+    bandwidth : float or pair of floats
+        Their standard deviation, or one along each axis.
+    weights : float or array_like
+        The weight of each.
+    stretch : float or array_like
+        How many times as wide as `bandwidth` each is.
+    projection : Projection, optional
+        The map of the centres, as `catalog.projection`. A catalog on another map is refused.
     """
 
     x: Host
@@ -65,7 +75,13 @@ class KernelDensity:
 
     @classmethod
     def from_catalog(cls, catalog: Catalog) -> "KernelDensity":
-        """A kernel on every event in the region, of width sd * n ** (-1/6) along each axis."""
+        """A kernel on every event in the region, of width sd * n ** (-1/6) along each axis.
+
+        Parameters
+        ----------
+        catalog : Catalog
+            The events, which need places.
+        """
         x, y = (values[catalog.inside] for values in require_catalog(catalog).places)
         if np.ptp(x) == 0 or np.ptp(y) == 0:
             raise InputError(

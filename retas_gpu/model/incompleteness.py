@@ -13,8 +13,14 @@ _LARGEST_G = 20.0
 
 @dataclass(frozen=True)
 class ShortTermIncompleteness:
-    """A day after an event of magnitude M, the catalog is complete from M - G, and ten times as
-    soon, from 0.75 higher. Events below that trigger, but are not scored."""
+    """Small events that are missed just after a large one. They trigger, but are not scored.
+
+    Parameters
+    ----------
+    G : float
+        A day after an event of magnitude M, the catalog is complete from M - G, and ten times as
+        soon, from 0.75 higher.
+    """
 
     G: float = DEFAULT_G
 
@@ -22,6 +28,12 @@ class ShortTermIncompleteness:
         object.__setattr__(self, "G", require_number("G", self.G, 0))
         if self.G > _LARGEST_G:
             raise InputError(f"G must be at most {_LARGEST_G:g}, not {self.G:g}: about 4 is usual.")
+
+    def report(self, unscored: int) -> list[str]:
+        return [
+            f"short-term incompleteness: G = {self.G:g}; "
+            f"{unscored:,} events below mc(t) were not scored"
+        ]
 
 
 @dataclass(frozen=True)
@@ -39,3 +51,8 @@ class Orphans:
 
     def at(self, levels: Host) -> Host:
         return np.asarray(np.interp(levels, self.levels, self.factors))
+
+    def report(self) -> list[str]:
+        pairs = list(zip(self.levels, self.factors, strict=True))[1:]
+        factors = ", ".join(f"{factor:.3g} at mc {level:g}" for level, factor in pairs)
+        return [f"aftershocks of unrecorded events raise the main-shock rate by {factors}"]

@@ -11,14 +11,25 @@ from retas_gpu.catalog.magnitude_estimates import LN10, BValue, b_of_excesses, b
 from retas_gpu.errors import InputError, require_number
 
 _FEWEST_LARGE, _Z_99 = 30, 2.576
+_WIDEST_SPAN, _GRID_STEP = 30.0, 0.01
 
 
 @dataclass(frozen=True)
 class GutenbergRichter:
     """Exponential magnitudes above mc, with rate b ln 10.
 
-    With `delta_m` they fall on mc, mc + delta_m, ...; none exceeds `m_max`. With `b_large`, that is
-    the b-value from magnitude `m_large` on.
+    Parameters
+    ----------
+    b : float
+        The b-value.
+    mc : float
+        The least magnitude.
+    delta_m : float, optional
+        Magnitudes then fall on mc, mc + delta_m, and so on.
+    m_max : float, optional
+        No magnitude exceeds it.
+    b_large, m_large : float, optional
+        Another b-value, and the magnitude from which it holds.
     """
 
     b: float
@@ -81,6 +92,25 @@ class GutenbergRichter:
 
         return mass(delta, low) / mass(0.0, 0.0)
 
+    def grid(self) -> tuple[Host, Host]:
+        """Magnitudes less mc and their chances, for means that have no closed form."""
+        span = min(self.span, _WIDEST_SPAN)
+        step = self.delta_m or span / math.ceil(span / _GRID_STEP)
+        m = np.arange(0 if self.delta_m else step / 2, span - step / 4, step)
+        chances = self.chances(m, np.array(self.rate), np.array(self.large_rate))
+        return m, chances / chances.sum()
+
+    def chances(self, m: Host, rate: Host, large_rate: Host) -> Host:
+        """In proportion, at magnitudes less mc, under these rates."""
+        below, above = np.minimum(m, self.knee), np.maximum(m - self.knee, 0)
+        density = np.where(m < self.knee, rate, large_rate)
+        return np.asarray(density * np.exp(-rate * below - large_rate * above))
+
+    def report(self) -> list[str]:
+        if self.m_large is None:
+            return []
+        return [f"b_large holds from M {self.m_large:g} on, where the b-value differs"]
+
     def _on_grid(self, excess: float) -> float:
         return self.delta_m * math.ceil(excess / self.delta_m - 1e-6) if self.delta_m else excess
 
@@ -109,8 +139,28 @@ def estimate_b(catalog: Catalog, least: float | None = None) -> tuple[float, flo
 
 
 def b_positive(catalog: Catalog, least_rise: float | None = None) -> BValue:
-    """The b-value from the events that are larger than the one before by `least_rise` (by default
-    `delta_m`, or 0.1), and its standard error. Events that a network missed hardly bias it."""
+    """The b-value from the events that are larger than the one before (van der Elst 2021).
+
+    Events that a network missed hardly bias it.
+
+    Parameters
+    ----------
+    catalog : Catalog
+        The events of its region and window are used.
+    least_rise : float, optional
+        By how much an event must be larger: by default the catalog's `delta_m`, or 0.1.
+
+    Returns
+    -------
+    BValue
+        A named pair of `b` and its `stderr`.
+
+    Examples
+    --------
+    >>> found = rg.b_positive(catalog)
+    >>> abs(found.b - 1.0) < 3 * found.stderr
+    True
+    """
     step = require_catalog(catalog).delta_m
     least = (step or 0.1) if least_rise is None else require_number("least_rise", least_rise, 0)
     least = step * math.ceil(least / step - 1e-6) if step else least

@@ -1,41 +1,78 @@
 """A whole model."""
 
 import math
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations_with_replacement, product
+from functools import cached_property
+from typing import Any
 
-import numpy as np
-
-from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
+from retas_gpu.model.aftershocks import NO_PLACES, Aftershocks, DecayingAftershocks, aftershocks_of
 from retas_gpu.model.background import Background, KernelDensity, Uniform
+from retas_gpu.model.decay import PRODUCTIVITY, Decay
 from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
-from retas_gpu.model.moments import MOMENTS, second_row
-from retas_gpu.model.omori import Omori
-from retas_gpu.model.part import Parameter
+from retas_gpu.model.part import Pair, Parameter, Part, is_built_in, overridden
 from retas_gpu.model.renewal import Renewal
-from retas_gpu.model.ruptures import Ruptures
-from retas_gpu.model.spatial import Spatial
+from retas_gpu.model.ruptures import SETTINGS, RuptureAftershocks, Ruptures
+from retas_gpu.model.spatial import SpatialKernel
+from retas_gpu.model.term import Term
 
-_LARGEST_LOG_TERM = 550.0
+_SLOTS: dict[str, tuple[Any, str]] = {
+    "renewal": (Renewal, "a Renewal, such as Exponential(...), Weibull(...) or Gamma(...)"),
+    "spatial": (SpatialKernel | None, "a SpatialKernel, such as Gaussian(...) or PowerLaw(...)"),
+    "background": (Background, "KernelDensity(...) or Uniform()"),
+    "magnitudes": (GutenbergRichter | None, "GutenbergRichter(...)"),
+    "orphans": (Orphans | None, "that of a fitted model, or None"),
+    "ruptures": (Ruptures | None, "Ruptures(...) or None"),
+    "incompleteness": (ShortTermIncompleteness | None, "ShortTermIncompleteness(...)"),
+}
 
 
 @dataclass(frozen=True)
 class Model:
-    """A RETAS model. `spatial=None` is time only, and then the background is not used.
+    """A RETAS model: a renewal law, a background, triggering terms and a law of magnitudes.
 
-    A fitted model also holds the region and the map that it was fitted on. `ruptures` is a second
-    triggering term, and `incompleteness` says which events a network misses. `orphans` comes from a
-    fit with a history of mc, and acts only on such a catalog.
+    Parameters
+    ----------
+    renewal : Renewal
+        The law of the gaps between main-shocks.
+    triggering : Decay, Term, or a list of them
+        The rate of aftershocks, such as `Omori`. The terms of a list add up; one of them at most
+        is a `Decay`.
+    spatial : SpatialKernel, optional
+        Where aftershocks fall, unless their term says so itself. With no kernel at all, the
+        model is of times alone.
+    background : Uniform or KernelDensity
+        Where main-shocks fall.
+    magnitudes : GutenbergRichter, optional
+        Needed to simulate, and for incompleteness.
+    region : Region, optional
+        Where a fitted model was fitted, and simulates.
+    projection : Projection, optional
+        The map of a fitted model. A catalog on another map is refused.
+    ruptures : Ruptures, optional
+        One more term, which shares the `Decay`.
+    incompleteness : ShortTermIncompleteness, optional
+        Which events a network misses after large ones.
+    orphans : Orphans, optional
+        From a fit with a history of mc: how aftershocks of unrecorded events raise the
+        main-shock rate. It acts only on such a catalog.
+
+    Examples
+    --------
+    >>> etas = rg.Model(rg.Exponential(2.0), rg.Omori(0.02, 1.0, 0.01, 1.2), rg.Gaussian(3, 3))
+    >>> list(etas.params)
+    ['scale', 'K', 'delta', 'c', 'p', 'sigma_x', 'sigma_y']
     """
 
     renewal: Renewal
-    triggering: Omori
-    spatial: Spatial | None = None
+    triggering: Any
+    spatial: SpatialKernel | None = None
     background: Background = field(default_factory=Uniform)
     magnitudes: GutenbergRichter | None = None
     region: Region | None = None
@@ -47,46 +84,75 @@ class Model:
     def __post_init__(self) -> None:
         if self.background is None:
             object.__setattr__(self, "background", Uniform())
-        for name, kind, example in (
-            ("renewal", Renewal, "Exponential(...), Weibull(...) or Gamma(...)"),
-            ("triggering", Omori, "Omori(...)"),
-            ("spatial", Spatial | None, "Gaussian(...), PowerLaw(...) or None"),
-            ("background", Background, "KernelDensity(...) or Uniform()"),
-            ("magnitudes", GutenbergRichter | None, "GutenbergRichter(...)"),
-            ("orphans", Orphans | None, "that of a fitted model, or None"),
-            ("ruptures", Ruptures | None, "Ruptures(...) or None"),
-            ("incompleteness", ShortTermIncompleteness | None, "ShortTermIncompleteness(...)"),
-        ):
-            if not isinstance(getattr(self, name), kind):
-                raise InputError(
-                    f"A model's {name} must be {example}, not {getattr(self, name)!r}."
-                )
+        if isinstance(self.triggering, list):
+            object.__setattr__(self, "triggering", tuple(self.triggering))
+        for name, (kind, example) in _SLOTS.items():
+            if not isinstance(part := getattr(self, name), kind) or isinstance(part, Term):
+                raise InputError(f"A model's {name} must be {example}, not {part!r}.")
+        if not (self._rates and all(isinstance(part, Decay | Term) for part in self._rates)):
+            raise InputError(
+                "A model's triggering must be a Decay such as Omori(...), a Term, or a list of "
+                f"them, not {self.triggering!r}."
+            )
         if self.incompleteness:
             self.require_magnitudes()
+        if len(self._rates) > 1 or not all(is_built_in(type(part)) for part in self.parts):
+            _require_coherent(self)
 
     @property
-    def kernel(self) -> Spatial:
+    def _rates(self) -> Sequence[Any]:
+        return self.triggering if isinstance(self.triggering, tuple) else (self.triggering,)
+
+    @property
+    def parts(self) -> list[Part]:
+        """Those that have parameters."""
+        return [part for part in (self.renewal, *self._rates, self.spatial, self.ruptures) if part]
+
+    @property
+    def decay(self) -> Decay | None:
+        """The `Decay` of `triggering`, if it has one."""
+        return next((part for part in self._rates if isinstance(part, Decay)), None)
+
+    @property
+    def kernel(self) -> SpatialKernel:
         """The spatial kernel, or the flat one of a time-only model."""
-        return self.spatial or Spatial()
+        return self.spatial or NO_PLACES
+
+    @cached_property
+    def terms(self) -> tuple[Aftershocks, ...]:
+        """Each with its kernel. That of the decay law comes first, and the ruptures last."""
+        rates = sorted(self._rates, key=lambda part: part is not self.decay)
+        terms = [aftershocks_of(part, self.kernel) for part in rates]
+        if self.ruptures and self.decay:
+            terms.append(RuptureAftershocks.of(self.ruptures, self.decay, terms[0].has_places))
+        return tuple(terms)
+
+    @property
+    def has_places(self) -> bool:
+        """False for a model of times alone."""
+        return self.terms[0].has_places
+
+    @property
+    def fused(self) -> bool:
+        """Whether the back ends have kernels for every part."""
+        return all(part.FUSED for part in self.parts)
 
     @property
     def params(self) -> dict[str, float]:
-        """The parameters of the ground process."""
-        values = self.renewal.params | self.triggering.params | self.kernel.params
-        return values | {p.name: getattr(self.ruptures, p.name) for p in self.rupture_parameters}
+        """The values of the parameters by name, without those of the magnitudes."""
+        return dict(self._values)
+
+    @cached_property
+    def _values(self) -> dict[str, float]:
+        return self.renewal.params | {k: v for term in self.terms for k, v in term.params.items()}
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return self.renewal.PARAMETERS + self.trigger_parameters
+        return tuple(self.renewal.PARAMETERS) + self.trigger_parameters
 
-    @property
+    @cached_property
     def trigger_parameters(self) -> tuple[Parameter, ...]:
-        return self.triggering.PARAMETERS + self.kernel.PARAMETERS + self.rupture_parameters
-
-    @property
-    def rupture_parameters(self) -> tuple[Parameter, ...]:
-        """Without places, a rupture has only its productivity."""
-        return self.ruptures.PARAMETERS[: None if self.spatial else 1] if self.ruptures else ()
+        return tuple({p.name: p for term in self.terms for p in term.parameters}.values())
 
     @property
     def trigger_names(self) -> list[str]:
@@ -98,60 +164,59 @@ class Model:
             return self.region
         return self.projection.project(self.region)
 
-    def bounded(self, resolution: tuple[float, float], extent: float) -> tuple[Parameter, ...]:
+    def bounded(self, resolution: Pair, extent: float) -> tuple[Parameter, ...]:
         """`parameters`, with the bounds that rounded locations over this extent set on lengths."""
-        lengths = self.kernel.bounded(resolution, extent)
-        if self.ruptures:
-            step = math.sqrt(resolution[0] * resolution[1])
-            lengths += (replace(Ruptures.PARAMETERS[1], lower=step, upper=max(extent, 2 * step)),)
-        named = {parameter.name: parameter for parameter in lengths}
+        named = {p.name: p for term in self.terms for p in term.bounded(resolution, extent)}
         return tuple(named.get(parameter.name, parameter) for parameter in self.parameters)
 
     def updated(self, values: dict[str, float]) -> "Model":
+        """A copy with other values of some parameters.
+
+        Parameters
+        ----------
+        values : dict
+            By name, as in `params`.
+        """
+        rates = tuple(part.updated(values) for part in self._rates)
         return replace(
             self,
             renewal=self.renewal.updated(values),
-            triggering=self.triggering.updated(values),
+            triggering=rates if isinstance(self.triggering, tuple) else rates[0],
             spatial=self.spatial and self.spatial.updated(values),
             ruptures=self.ruptures and self.ruptures.updated(values),
         )
 
-    def trigger_scores(self) -> tuple[list[str], Host]:
-        """The parameters that shape the ordinary term, and the matrix that takes `MOMENTS` to
-        the derivatives of its log by them."""
-        rows = self.triggering.score_coefficients() | self.kernel.score_coefficients()
-        return list(rows), np.array([[row.get(m, 0.0) for m in MOMENTS] for row in rows.values()])
-
-    def trigger_bends(self) -> Host:
-        """The matrix that takes `SECOND_MOMENTS` to that term's second derivatives over the term
-        itself, with a row for each of those parameters and each from it on."""
-        slopes = self.triggering.score_coefficients() | self.kernel.score_coefficients()
-        bends = self.triggering.bend_coefficients() | self.kernel.bend_coefficients()
-        rows = []
-        for first, second in combinations_with_replacement(slopes, 2):
-            factors = product(slopes[first].items(), slopes[second].items())
-            squared = {(a, b): u * v for (a, u), (b, v) in factors}
-            rows.append(np.add(second_row(squared), second_row(bends.get((first, second), {}))))
-        return np.array(rows)
-
     def branching_ratio(self, days: float = math.inf) -> float:
-        """The mean number of direct aftershocks of an event within `days`, on the whole plane."""
-        omori = self.triggering
-        if not (productivity := self.mean_productivity):
-            return 0.0
-        unit = replace(omori, K=1.0)
-        return productivity * (unit.A if math.isinf(days) else float(unit.integral(np, 0.0, days)))
+        """The mean number of direct aftershocks of an event, on the whole plane.
+
+        Parameters
+        ----------
+        days : float
+            Within how long of their parent they count.
+        """
+        return sum(term.branching_ratio(self.require_magnitudes(), days) for term in self.terms)
 
     @property
     def mean_productivity(self) -> float:
-        """The mean over magnitudes of what multiplies the decay in time."""
-        omori, ruptures = self.triggering, self.ruptures
-        total = omori.K and omori.K * self.require_magnitudes().mean_boost(omori.delta)
-        if ruptures:
-            total += ruptures.K_r * self.require_magnitudes().mean_boost(
-                ruptures.beta, ruptures.m_r
-            )
-        return total
+        """The mean over magnitudes of what multiplies the decay law."""
+        terms = (term for term in self.terms if isinstance(term, DecayingAftershocks))
+        return sum(term.mean_productivity(self.require_magnitudes()) for term in terms)
+
+    @property
+    def steepest_growth(self) -> str:
+        """In words, what makes the branching ratio infinite if that is."""
+        return max(
+            self.terms[::-1], key=lambda t: t.branching_ratio(self.require_magnitudes(), 1.0)
+        ).growth
+
+    def report(self, catalog: Catalog) -> list[str]:
+        """The parts' own lines of a fit's report."""
+        lines = [line for term in self.terms for line in term.report(catalog)]
+        lines += [
+            line for part in (self.magnitudes, self.orphans) if part for line in part.report()
+        ]
+        unscored = catalog.n_below_completeness
+        return lines + (self.incompleteness.report(unscored) if self.incompleteness else [])
 
     def observed(self, catalog: Catalog) -> Catalog:
         """The catalog, scoring those events that this model takes as recorded."""
@@ -163,9 +228,34 @@ class Model:
         return self.magnitudes
 
 
+def _require_coherent(model: Model) -> None:
+    """What can only go wrong with parts of one's own."""
+    names = Counter(p.name for part in model.parts for p in part.PARAMETERS)
+    taken = ["b", "b_large", *["A"] * bool(model.decay), *["G"] * bool(model.incompleteness)]
+    taken += SETTINGS if model.ruptures else ()
+    for name in (name for name, count in names.items() if count > 1 or name in taken):
+        raise InputError(f"Two things in this model are called {name}: rename your parameter.")
+    if model.decay and not model.decay.params.keys() >= set(PRODUCTIVITY):
+        raise InputError(f"Start the PARAMETERS of {model.decay.NAME} with *Decay.PARAMETERS.")
+    if model.ruptures and not model.decay:
+        raise InputError("Ruptures share a model's decay law: add one, such as Omori(...).")
+    if len({term.has_places for term in model.terms}) > 1:
+        raise InputError("Only some terms say where their aftershocks fall: give spatial= too.")
+    if model.spatial and not any(term.kernel is model.spatial for term in model.terms):
+        raise InputError("Every term has a log_density of its own: leave out spatial.")
+
+
 def require_model(model: Model) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"Expected a Model, such as fit.model, not a {type(model).__name__}.")
+    for name in ("background", "magnitudes", "ruptures", "incompleteness", "orphans"):
+        kind = type(getattr(model, name))
+        ours = next(filter(is_built_in, kind.__mro__), kind)
+        if changed := sorted(overridden(kind, ours)):
+            raise InputError(
+                f"{kind.__name__} changes {changed[0]} of {ours.__name__}, whose formulas are "
+                "built in: only a Decay, SpatialKernel, Renewal or Term can be your own."
+            )
     return model
 
 
@@ -178,14 +268,11 @@ def require_compatible(model: Model, catalog: Catalog) -> None:
             f"The model has mc = {model.magnitudes.mc:g} but the catalog has mc = {catalog.mc:g}: "
             "select the catalog with the model's mc."
         )
-    omori, profile = model.triggering, model.kernel.profile
-    steepest = max(abs(omori.delta), abs(model.ruptures.beta) if model.ruptures else 0.0)
-    exponent = (steepest + abs(profile.gamma)) * float(catalog.m.max() - catalog.mc)
-    if exponent + omori.p * abs(math.log(omori.c)) > _LARGEST_LOG_TERM:
+    if any(term.overflows(float(catalog.m.max() - catalog.mc)) for term in model.terms):
         raise InputError(
             "The triggering terms would overflow on this catalog: use a smaller delta, gamma or p."
         )
-    if model.spatial is None:
+    if not model.has_places:
         return
     _ = catalog.places
     maps = {"model": model.projection}

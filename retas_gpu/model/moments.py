@@ -1,6 +1,6 @@
 """The sums from which all derivatives are made."""
 
-from retas_gpu.arrays import Host
+from retas_gpu.arrays import Array, Host
 
 MOMENTS = ("one", "m", "inverse_lag", "log_lag", "s0", "s1", "s0_m", "gap")
 """What back ends sum, times the triggering term: m is the parent's magnitude above mc, the lag
@@ -14,14 +14,24 @@ PRODUCTS = tuple(
 )
 """Second derivatives also need the sums of every product of two. Those follow the `MOMENTS`."""
 SECOND_MOMENTS = (*(("one", name) for name in MOMENTS), *PRODUCTS)
-Bend = dict[tuple[str, str], float]
+SecondDerivative = dict[tuple[str, str], float]
 """A second derivative, as a combination of `SECOND_MOMENTS`."""
 
 
-def second_row(bend: Bend) -> list[float]:
+def second_row(derivative: SecondDerivative) -> list[float]:
     """The order of a product's factors does not matter."""
-    return [sum(bend.get(pair, 0.0) for pair in {(a, b), (b, a)}) for a, b in SECOND_MOMENTS]
+    return [sum(derivative.get(pair, 0.0) for pair in {(a, b), (b, a)}) for a, b in SECOND_MOMENTS]
 
 
-def needs_products(scores: Host) -> bool:
-    return bool(scores.shape[1] > len(MOMENTS))
+def combined(
+    coefficients: dict[str, dict[str, float]], moments: dict[str, Array]
+) -> dict[str, Array]:
+    """Each derivative, from the values of the `MOMENTS` that it has coefficients for."""
+    return {
+        name: sum(weight * moments[moment] for moment, weight in row.items())
+        for name, row in coefficients.items()
+    }
+
+
+def needs_products(coefficients: Host) -> bool:
+    return bool(coefficients.shape[1] > len(MOMENTS))

@@ -1,4 +1,4 @@
-"""The rate of aftershocks."""
+"""The built-in laws of the decay of aftershocks."""
 
 import math
 from dataclasses import dataclass
@@ -9,8 +9,9 @@ import numpy as np
 
 from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.errors import InputError, require_number
-from retas_gpu.model.moments import Bend
-from retas_gpu.model.part import Parameter, Part
+from retas_gpu.model.decay import Decay
+from retas_gpu.model.moments import SecondDerivative, combined
+from retas_gpu.model.part import Parameter
 
 # Treating p = 1 as this far from 1 changes nothing in float64, and spares every formula a branch.
 _NEARLY_ZERO = 1e-100
@@ -20,39 +21,54 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 @dataclass(frozen=True)
-class Omori(Part):
-    """K exp(delta (m - mc)) (lag + c) ** -p aftershocks a day, for any p > 0."""
+class Omori(Decay):
+    """The Omori law: K exp(delta (m - mc)) (lag + c) ** -p aftershocks a day.
 
-    K: float
-    delta: float
+    Parameters
+    ----------
+    K : float
+        The productivity of an event of magnitude mc.
+    delta : float
+        How the log of the productivity grows with magnitude.
+    c : float
+        The lag at which the decay sets in, in days.
+    p : float
+        The exponent of the decay: any number above 0.
+
+    Examples
+    --------
+    >>> round(rg.Omori.normalized(A=0.3, delta=1.0, c=0.01, p=1.5).K, 6)
+    0.015
+    """
+
     c: float
     p: float
     NAME: ClassVar[str] = "omori"
+    FUSED: ClassVar[bool] = True
     PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
-        Parameter("K", 1e-30, 1e30),
-        Parameter("delta", -5.0, 10.0, floor=None),
+        *Decay.PARAMETERS,
         Parameter("c", 1e-8, 1e3, unit="days"),
         Parameter("p", 0.05, 10.0),
     )
 
-    def __post_init__(self) -> None:
-        # K = 0 is a process of main-shocks alone, though no search can reach it.
-        without_aftershocks = require_number("K", self.K) == 0
-        if without_aftershocks:
-            object.__setattr__(self, "K", 1.0)
-        super().__post_init__()
-        if without_aftershocks:
-            object.__setattr__(self, "K", 0.0)
-
     @classmethod
     def normalized(cls, A: float, delta: float, c: float, p: float) -> "Omori":
-        """The paper's form, in which an event of magnitude mc has A aftershocks in all."""
+        """The paper's form, with A in place of K.
+
+        Parameters
+        ----------
+        A : float
+            The mean number of aftershocks of an event of magnitude mc.
+        delta, c, p : float
+            As for the class, but p must exceed 1.
+        """
         c, p = require_number("c", c, 0), require_number("p", p)
         if p <= 1:
             raise InputError(f"A exists only for p > 1, not p = {p:g}: give K with Omori(K, ...).")
         if require_number("A", A) < 0:
             raise InputError(f"A must be 0 or more, not {A:g}.")
-        return cls(A * (p - 1) * c ** (p - 1), delta, c, p)
+        unit = (p - 1) * c ** (p - 1) if cls.FUSED else 1 / cls(1.0, delta, c, p).A
+        return cls(A * unit, delta, c, p)
 
     @property
     def A(self) -> float:
@@ -73,11 +89,11 @@ class Omori(Part):
         """Equal for laws that differ in productivity at most."""
         return self.c, self.p, self.decay
 
-    def score_coefficients(self) -> dict[str, dict[str, float]]:
+    def gradient_coefficients(self) -> dict[str, dict[str, float]]:
         """The derivatives of the log rate, as combinations of `moments.MOMENTS`."""
         return {"delta": {"m": 1.0}, "c": {"inverse_lag": -self.p}, "p": {"log_lag": -1.0}}
 
-    def bend_coefficients(self) -> dict[tuple[str, str], Bend]:
+    def hessian_coefficients(self) -> dict[tuple[str, str], SecondDerivative]:
         """Its second derivatives, where they are not 0."""
         return {
             ("c", "c"): {("inverse_lag", "inverse_lag"): self.p},
@@ -89,13 +105,24 @@ class Omori(Part):
         return {"K": 1 / K, "c": (1 - p) / c, "p": -math.log(c) - 1 / (p - 1)}
 
     def log_rate(self, xp: Namespace, lag: Array) -> Array:
-        """For a productivity of 1."""
         return -self.p * xp.log(lag + self.c) - self.decay * lag
 
     def integral(self, xp: Namespace, since: Array, length: Array) -> Array:
-        """The integral of that rate from lag `since` over `length` days."""
         base = since + self.c
         return base**self.rise * xp.expm1(self.rise * xp.log1p(length / base)) / self.rise
+
+    def log_rate_gradient(self, xp: Namespace, lag: Array) -> dict[str, Array]:
+        return self.gradient_from_moments(1 / (lag + self.c), xp.log(lag + self.c), lag)
+
+    def gradient_from_moments(
+        self, inverse_lag: Array, log_lag: Array, gap: Array
+    ) -> dict[str, Array]:
+        rows = {name: row for name, row in self.gradient_coefficients().items() if name != "delta"}
+        return combined(rows, {"inverse_lag": inverse_lag, "log_lag": log_lag, "gap": gap})
+
+    def steps_to(self, values: dict[str, Host]) -> dict[str, Host]:
+        """log g is linear in p and in the taper's rate."""
+        return super().steps_to(values) | {"p": values["p"] - self.p}
 
     def integral_moments(self, xp: Namespace, since: Array, length: Array) -> Array:
         """Rows: `integral`, then the same with the integrand times 1 / (lag + c), log(lag + c) and
@@ -116,7 +143,15 @@ class Omori(Part):
 
 @dataclass(frozen=True)
 class TaperedOmori(Omori):
-    """The Omori law times exp(-lag / tau), which has a finite total for any p."""
+    """The Omori law times exp(-lag / tau), which has a finite total for any p.
+
+    Parameters
+    ----------
+    K, delta, c, p : float
+        As for `Omori`.
+    tau : float
+        The time in which the taper fades, in days.
+    """
 
     tau: float
     NAME: ClassVar[str] = "tapered omori"
@@ -129,7 +164,15 @@ class TaperedOmori(Omori):
     def normalized(
         cls, A: float, delta: float, c: float, p: float, tau: float = math.nan
     ) -> "TaperedOmori":
-        """An event of magnitude mc has A aftershocks in all."""
+        """With A in place of K.
+
+        Parameters
+        ----------
+        A : float
+            The mean number of aftershocks of an event of magnitude mc.
+        delta, c, p, tau : float
+            As for the class.
+        """
         return cls(require_number("A", A) / cls(1.0, delta, c, p, tau).A, delta, c, p, tau)
 
     @property
@@ -140,11 +183,13 @@ class TaperedOmori(Omori):
     def decay(self) -> float:
         return 1 / self.tau
 
-    def score_coefficients(self) -> dict[str, dict[str, float]]:
-        return super().score_coefficients() | {"tau": {"gap": self.decay**2}}
+    def gradient_coefficients(self) -> dict[str, dict[str, float]]:
+        return super().gradient_coefficients() | {"tau": {"gap": self.decay**2}}
 
-    def bend_coefficients(self) -> dict[tuple[str, str], Bend]:
-        return super().bend_coefficients() | {("tau", "tau"): {("one", "gap"): -2 * self.decay**3}}
+    def hessian_coefficients(self) -> dict[tuple[str, str], SecondDerivative]:
+        return super().hessian_coefficients() | {
+            ("tau", "tau"): {("one", "gap"): -2 * self.decay**3}
+        }
 
     def log_A_slopes(self) -> dict[str, float]:
         _, inverse_lag, log_lag, gap = (self._table[:, -1] / self._table[0, -1]).tolist()
@@ -154,6 +199,9 @@ class TaperedOmori(Omori):
             "p": -log_lag,
             "tau": gap / self.tau**2,
         }
+
+    def steps_to(self, values: dict[str, Host]) -> dict[str, Host]:
+        return super().steps_to(values) | {"tau": self.tau * (1 - self.tau / values["tau"])}
 
     def integral(self, xp: Namespace, since: Array, length: Array) -> Array:
         return self.integral_moments(xp, since, length)[0, ...]

@@ -1,19 +1,47 @@
 """What all parts with fitted parameters share."""
 
 import copy
+import dataclasses
 import math
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
-from retas_gpu.arrays import Host
-from retas_gpu.errors import require_number
+from retas_gpu.arrays import Array, Host
+from retas_gpu.errors import InputError, require_number
+from retas_gpu.workspace import Same
+
+Pair = tuple[float, float]
+# Central differences with this step on the search's scale are good to about 1e-10.
+_STEP = 1e-5
+# A kernel this many times wider than the events' extent is flat over them.
+WIDEST = 10.0
+LENGTH_POWERS = {"length": 1, "length²": 2, "length^2": 2}
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A name, the bounds of the search, and the scale on which the search runs.
+    """A number that a fit estimates, and the bounds of its search.
 
-    With a `floor`, values must exceed it and the search runs on log(value - floor).
+    Parameters
+    ----------
+    name : str
+        That of the part's field. It must be unique in a model.
+    lower, upper : float
+        The bounds. The part's formulas must hold everywhere between them.
+    floor : float or None
+        Values must exceed it, and the search runs on log(value - floor). With None, or if `lower`
+        does not exceed it, the search runs on the value itself, whose size should be about 1.
+    unit : str
+        Shown in reports. "length" and "length^2" stand for the map's unit, and keep the value at
+        or above the rounding of the locations.
+
+    Examples
+    --------
+    >>> rg.Parameter("c", 1e-8, 10.0, unit="days").floor
+    0.0
+    >>> print(rg.Parameter("strike", -3.2, 3.2).floor)
+    None
     """
 
     name: str
@@ -21,6 +49,12 @@ class Parameter:
     upper: float
     floor: float | None = 0.0
     unit: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.lower <= self.upper:
+            raise InputError(f"The bounds of {self.name} must be a lower one, then a higher one.")
+        if self.floor is not None and self.lower <= self.floor:
+            object.__setattr__(self, "floor", None)
 
     def to_search(self, value: float) -> float:
         return value if self.floor is None else math.log(value - self.floor)
@@ -32,28 +66,119 @@ class Parameter:
         """The derivative of the value by its position in the search."""
         return 1.0 if self.floor is None else value - self.floor
 
+    def around(self, value: float, step: float = _STEP) -> Pair:
+        """A little below and above the value, but past no bound."""
+        step *= min(self.slope(value), (self.upper - self.lower) or 1.0)
+        return max(value - step, min(self.lower, value)), min(value + step, max(self.upper, value))
+
+
+def is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("retas_gpu.")
+
+
+def overridden(kind: type, base: type) -> set[str]:
+    """The methods and properties of `base` that `kind` has other versions of."""
+    between = kind.__mro__[: kind.__mro__.index(base)]
+    names = {name for c in between for name in (*vars(c), *vars(c).get("__annotations__", ()))}
+    return {n for n in names if not n.startswith("__") and hasattr(getattr(base, n, 0), "__get__")}
+
 
 @dataclass(frozen=True)
 class Part:
+    """A frozen dataclass with formulas, some of whose fields are `PARAMETERS`."""
+
     NAME: ClassVar[str]
     PARAMETERS: ClassVar[tuple[Parameter, ...]] = ()
+    FUSED: ClassVar[bool] = False
+    """Whether the back ends have kernels for exactly these formulas."""
+    SHORTCUTS: ClassVar[tuple[str, ...]] = ()
+    """Optional methods, which follow from the other formulas."""
+
+    def __init_subclass__(cls) -> None:
+        """What was worked out for a parent's formulas is not inherited once they change."""
+        cls.NAME = vars(cls).get("NAME", cls.__name__)
+        if is_built_in(cls):
+            return
+        for name in vars(cls).get("__annotations__", {}).keys() - vars(cls).keys():
+            if isinstance(getattr(cls, name, None), property):
+                raise InputError(f"{cls.__name__} cannot have a field {name}: rename it.")
+            if isinstance(getattr(cls, name, None), cached_property):
+                setattr(cls, name, dataclasses.field())  # or that would be the field's default
+        ours = next(kind for kind in cls.__mro__ if is_built_in(kind))
+        same_names = [p.name for p in cls.PARAMETERS] == [
+            p.name for p in getattr(ours, "PARAMETERS", ())
+        ]
+        cls.FUSED = bool(getattr(ours, "FUSED", 0)) and same_names and not overridden(cls, ours)
+        for name in cls.SHORTCUTS:
+            owners = [kind for kind in cls.__mro__ if name in vars(kind)]
+            if overridden(cls, owners[0]) - set(cls.SHORTCUTS) and len(owners) > 1:
+                setattr(cls, name, vars(owners[-1])[name])
 
     def __post_init__(self) -> None:
         for parameter in self.PARAMETERS:
+            if not isinstance(parameter, Parameter) or parameter.name not in vars(self):
+                raise InputError(
+                    f"The PARAMETERS of {self.NAME} must be a tuple of Parameter objects that name "
+                    f"its fields, and {parameter!r} is not: is the class a @dataclass(frozen=True)?"
+                )
             value = require_number(parameter.name, getattr(self, parameter.name), parameter.floor)
             object.__setattr__(self, parameter.name, value)
 
     @property
     def params(self) -> dict[str, float]:
+        """The values of `PARAMETERS`, by name."""
         return {parameter.name: getattr(self, parameter.name) for parameter in self.PARAMETERS}
 
+    @property
+    def fields(self) -> dict[str, Any]:
+        """What builds this part again: its parameters and its settings."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
+
+    @cached_property
+    def key(self) -> tuple[Any, ...]:
+        """Equal for parts with the same results. Their settings may be arrays."""
+        values = self.fields.values()
+        return type(self), *(v if isinstance(v, float | str) else Same(v) for v in values)
+
     def stacked(self, values: dict[str, Host]) -> Self:
-        """A copy that has an array for each parameter, for the formulas that work item by item."""
+        """A copy of a fused part that has an array for each parameter."""
         part = copy.copy(self)
         part.__dict__.update({name: values[name] for name in self.params})
         return part
 
     def updated(self, values: dict[str, float]) -> Self:
         """A copy with those of `values` that belong to this part."""
-        own = {p.name: values[p.name] for p in self.PARAMETERS if p.name in values}
+        names = (parameter.name for parameter in self.PARAMETERS if parameter.name in values)
+        own = {name: values[name] for name in names if values[name] != getattr(self, name)}
         return replace(self, **own) if own else self
+
+    def bounded(self, resolution: Pair, extent: float) -> tuple[Parameter, ...]:
+        """`PARAMETERS` for locations rounded to `resolution`, below which the likelihood is
+        unbounded, and spread over `extent`."""
+        step = math.sqrt(resolution[0] * resolution[1])
+        return tuple(within_lengths(p, step, WIDEST * max(extent, step)) for p in self.PARAMETERS)
+
+    def gradient_of(
+        self, formula: str, *arguments: Any, but: tuple[str, ...] = ()
+    ) -> dict[str, Array]:
+        """A formula's derivatives by every parameter: its own, or else by differences."""
+        gradient = dict(getattr(self, f"{formula}_gradient")(*arguments))
+        for parameter in self.PARAMETERS:
+            if parameter.name not in (*gradient, *but):
+                gradient[parameter.name] = self.difference(parameter, formula, *arguments)
+        return gradient
+
+    def difference(self, parameter: Parameter, formula: str, *arguments: Any) -> Array:
+        ends = parameter.around(getattr(self, parameter.name))
+        low, high = (getattr(self.updated({parameter.name: v}), formula)(*arguments) for v in ends)
+        return (high - low) * (1 / (ends[1] - ends[0]))
+
+    def _missing(self, formula: str) -> InputError:
+        return InputError(f"{self.NAME} needs the method {formula}: see docs/extending.md.")
+
+
+def within_lengths(parameter: Parameter, shortest: float, longest: float) -> Parameter:
+    if not (power := LENGTH_POWERS.get(parameter.unit)):
+        return parameter
+    lower = min(max(parameter.lower, shortest**power), parameter.upper)
+    return replace(parameter, lower=lower, upper=max(min(parameter.upper, longest**power), lower))

@@ -61,11 +61,21 @@ class Profile:
             return xp.expm1(xp.minimum(-xp.log(tail) / (self.q - 1), 600.0))
         return -2 * xp.log(tail)
 
-    def draw_offsets(self, rng: np.random.Generator, sharpness: Host) -> tuple[Host, Host]:
-        tail, angle = 1 - rng.random((2, *sharpness.shape))
-        radius = np.sqrt(self.radius_squared(np, tail) / sharpness)
-        dx, dy = radius * np.cos(2 * np.pi * angle), radius * np.sin(2 * np.pi * angle)
-        return dx / math.sqrt(self.ax), dy / math.sqrt(self.ay)
+    def log_density(
+        self, xp: Namespace, dx: Array, dy: Array, sharpness: Array
+    ) -> tuple[Array, Array, Array]:
+        """Of offsets in the plane, and the two statistics of `terms`."""
+        log_shape, s0, s1 = self.terms(
+            xp, dx * dx * (self.ax * sharpness), dy * dy * (self.ay * sharpness)
+        )
+        return log_shape + (xp.log(sharpness) + self.log_peak), s0, s1
+
+    def offsets(
+        self, xp: Namespace, tail: Array, turn: Array, sharpness: Array
+    ) -> tuple[Array, Array]:
+        """dx and dy, from two uniform numbers."""
+        z, angle = self.radius_squared(xp, tail) / sharpness, 2 * math.pi * turn
+        return xp.sqrt(z / self.ax) * xp.cos(angle), xp.sqrt(z / self.ay) * xp.sin(angle)
 
     def draw_dy(self, rng: np.random.Generator, sharpness: Host, dx: Host) -> Host:
         """dy given dx: normal, or for the power law, Student's t."""

@@ -1,289 +1,141 @@
-"""Laws of the gap between main-shocks."""
+"""What a law of the gaps between main-shocks is."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
-from scipy import special
 
-from retas_gpu.arrays import Array, Host, Namespace
-from retas_gpu.model.part import Parameter, Part
+from retas_gpu.arrays import Host
+from retas_gpu.model import numerics
+from retas_gpu.model.part import Part
 
-_SHAPE = Parameter("shape", 0.02, 50.0)
-_SCALE = Parameter("scale", 1e-9, 1e9, unit="days")
-NO_MAIN_SHOCKS = _SCALE.upper
-"""A mean gap of 2.7 million years stands for no background."""
-# Keeps exp() finite; such a gap is impossible either way.
-LARGEST_EXPONENT = 600.0
-
-
-class GapForm(NamedTuple):
-    """The form of a density, which is all that the back ends know of a law.
-
-    With l = log(gap) - log_scale and e = exp(power * l),
-
-        log h = log_norm + (shape - 1) l - e - onset / e.
-
-    Without `onset` it is a generalised gamma density. With it, power is 1 and shape is below 1.
-    """
-
-    log_norm: float
-    shape: float
-    log_scale: float
-    power: float
-    onset: float = 0.0
-
-    def terms(self, xp: Namespace, gap: Array) -> tuple[Array, Array, Array]:
-        """log h, l and e."""
-        log_gap = xp.log(gap) - self.log_scale
-        decay = xp.exp(xp.minimum(self.power * log_gap, LARGEST_EXPONENT))
-        log_density = self.log_norm + (self.shape - 1) * log_gap - decay
-        return log_density - self.onset / decay if self.onset else log_density, log_gap, decay
-
-
-class GapMoments(NamedTuple):
-    """Expected sums of 1, l and e over the gaps between consecutive main-shocks, and of e l, or
-    for a form with an onset, of 1 / e."""
-
-    gaps: float
-    log_gap: float
-    decay: float
-    last: float
+_LOG_IMPOSSIBLE, _LONGEST_GAP = -1e5, 1e30
+_QUANTILES = (np.arange(64) + 0.5) / 64
 
 
 @dataclass(frozen=True)
 class Renewal(Part):
-    @property
-    def form(self) -> GapForm:
-        raise NotImplementedError
+    """The base class of a law of your own for the gaps between main-shocks.
 
-    @property
-    def sampler(self) -> tuple[Any, Any, Any]:
-        """The shape, log scale and power of `form`, also of a stacked law. A power of 0 stands
-        for Brownian passage times, with their aperiodicity and the log of their mean."""
-        raise NotImplementedError
+    Write `log_density` and `log_survival`. They get NumPy arrays on every back end, so they may
+    call SciPy. The other methods, and the `mean` and `std` of a gap, are found numerically.
 
-    def log_survival(self, gap: Host) -> Host:
-        raise NotImplementedError
+    Examples
+    --------
+    >>> @dataclass(frozen=True)
+    ... class Rayleigh(rg.Renewal):
+    ...     scale: float
+    ...     PARAMETERS = (rg.Parameter("scale", 1e-6, 1e6, unit="days"),)
+    ...
+    ...     def log_density(self, gap):
+    ...         return np.log(gap / self.scale**2) + self.log_survival(gap)
+    ...
+    ...     def log_survival(self, gap):
+    ...         return -((gap / self.scale) ** 2) / 2
+    >>> round(Rayleigh(2.0).mean, 4)
+    2.5066
+    """
 
-    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
-        raise NotImplementedError
-
-    def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
-        raise NotImplementedError
+    SHORTCUTS: ClassVar[tuple[str, ...]] = (
+        *("log_density_gradient", "log_survival_gradient", "draw_gaps"),
+        *("mean", "std", "information"),
+    )
 
     def log_density(self, gap: Host) -> Host:
-        return self.form.terms(np, gap)[0]
+        """The log of the density of a gap.
 
-    def log_mills_ratio(self, gap: Host) -> Host:
-        """log(R / h), where h is without its onset: smooth in the log of the gap."""
-        return np.asarray(self.log_survival(gap) - self.form._replace(onset=0.0).terms(np, gap)[0])
+        Parameters
+        ----------
+        gap : numpy.ndarray
+            In days, above 0, and of any shape.
+        """
+        raise self._missing("log_density(self, gap)")
 
-    def _raw_moment(self, order: int) -> float:
-        form = self.form
-        ratio = math.lgamma((form.shape + order) / form.power) - math.lgamma(
-            form.shape / form.power
-        )
-        return math.exp(min(order * form.log_scale + ratio, LARGEST_EXPONENT))
+    def log_survival(self, gap: Host) -> Host:
+        """The log of the chance of a longer gap.
 
-    @property
+        Parameters
+        ----------
+        gap : numpy.ndarray
+            In days, from 0 on, and of any shape.
+        """
+        raise self._missing("log_survival(self, gap)")
+
+    def log_density_gradient(self, gap: Host) -> dict[str, Host]:
+        """Optional: the derivatives of `log_density` by any of the parameters, by name.
+
+        Parameters
+        ----------
+        gap : numpy.ndarray
+            As for `log_density`.
+        """
+        return {}
+
+    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
+        """Optional: the derivatives of `log_survival` by any of the parameters, by name.
+
+        Parameters
+        ----------
+        gap : numpy.ndarray
+            As for `log_survival`.
+        """
+        return {}
+
+    def draw_gaps(self, u: Host) -> Host:
+        """Optional: gaps that follow the law.
+
+        Parameters
+        ----------
+        u : numpy.ndarray
+            One uniform number for each gap.
+        """
+        return numerics.solved_for(lambda gap: -self.log_survival(gap), -np.log(u), _LONGEST_GAP)
+
+    @cached_property
     def mean(self) -> float:
-        return self._raw_moment(1)
+        """The mean gap, in days."""
+        return self._moment(1)
 
-    @property
+    @cached_property
     def std(self) -> float:
-        return math.sqrt(max(self._raw_moment(2) - self.mean * self.mean, 0.0))
-
-    @classmethod
-    def like_exponential(cls, scale: float) -> "Renewal":
-        """The member of this family with the exponential law's mean and spread."""
-        return cls(**{p.name: scale if p is _SCALE else 1.0 for p in cls.PARAMETERS})
-
-
-@dataclass(frozen=True)
-class Exponential(Renewal):
-    """Poisson main-shocks with mean gap `scale`: classical ETAS."""
-
-    scale: float
-    NAME: ClassVar[str] = "exponential"
-    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (_SCALE,)
+        """The standard deviation of a gap, in days."""
+        square = self._moment(2)
+        return math.sqrt(max(square - self.mean**2, 0.0)) if square < math.inf else square
 
     @property
-    def form(self) -> GapForm:
-        return GapForm(-math.log(self.scale), 1.0, math.log(self.scale), 1.0)
+    def memoryless(self) -> bool:
+        """Whether main-shocks are known to be Poisson, so that the latest one does not matter."""
+        return False
 
     @property
-    def sampler(self) -> tuple[Any, Any, Any]:
-        return 1.0, np.log(self.scale), 1.0
+    def has_shape(self) -> bool:
+        """Whether shape = 1 is known to give the exponential law."""
+        return False
 
-    def log_survival(self, gap: Host) -> Host:
-        return -gap / self.scale
+    def information(self) -> tuple[Host, Host]:
+        """What one gap says of the parameters, on the search's scale, to guide a search: their
+        slopes of the log rate of main-shocks, and the rest of Fisher's matrix."""
+        gradient = self.gradient_of("log_density", self.draw_gaps(_QUANTILES))
+        rows = [gradient[p.name] * p.slope(getattr(self, p.name)) for p in self.PARAMETERS]
+        table = np.nan_to_num([row + 0 * _QUANTILES for row in rows]).reshape(-1, len(_QUANTILES))
+        return np.zeros(len(table)), table @ table.T / len(_QUANTILES)
 
-    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
-        return {"scale": gap / self.scale**2}
+    def _moment(self, order: int) -> float:
+        """Between quantiles, where even a narrow law is smooth, and then beyond the last."""
+        edges = np.sort(self.draw_gaps(1 / (1 + np.exp(np.arange(-20, 20.1, 0.25)))))
 
-    def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
-        return {"scale": (moments.decay - moments.gaps) / self.scale}
+        def log_rate(gap: Host) -> Host:
+            return np.asarray(floored(self.log_density, gap) + order * np.log(gap))
 
-
-@dataclass(frozen=True)
-class Weibull(Renewal):
-    """Survival exp(-(gap / scale) ** shape)."""
-
-    shape: float
-    scale: float
-    NAME: ClassVar[str] = "weibull"
-    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (_SHAPE, _SCALE)
-
-    @property
-    def form(self) -> GapForm:
-        log_scale = math.log(self.scale)
-        return GapForm(math.log(self.shape) - log_scale, self.shape, log_scale, self.shape)
-
-    @property
-    def sampler(self) -> tuple[Any, Any, Any]:
-        return self.shape, np.log(self.scale), self.shape
-
-    def log_survival(self, gap: Host) -> Host:
-        with np.errstate(divide="ignore"):
-            exponent = self.shape * np.log(gap / self.scale)
-        return np.asarray(-np.exp(np.minimum(exponent, LARGEST_EXPONENT)))
-
-    def log_mills_ratio(self, gap: Host) -> Host:
-        return np.asarray((1 - self.shape) * np.log(gap / self.scale) - self.form.log_norm)
-
-    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
-        decay = -self.log_survival(gap)
-        return {
-            "shape": -special.xlogy(decay, gap / self.scale),
-            "scale": decay * self.shape / self.scale,
-        }
-
-    def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
-        return {
-            "shape": moments.gaps / self.shape + moments.log_gap - moments.last,
-            "scale": (moments.decay - moments.gaps) * self.shape / self.scale,
-        }
+        inner = numerics.over_panels(np, log_rate, np.log(edges[:-1]), np.log(edges[1:])).sum()
+        return float(inner + numerics.beyond(log_rate, edges[-1])[0])
 
 
-@dataclass(frozen=True)
-class Gamma(Renewal):
-    """Density proportional to gap ** (shape - 1) * exp(-gap / scale)."""
-
-    shape: float
-    scale: float
-    NAME: ClassVar[str] = "gamma"
-    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (_SHAPE, _SCALE)
-
-    @property
-    def form(self) -> GapForm:
-        log_scale = math.log(self.scale)
-        return GapForm(-math.lgamma(self.shape) - log_scale, self.shape, log_scale, 1.0)
-
-    @property
-    def sampler(self) -> tuple[Any, Any, Any]:
-        return self.shape, np.log(self.scale), 1.0
-
-    def log_survival(self, gap: Host) -> Host:
-        x = gap / self.scale
-        return _log_scaled_upper_gamma(self.shape, x) - x
-
-    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
-        x = gap / self.scale
-        # The derivative by the shape has no closed form; this difference is good to 1e-9.
-        step = 1e-5 * self.shape
-        above, here, below = (_log_scaled_upper_gamma(self.shape + h, x) for h in (step, 0, -step))
-        gap_hazard = np.exp(special.xlogy(self.shape, x) - math.lgamma(self.shape) - here)
-        return {"shape": (above - below) / (2 * step), "scale": gap_hazard / self.scale}
-
-    def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
-        return {
-            "shape": moments.log_gap - moments.gaps * float(special.digamma(self.shape)),
-            "scale": (moments.decay - moments.gaps * self.shape) / self.scale,
-        }
-
-
-@dataclass(frozen=True)
-class BrownianPassageTime(Renewal):
-    """The inverse Gaussian law, with mean `scale` and coefficient of variation `aperiodicity`."""
-
-    aperiodicity: float
-    scale: float
-    NAME: ClassVar[str] = "bpt"
-    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (Parameter("aperiodicity", 0.02, 1000.0), _SCALE)
-
-    @property
-    def form(self) -> GapForm:
-        spread = 2 * self.aperiodicity**2
-        log_norm = 2 / spread - math.log(self.scale * spread**2 * math.sqrt(math.pi))
-        return GapForm(log_norm, -0.5, math.log(self.scale * spread), 1.0, spread**-2)
-
-    @property
-    def sampler(self) -> tuple[Any, Any, Any]:
-        return self.aperiodicity, np.log(self.scale), 0.0
-
-    @property
-    def mean(self) -> float:
-        return self.scale
-
-    @property
-    def std(self) -> float:
-        return self.scale * self.aperiodicity
-
-    def _tails(self, gap: Host) -> tuple[Host, Host, Host, Host]:
-        """With z = (x - 1) / width, R is P(Z > z) less a second tail. Returns log R, that tail and
-        the normal density at z, both over R, and the width."""
-        x = np.maximum(gap / self.scale, 1e-100)
-        width = self.aperiodicity * np.sqrt(x)
-        z, second = (x - 1) / width, special.erfcx((x + 1) / (width * math.sqrt(2))) / 2
-        # Past the mean, both tails share a factor that may underflow.
-        shared, bell = np.where(z > 0, -z * z / 2, 0.0), np.exp(np.where(z > 0, 0.0, -z * z / 2))
-        first = np.where(z > 0, special.erfcx(np.abs(z) / math.sqrt(2)) / 2, special.ndtr(-z))
-        rest = np.maximum(first - second * bell, 1e-300)
-        return (
-            shared + np.log(rest),
-            second * bell / rest,
-            bell / (math.sqrt(2 * math.pi) * rest),
-            width,
-        )
-
-    def log_survival(self, gap: Host) -> Host:
-        return self._tails(gap)[0]
-
-    def log_survival_gradient(self, gap: Host) -> dict[str, Host]:
-        _, second, density, width = self._tails(gap)
-        alpha = self.aperiodicity
-        return {
-            "aperiodicity": (4 * second / alpha**2 - 2 * density / width) / alpha,
-            "scale": density / (width * self.scale),
-        }
-
-    def log_density_gradient(self, moments: GapMoments) -> dict[str, float]:
-        alpha, onset = self.aperiodicity, self.form.onset * moments.last
-        return {
-            "aperiodicity": (2 * (moments.decay + onset) - (1 + 2 / alpha**2) * moments.gaps)
-            / alpha,
-            "scale": (moments.gaps / 2 + moments.decay - onset) / self.scale,
-        }
-
-
-def _log_scaled_upper_gamma(shapes: float | Host, x: Host) -> Host:
-    """log Q(shape, x) + x, also where Q underflows after a long quiet gap."""
-    shapes = np.broadcast_to(shapes, np.shape(x))
-    far = x > 3 * shapes + 50
-    result = np.empty(np.shape(x))
+def floored(log_function: Callable[[Host], Host], gap: Host) -> Host:
+    """A gap that a law rules out counts as very unlikely, so that a search can leave that law."""
     with np.errstate(divide="ignore"):
-        result[~far] = np.log(special.gammaincc(shapes[~far], x[~far])) + x[~far]
-    if far.any():
-        tail, shape = x[far], shapes[far]
-        fraction = tail.copy()
-        for k in range(20, 0, -1):
-            fraction = tail + 2 * k - 1 - shape - k * (k - shape) / fraction
-        result[far] = shape * np.log(tail) - special.gammaln(shape) - np.log(fraction)
-    return result
-
-
-RENEWALS: dict[str, type[Renewal]] = {
-    law.NAME: law for law in (Exponential, Weibull, Gamma, BrownianPassageTime)
-}
+        values = log_function(gap)
+    return np.where(values == -np.inf, _LOG_IMPOSSIBLE, values)

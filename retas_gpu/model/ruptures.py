@@ -2,13 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
 from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_number
-from retas_gpu.model.part import Parameter, Part
+from retas_gpu.model.aftershocks import NO_PLACES, DecayingAftershocks
+from retas_gpu.model.decay import Decay
+from retas_gpu.model.magnitudes import GutenbergRichter
+from retas_gpu.model.part import Pair, Parameter, Part, within_lengths
 from retas_gpu.model.profile import POWER_LAW, Profile
 
 OUTLINE_EVENTS, OUTLINE_DAYS = 256, 7.0
@@ -18,19 +23,39 @@ PROFILE = Profile(POWER_LAW, 1.0, 1.0, q=2.0, dimensions=2)
 LENGTH_PER_MAGNITUDE = 0.59
 DEFAULT_DISPERSION = 0.6
 GENERIC_K_R = 0.002
+SETTINGS = ("m_r", "margin", "beta", "k")
+"""What a fit's `fixed` may hold beside the parameters."""
 
 
 @dataclass(frozen=True)
 class Ruptures(Part):
-    """An event of magnitude M >= m_r has Z K_r exp(beta (M - mc)) (lag + c) ** -p more aftershocks
-    a day, with the Omori law's c, p and taper.
+    """More aftershocks of large events, which fall along their ruptures.
 
-    They fall in a disc of `s` rupture lengths, with weight `a`, or about `h` from an event of the
-    outline, with weight 1 each. The outline is the first 256 events within 7 days and within 1.5
-    lengths plus `margin` (by default 3 h). `km` is a kilometre in map units.
+    An event of magnitude M >= m_r has Z K_r exp(beta (M - mc)) g(lag) more aftershocks a day, where
+    g is the model's decay law. They fall in a disc around its epicentre, or near an event of its
+    outline: the first 256 events within 7 days, and within 1.5 rupture lengths plus `margin`.
 
-    The sequence's productivity Z is gamma with mean 1 and shape `k`, or 1 if `k` is None. The
-    likelihood takes Z = 1.
+    Parameters
+    ----------
+    K_r : float
+        The productivity.
+    h : float
+        How far aftershocks fall from an event of the outline, in map units.
+    a : float
+        The weight of the disc; each event of the outline has weight 1.
+    s : float
+        The radius of the disc, in rupture lengths.
+    m_r : float
+        The least magnitude of a rupture.
+    beta : float
+        How the log of the productivity grows with magnitude.
+    margin : float, optional
+        In map units; by default 3 h.
+    k : float or None
+        The sequence's own productivity Z is gamma with mean 1 and this shape, or 1 for None. The
+        likelihood takes Z = 1.
+    km : float
+        A kilometre in map units.
     """
 
     K_r: float
@@ -43,6 +68,7 @@ class Ruptures(Part):
     k: float | None = DEFAULT_DISPERSION
     km: float = 1.0
     NAME: ClassVar[str] = "ruptures"
+    FUSED: ClassVar[bool] = True
     PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
         Parameter("K_r", 1e-12, 1e3),
         Parameter("h", 1e-24, 1e24, unit="length"),
@@ -73,3 +99,66 @@ class Ruptures(Part):
     def reach(self, m: Host) -> Host:
         """How far from the epicentre an event can join the outline."""
         return np.asarray(REACH_IN_LENGTHS * self.length(m) + (self.margin or 0.0))
+
+
+@dataclass(frozen=True)
+class RuptureAftershocks(DecayingAftershocks):
+    """`rate` is the model's decay law with K_r and beta. Outlines take the place of `kernel`."""
+
+    law: Ruptures
+    located: bool
+    LEARNS_FROM_HISTORY: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, law: Ruptures, decay: Decay, located: bool) -> "RuptureAftershocks":
+        return cls(decay.updated({"K": law.K_r, "delta": law.beta}), NO_PLACES, law, located)
+
+    @cached_property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Without places, a rupture has only its productivity."""
+        return self.law.PARAMETERS[: None if self.located else 1]
+
+    @property
+    def params(self) -> dict[str, float]:
+        return {p.name: getattr(self.law, p.name) for p in self.parameters}
+
+    def bounded(self, resolution: Pair, extent: float) -> tuple[Parameter, ...]:
+        step = math.sqrt(resolution[0] * resolution[1])
+        return tuple(within_lengths(p, step, max(extent, 2 * step)) for p in self.parameters)
+
+    @property
+    def has_places(self) -> bool:
+        return self.located
+
+    @property
+    def layout(self) -> tuple[Any, ...]:
+        law = self.law
+        return type(self), law.m_r, law.beta, law.km, law.margin, self.located
+
+    @property
+    def key(self) -> tuple[Any, ...]:
+        return super().key, self.law.h, self.law.a, self.law.s
+
+    @property
+    def factor(self) -> dict[str, float]:
+        return {"K_r": self.law.K_r}
+
+    def stacked_rate(self, values: dict[str, Host]) -> Any:
+        return self.rate.stacked(values | {"K": values["K_r"], "delta": np.array([self.law.beta])})
+
+    def triggers(self, magnitude: float) -> bool:
+        return bool(self.law.includes(np.array(magnitude)))
+
+    def mean_productivity(self, magnitudes: GutenbergRichter) -> float:
+        return self.law.K_r * magnitudes.mean_boost(self.law.beta, self.law.m_r)
+
+    @property
+    def growth(self) -> str:
+        return f"the ruptures' beta ({self.law.beta:.3g})"
+
+    def report(self, catalog: Catalog) -> list[str]:
+        law = self.law
+        own = f"each has its own productivity, of shape k = {law.k:g}" if law.k else ""
+        count = f"{law.includes(catalog.m).sum():,} of M >= {law.m_r:g}"
+        margin = f"margin {law.margin:.3g}" if self.located else ""
+        return ["ruptures: " + "; ".join(filter(None, [count, margin, own]))]

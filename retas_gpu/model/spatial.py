@@ -1,147 +1,86 @@
-"""Where aftershocks fall around their parent."""
+"""What a spatial kernel is: where aftershocks fall around their parent."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import ClassVar
 
-from retas_gpu.errors import InputError
-from retas_gpu.model.moments import Bend
-from retas_gpu.model.part import Parameter, Part
-from retas_gpu.model.profile import GAUSSIAN, POWER_LAW, Profile
+import numpy as np
 
-Pair = tuple[float, float]
-# A kernel this many times wider than the events' extent is flat over them.
-_WIDEST = 10.0
+from retas_gpu.arrays import Array, Host, Namespace
+from retas_gpu.model.offsets import Frames, drawn_offsets
+from retas_gpu.model.part import Part
 
 
 @dataclass(frozen=True)
-class Spatial(Part):
-    """The base class is the kernel of a time-only model."""
+class SpatialKernel(Part):
+    """The base class of a spatial kernel of your own, which need not be isotropic.
 
-    NAME: ClassVar[str] = "none"
+    Write `log_density`. The other methods are found numerically.
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for length in (p for p in self.PARAMETERS if p.unit):
-            if not length.lower <= self.params[length.name] <= length.upper:
-                raise InputError(
-                    f"{length.name} must be from {length.lower:g} to {length.upper:g}, "
-                    f"not {self.params[length.name]:g}: rescale the coordinates."
-                )
+    Examples
+    --------
+    >>> @dataclass(frozen=True)
+    ... class Laplace(rg.SpatialKernel):
+    ...     w: float
+    ...     PARAMETERS = (rg.Parameter("w", 1e-3, 1e3, unit="length"),)
+    ...
+    ...     def log_density(self, xp, dx, dy, m):
+    ...         return -xp.sqrt(dx**2 + dy**2) / self.w - math.log(2 * math.pi * self.w**2)
+    >>> rg.check_part(Laplace(2.0))
+    """
 
-    @property
-    def profile(self) -> Profile:
-        return Profile()
+    SHORTCUTS: ClassVar[tuple[str, ...]] = ("log_density_gradient", "draw_offsets")
 
-    def score_coefficients(self) -> dict[str, dict[str, float]]:
-        """The derivatives of log f, as combinations of the moments named in `moments.MOMENTS`."""
+    def log_density(self, xp: Namespace, dx: Array, dy: Array, m: Array) -> Array:
+        """The log density of an aftershock's offset. Over the plane it must integrate to 1.
+
+        Parameters
+        ----------
+        xp : module
+            The array-API namespace of the arrays, which broadcast against each other.
+        dx, dy : array
+            How far east and north of its parent the aftershock is, in map units.
+        m : array
+            The parent's magnitude less mc.
+        """
+        raise self._missing("log_density(self, xp, dx, dy, m)")
+
+    def log_density_gradient(
+        self, xp: Namespace, dx: Array, dy: Array, m: Array
+    ) -> dict[str, Array]:
+        """Optional: the derivatives of `log_density` by any of the parameters, by name.
+
+        Parameters
+        ----------
+        xp : module
+            As for `log_density`.
+        dx, dy, m : array
+            As for `log_density`.
+        """
         return {}
 
-    def bend_coefficients(self) -> dict[tuple[str, str], Bend]:
-        """Its second derivatives, where they are not 0."""
-        return {}
+    def draw_offsets(self, u: Host, v: Host, m: Host) -> tuple[Host, Host]:
+        """Optional: dx and dy that follow the density.
 
-    @classmethod
-    def with_width(cls, width: float) -> "Spatial":
-        """A starting guess for aftershocks about `width` from their parent."""
-        return cls()
+        Parameters
+        ----------
+        u, v : numpy.ndarray
+            Two independent uniform numbers for each offset, in one dimension.
+        m : numpy.ndarray
+            Each parent's magnitude less mc.
+        """
+        return drawn_offsets(partial(self.log_density, np), self._frames, u, v, m)
 
-    @classmethod
-    def bounded(cls, resolution: Pair, extent: float) -> tuple[Parameter, ...]:
-        """Bounds for locations rounded to `resolution`, below which the likelihood is unbounded."""
-        return ()
-
-
-@dataclass(frozen=True)
-class Gaussian(Spatial):
-    """Independent normal offsets, with standard deviations in map units."""
-
-    sigma_x: float
-    sigma_y: float
-    NAME: ClassVar[str] = "gaussian"
-    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
-        Parameter("sigma_x", 1e-24, 1e24, unit="length"),
-        Parameter("sigma_y", 1e-24, 1e24, unit="length"),
-    )
-
-    @property
-    def profile(self) -> Profile:
-        return Profile(GAUSSIAN, self.sigma_x**-2, self.sigma_y**-2, dimensions=2)
-
-    def score_coefficients(self) -> dict[str, dict[str, float]]:
-        return {
-            "sigma_x": {"one": -1 / self.sigma_x, "s0": 1 / self.sigma_x},
-            "sigma_y": {"one": -1 / self.sigma_y, "s1": 1 / self.sigma_y},
-        }
-
-    def bend_coefficients(self) -> dict[tuple[str, str], Bend]:
-        return {
-            (name, name): {("one", "one"): sigma**-2, ("one", z): -3 * sigma**-2}
-            for (name, sigma), z in zip(self.params.items(), ("s0", "s1"), strict=True)
-        }
-
-    @classmethod
-    def with_width(cls, width: float) -> "Gaussian":
-        return cls(width, width)
-
-    @classmethod
-    def bounded(cls, resolution: Pair, extent: float) -> tuple[Parameter, ...]:
-        return tuple(
-            replace(parameter, lower=step, upper=_WIDEST * max(extent, step))
-            for parameter, step in zip(cls.PARAMETERS, resolution, strict=True)
-        )
+    @cached_property
+    def _frames(self) -> Frames:
+        return Frames(partial(self.log_density, np))
 
 
-@dataclass(frozen=True)
-class PowerLaw(Spatial):
-    """Ogata's kernel (q - 1) / (π s) (1 + r² / s) ** -q, with s = D exp(gamma (m - mc))."""
-
-    D: float
-    q: float
-    gamma: float
-    NAME: ClassVar[str] = "power-law"
-    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
-        Parameter("D", 1e-48, 1e48, unit="length²"),
-        Parameter("q", 1.001, 50.0, floor=1.0),
-        # Below 0, large parents' kernels could shrink past the location resolution.
-        Parameter("gamma", 0.0, 10.0, floor=None),
-    )
-
-    @property
-    def profile(self) -> Profile:
-        return Profile(POWER_LAW, 1 / self.D, 1 / self.D, self.q, self.gamma, dimensions=2)
-
-    def score_coefficients(self) -> dict[str, dict[str, float]]:
-        return {
-            "D": {"one": -1 / self.D, "s0": self.q / self.D},
-            "q": {"one": 1 / (self.q - 1), "s1": -1.0},
-            "gamma": {"m": -1.0, "s0_m": self.q},
-        }
-
-    def bend_coefficients(self) -> dict[tuple[str, str], Bend]:
-        """s0 changes with the log of z by s0 (1 - s0)."""
-        D, q = self.D, self.q
-        return {
-            ("D", "D"): {
-                ("one", "one"): D**-2,
-                ("one", "s0"): -2 * q / D**2,
-                ("s0", "s0"): q / D**2,
-            },
-            ("D", "q"): {("one", "s0"): 1 / D},
-            ("D", "gamma"): {("one", "s0_m"): -q / D, ("s0", "s0_m"): q / D},
-            ("q", "q"): {("one", "one"): -((q - 1) ** -2)},
-            ("q", "gamma"): {("one", "s0_m"): 1.0},
-            ("gamma", "gamma"): {("m", "s0_m"): -q, ("s0_m", "s0_m"): q},
-        }
-
-    @classmethod
-    def with_width(cls, width: float) -> "PowerLaw":
-        return cls(width**2 / 4, 1.6, 0.8)
-
-    @classmethod
-    def bounded(cls, resolution: Pair, extent: float) -> tuple[Parameter, ...]:
-        area = resolution[0] * resolution[1]
-        upper = _WIDEST**2 * max(extent**2, area)
-        return replace(cls.PARAMETERS[0], lower=area, upper=upper), *cls.PARAMETERS[1:]
+def frames_of(kernel: SpatialKernel, m: Host) -> Host:
+    """As `Frames.at`."""
+    return kernel._frames.at(m)
 
 
-SPATIALS: dict[str, type[Spatial]] = {kernel.NAME: kernel for kernel in (Gaussian, PowerLaw)}
+def widths_of(kernel: SpatialKernel, m: Host) -> Host:
+    """Roughly, how far aftershocks fall from parents of these magnitudes less mc."""
+    return np.sqrt(np.linalg.det(frames_of(kernel, m)))

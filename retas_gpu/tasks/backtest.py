@@ -32,8 +32,20 @@ _COUNTED_G = 4.5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """`forecasts` has a row for each forecast: its main-shock and `delay`, the `observed` count,
-    the forecast's `median`, `low` and `high`, and its scores."""
+    """What `backtest` returns. Print it for the table.
+
+    Attributes
+    ----------
+    forecasts : pandas.DataFrame
+        A row for each: its large event and `delay`, the `observed` count, the forecast's `median`,
+        `low` and `high`, and its scores.
+    days : float
+        How far ahead each went.
+    n : int
+        How many continuations each had.
+    seed : int
+        Gives the same backtest again.
+    """
 
     forecasts: pd.DataFrame
     days: float
@@ -59,7 +71,13 @@ class Backtest:
         return pd.Series(values, dtype=float)
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:
-        """Each count against its forecast, and the counts' ranks, as a Matplotlib figure."""
+        """Each count against its forecast, and the counts' ranks, as a Matplotlib figure.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A .png, .pdf or .svg file to write.
+        """
         from retas_gpu.interface.plots.backtest import plot_backtest
 
         return plot_backtest(self, path)
@@ -112,7 +130,7 @@ class _Trial:
                 yield batch
 
         spatial = np.nan
-        if model.spatial and len(seen):
+        if model.has_places and len(seen):
             grid = Grid(catalog, CELL)
             # One more event, spread evenly, keeps the score finite far from every kernel.
             expected = grid.rates(recorded(), model, self.days) * self.n + grid.area_shares()
@@ -160,30 +178,67 @@ def backtest(
     device: Any = None,
     progress: bool = True,
 ) -> Backtest:
-    """Forecast `days` ahead at each of `delays` (in days) after every main-shock, from the events
-    so far, and compare with what followed.
+    """Forecast after every large event of later years, and compare with what followed.
 
-    A main-shock reaches `min_magnitude`, with none as large in the week before. By default that is
-    the size of the fit's tenth largest event. They are taken from `start`, by default and at the
-    earliest the fit's end, to `end`. With `uncertainty`, each continuation draws its parameters.
-    The result does not depend on the executor.
+    Parameters
+    ----------
+    fit : Fit
+        Of earlier years, with dates.
+    events : pandas.DataFrame
+        The later events, as from `read_catalog`.
+    min_magnitude : float, optional
+        A large event reaches it, with none as large in the week before. By default it is the size
+        of the fit's tenth largest event.
+    start, end : date-like, optional
+        When large events are taken from. `start` is by default, and at the earliest, the fit's end.
+    delays : sequence of float
+        How many days after each a forecast is issued, from the events until then.
+    days : float
+        How far ahead each goes.
+    n : int
+        How many continuations each has.
+    seed : int or numpy.random.Generator, optional
+        Makes the result repeatable.
+    uncertainty : bool
+        Whether continuations draw their parameters.
+    m_max : float, optional
+        As for `forecast`.
+    executor : concurrent.futures.Executor, optional
+        Spreads the work, and does not change the result.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+    progress : bool
+        As for `fit`.
+
+    Returns
+    -------
+    Backtest
+
+    Examples
+    --------
+    >>> early = rg.fit(rg.Catalog.from_frame(quakes, end="2008-01-01", mc=5.0), "exponential")
+    >>> test = rg.backtest(early, quakes, min_magnitude=6.5, n=100, seed=1)
+    >>> sorted(test.summary.index)
+    ['bias', 'crps', 'in_range', 'n_forecasts', 'spatial_score']
     """
     if not isinstance(fit, Fit):
         raise InputError(f"backtest needs the result of fit, not a {type(fit).__name__}.")
     fitted, days = fit.catalog, require_number("days", days, 0)
     delays = [require_number("delays", delay, 0) for delay in np.atleast_1d(delays).tolist()]
     if not delays:
-        raise InputError("delays is empty: give the days after each main-shock, such as [1].")
+        raise InputError("delays is empty: give the days after each large event, such as [1].")
     n, seed = require_count("n", n), checked_seed(seed)
     if min_magnitude is None:
         min_magnitude = float(np.sort(fitted.m[fitted.inside])[-10:][0])
     min_magnitude = require_number("min_magnitude", min_magnitude)
     catalog = fitted.reselect(events, end=end)
     first = _first_day(fitted, start)
-    main_shocks = _main_shocks(
+    large_events = _large_events(
         catalog, min_magnitude, first, catalog.end - (max(delays) + days + 1)
     )
-    issues = [(event, delay) for event in main_shocks for delay in delays]
+    issues = [(event, delay) for event in large_events for delay in delays]
     options = {"m_max": m_max, "backend": backend, "device": device}
     # Workers need none of the file's own columns.
     bare = replace(catalog, rows=catalog.rows[[]])
@@ -216,7 +271,7 @@ def _first_day(fitted: Catalog, start: Any) -> float:
     return day
 
 
-def _main_shocks(catalog: Catalog, magnitude: float, first: float, last: float) -> list[int]:
+def _large_events(catalog: Catalog, magnitude: float, first: float, last: float) -> list[int]:
     large = np.flatnonzero(catalog.inside & (catalog.m >= magnitude - MAGNITUDE_TOLERANCE))
     t, m = catalog.t[large], catalog.m[large]
     week = np.searchsorted(t, t - _QUIET_DAYS)
@@ -233,7 +288,7 @@ def _main_shocks(catalog: Catalog, magnitude: float, first: float, last: float) 
         )
     if not found:
         raise InputError(
-            f"No main-shock of M >= {magnitude:g} falls between {_date(catalog, first)} and "
+            f"No event of M >= {magnitude:g} falls between {_date(catalog, first)} and "
             f"{_date(catalog, last)}: lower min_magnitude, or give later events."
         )
     return found

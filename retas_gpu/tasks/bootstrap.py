@@ -54,13 +54,43 @@ def bootstrap(
     device: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """A row of refitted parameters for each of `n` catalogs simulated from the fit.
+    """Simulate catalogs from a fit, and fit each just as the catalog was, priors included.
 
-    Replicates keep the history and an event on the origin. One that failed keeps its row, with NaN
-    parameters, `converged` False and the reason in `error`; `attrs["failed"]` counts them. The
-    fitted background is held unless `refit_background`. `m_max` defaults as in `forecast`, and
-    `max_events` per replicate to 50 times the catalog's size. The result does not depend on the
-    executor.
+    Replicates keep the history and an event on the origin.
+
+    Parameters
+    ----------
+    fit : Fit
+        It must have converged.
+    n : int
+        How many replicates.
+    seed : int or numpy.random.Generator, optional
+        Makes the result repeatable.
+    executor : concurrent.futures.Executor, optional
+        Spreads the work, and does not change the result.
+    refit_background : bool
+        Estimate the background afresh for each, where it is otherwise held.
+    m_max : float, optional
+        As for `forecast`.
+    max_events : int, optional
+        Per replicate: by default 50 times the catalog's size.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+    progress : bool
+        As for `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row of parameters per replicate. One that failed has NaN parameters, `converged` False
+        and the reason in `error`; `attrs["failed"]` counts them.
+
+    Examples
+    --------
+    >>> rg.bootstrap(fit, n=3, seed=1)["converged"].tolist()
+    [True, True, True]
     """
     if not isinstance(fit, Fit):
         raise InputError(f"bootstrap needs the result of fit, not a {type(fit).__name__}.")

@@ -9,13 +9,10 @@ from retas_gpu.arrays import Array, Seed
 from retas_gpu.backends.contracts import TINY, Parents
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_count
-from retas_gpu.likelihood.clock import Clock
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.summation import (
-    DEFAULT_TOLERANCE,
-    for_parents,
-    sums_within,
-)
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.renewal_clock import RenewalClock
+from retas_gpu.likelihood.summation import for_parents, sums_within
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.simulation.cascade import checked_seed
@@ -33,14 +30,39 @@ def decluster(
     backend: Any = "auto",
     device: Any = None,
 ) -> pd.DataFrame:
-    """The catalog's own rows of the scored events, with what the whole catalog says of each.
+    """Say of each scored event, from the whole catalog, whether it was triggered and by which.
 
-    `p_main` is the chance of being a main-shock. `parent` is the likeliest parent (-1: none is
-    possible) and `p_parent` its chance. Row labels and parents are positions in `catalog.t` and
-    `catalog.rows`; `parent_id` is the parent's event_id, where there are ids.
+    Parameters
+    ----------
+    model : Model
+        Such as `fit.model`.
+    catalog : Catalog
+        With the model's mc and map.
+    seed : int or numpy.random.Generator, optional
+        With one, family trees are sampled too.
+    n : int
+        How many trees.
+    tolerance : float
+        As for `fit`.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
 
-    With a seed, columns tree_0 to tree_{n-1} each hold one sampled family tree: the parent of
-    every event, or -1 for a main-shock.
+    Returns
+    -------
+    pandas.DataFrame
+        The catalog's own rows of the scored events. `p_main` is the chance of being a main-shock.
+        `parent` is the likeliest parent (-1: none is possible) and `p_parent` its chance. Row
+        labels and parents are positions in `catalog.t` and `catalog.rows`; `parent_id` is the
+        parent's event_id, where there are ids. Columns tree_0 to tree_{n-1} each hold one tree:
+        the parent of every event, or -1 for a main-shock.
+
+    Examples
+    --------
+    >>> table = rg.decluster(fit.model, catalog, seed=1)
+    >>> list(table.columns[-4:])
+    ['p_main', 'parent', 'p_parent', 'tree_0']
     """
     if seed is None and n != 1:
         raise InputError("Sampled family trees need a seed: give one with n.")
@@ -52,11 +74,11 @@ def decluster(
         rng = np.random.default_rng(checked_seed(seed))
         phi = sums_within(likelihood, model, tolerance)[0].phi
         parents = _parents(likelihood, model, phi, rng, trees, tolerance)
-        smoothed = likelihood.run_chain(model, phi, smooth=True)[0]
+        smoothed = likelihood.sweeps(model, phi, smooth=True)[0]
         p_main = np.minimum(likelihood.space.download(smoothed.p_main)[past:], 1.0)
         total, best_term, best, drawn = (a[observed.scored[likelihood.targets]] for a in parents)
         if trees:
-            is_main = Clock(likelihood, model, phi).draw_main_shocks(rng, trees)[:, past:]
+            is_main = RenewalClock(likelihood, model, phi).draw_main_shocks(rng, trees)[:, past:]
             drawn = np.where(is_main.T, -1, drawn)
 
     result = catalog.rows[observed.scored].assign(
@@ -82,23 +104,21 @@ def _parents(
     draws: int,
     tolerance: float,
 ) -> Parents:
-    """Over all terms, on the host. A large event is one parent, through both of its terms."""
-    space, ordinary = likelihood.space, likelihood.triggering.ordinary
-    kernel, targets = ordinary.kernel(model), ordinary.pairs.targets
-    uniforms = space.upload(np.sort(rng.random((len(targets), draws)), axis=1))
-    found = for_parents(
-        likelihood.backend, ordinary.pairs, kernel, tolerance, phi / (model.triggering.K or 1.0)
-    ).parents(kernel, uniforms)
-    _, best_term, best, drawn = map(space.download, found)
-    total, best_term = space.download(phi), model.triggering.K * best_term
+    """Over all terms, on the host. An event is one parent, through all of its terms."""
+    space, terms = likelihood.space, likelihood.triggering.terms(model)
+    pairs, kernel, factor = terms[0][0].parent_pairs(terms[0][1])
+    uniforms = space.upload(np.sort(rng.random((len(pairs.targets), draws)), axis=1))
+    chooser = for_parents(likelihood.plan(model, tolerance), pairs, kernel, phi / (factor or 1.0))
+    _, best_term, best, drawn = map(space.download, chooser.parents(kernel, uniforms))
+    total, best_term = space.download(phi), factor * best_term
     drawn = rng.permuted(drawn, axis=1)
-    if ruptures := likelihood.triggering.ruptures(model):
-        level = rng.random(drawn.shape) * total[:, None]
-        for event, term in zip(ruptures.events.tolist(), ruptures.each(model), strict=True):
-            drawn[(level >= 0) & (level < term[:, None])] = event
-            level -= term[:, None]
-            term = term + ordinary.of_event(model, event)
-            best, best_term = np.where(term > best_term, event, best), np.maximum(term, best_term)
+    level = rng.random(drawn.shape) * total[:, None] if terms[1:] else np.empty(0)
+    for number, (evaluator, term) in enumerate(terms[1:], 1):
+        for event, rates in evaluator.each(term):
+            drawn[(level >= 0) & (level < rates[:, None])] = event
+            level -= rates[:, None]
+            rates = rates + sum(earlier.of_event(own, event) for earlier, own in terms[:number])
+            best, best_term = np.where(rates > best_term, event, best), np.maximum(rates, best_term)
     # A sum through groups can fall short of its own largest term.
     return Parents(np.maximum(total, best_term), best_term, best, drawn)
 
@@ -111,15 +131,36 @@ def latest_main_shock(
     backend: Any = "auto",
     device: Any = None,
 ) -> Any:
-    """The paper's p_ij, as a SciPy CSR array: the chance that j is the latest main-shock, given
-    everything up to event i - 1.
+    """The paper's p_ij: the chance that j is the latest main-shock, given events 1 to i - 1.
 
-    Index 0 is the origin and 1, 2, ... are the later events in the region, history included.
-    The last row follows the last event. States that are left out have chances below 1e-12.
+    Parameters
+    ----------
+    model : Model
+        Such as `fit.model`.
+    catalog : Catalog
+        With the model's mc and map.
+    tolerance : float
+        As for `fit`.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+
+    Returns
+    -------
+    scipy.sparse.csr_array
+        Index 0 is the origin and 1, 2, ... are the later events in the region, history included.
+        The last row follows the last event. States that are left out have chances below 1e-12.
+
+    Examples
+    --------
+    >>> p = rg.latest_main_shock(model, catalog)
+    >>> round(float(p[[10]].sum()), 9)
+    1.0
     """
     from scipy import sparse
 
     with prepared(model, catalog, backend, device) as likelihood:
-        clock = Clock(likelihood, model, sums_within(likelihood, model, tolerance)[0].phi)
+        clock = RenewalClock(likelihood, model, sums_within(likelihood, model, tolerance)[0].phi)
     i, j, p = map(np.concatenate, zip(*clock.probabilities(), strict=True))
     return sparse.csr_array((p, (i, j)), shape=(len(clock.t) + 1, len(clock.t)))

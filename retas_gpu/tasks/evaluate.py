@@ -9,11 +9,10 @@ from retas_gpu.backends.choose import sized, use_backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, warn
 from retas_gpu.likelihood.likelihood import Evaluation, Likelihood
-from retas_gpu.likelihood.summation import (
-    DEFAULT_TOLERANCE,
-    sums_within,
-)
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.summation import sums_within
 from retas_gpu.model.model import Model, require_compatible
+from retas_gpu.tasks.conformance import require_conforming
 
 # A catalog keeps its upload, tree and background density for as long as it lives.
 _prepared: WeakKeyDictionary[Catalog, Likelihood] = WeakKeyDictionary()
@@ -26,6 +25,7 @@ def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Itera
     observed = model.observed(catalog)
     b = model.require_magnitudes().b if model.incompleteness or catalog.mc_history else None
     with use_backend(sized(backend, device, len(catalog.t)), device) as engine:
+        require_conforming(model, engine, catalog.end)
         # Taken out while in use, so that two threads never share one.
         likelihood = _prepared.pop(catalog, None)
         held = likelihood and (
@@ -50,7 +50,32 @@ def loglik(
     backend: Any = "auto",
     device: Any = None,
 ) -> float:
-    """The ground log-likelihood of the scored events, given the history."""
+    """The ground log-likelihood of the scored events, given the history.
+
+    It is of their times and places, without the magnitudes' term.
+
+    Parameters
+    ----------
+    model : Model
+        Such as `fit.model`.
+    catalog : Catalog
+        With the model's mc and map.
+    tolerance : float
+        As for `fit`.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> round(rg.loglik(fit.model, catalog) - fit.loglik, 6) == 0
+    True
+    """
     return _evaluated(model, catalog, False, tolerance, backend, device).loglik
 
 
@@ -62,7 +87,32 @@ def loglik_and_gradient(
     backend: Any = "auto",
     device: Any = None,
 ) -> tuple[float, dict[str, float]]:
-    """`loglik`, and its derivative by each of `model.params`."""
+    """`loglik`, and its derivative by each of `model.params`.
+
+    Parameters
+    ----------
+    model : Model
+        Such as `fit.model`.
+    catalog : Catalog
+        With the model's mc and map.
+    tolerance : float
+        As for `fit`.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+
+    Returns
+    -------
+    loglik : float
+    gradient : dict
+
+    Examples
+    --------
+    >>> value, gradient = rg.loglik_and_gradient(fit.model, catalog)
+    >>> abs(gradient["p"]) < 0.1
+    True
+    """
     evaluation = _evaluated(model, catalog, True, tolerance, backend, device)
     return evaluation.loglik, evaluation.gradient
 
@@ -71,7 +121,7 @@ def _evaluated(
     model: Model, catalog: Catalog, gradient: bool, tolerance: float, backend: Any, device: Any
 ) -> Evaluation:
     with prepared(model, catalog, backend, device) as likelihood:
-        if gradient and model.triggering.K == 0:
+        if gradient and not all(f for term in model.terms for f in term.factor.values()):
             raise InputError("The gradient needs K > 0: give a small positive K.")
         sums = sums_within(likelihood, model, tolerance, gradient)[0]
         for message in likelihood.underflow_warnings(model, sums.phi):

@@ -9,10 +9,10 @@ from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.clock import US_PER_DAY, microseconds_of, to_microseconds
 from retas_gpu.errors import InputError, warn
-from retas_gpu.likelihood.clock import Clock
-from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, sums_within
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.renewal_clock import RenewalClock
+from retas_gpu.likelihood.summation import sums_within
 from retas_gpu.model.model import Model
-from retas_gpu.model.renewal import Exponential
 from retas_gpu.tasks.evaluate import prepared
 
 # A time on the origin is taken as just after it.
@@ -28,11 +28,34 @@ def intensity(
     backend: Any = "auto",
     device: Any = None,
 ) -> pd.DataFrame:
-    """The `main_shock`, `aftershock` and `total` rates in the region, in events of M >= mc a day,
-    just before each time and given the events until then.
+    """The rates in the region just before given times, from the events until then.
 
-    `times` are dates, or days since the catalog's origin. The rates are of all events, and
-    `recorded` is the share of those above the completeness of the time.
+    Parameters
+    ----------
+    model : Model
+        Such as `fit.model`.
+    catalog : Catalog
+        With the model's mc and map.
+    times : array_like
+        Dates, or days since the catalog's origin.
+    tolerance : float
+        As for `fit`.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The `main_shock`, `aftershock` and `total` rates, in events of M >= mc a day, and the share
+        of those events that is `recorded`: above the completeness of the time.
+
+    Examples
+    --------
+    >>> rates = rg.intensity(model, catalog, [100.0, 200.0])
+    >>> rates["main_shock"].tolist()
+    [0.5, 0.5]
     """
     days = _days(require_catalog(catalog), times)
     if (days > catalog.end).any():
@@ -43,11 +66,15 @@ def intensity(
     ascending, rates = days[order], np.empty((3, len(days)))
     with prepared(model, catalog, backend, device) as likelihood:
         rates[0] = 1 / model.renewal.mean
-        if not isinstance(model.renewal, Exponential):
-            clock = Clock(likelihood, model, sums_within(likelihood, model, tolerance)[0].phi)
-            rates[0, order] = clock.hazard(np.maximum(likelihood.clock_time(ascending), _INSTANT))
+        if not model.renewal.memoryless:
+            clock = RenewalClock(
+                likelihood, model, sums_within(likelihood, model, tolerance)[0].phi
+            )
+            rates[0, order] = clock.hazard(
+                np.maximum(likelihood.detection.clock(ascending), _INSTANT)
+            )
         rates[1, order] = likelihood.triggering.regional(model, ascending)[0]
-        rates[2] = likelihood.detection.share(days) if likelihood.detection else 1.0
+        rates[2] = likelihood.detection.share(days)
     main, aftershock, recorded = rates
     table = pd.DataFrame(
         {

@@ -10,10 +10,11 @@ from retas_gpu.catalog import selection
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.completeness import is_recorded
 from retas_gpu.errors import EventLimitError, require_count, silenced
-from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.fitting.fit import fit as fit_catalog
+from retas_gpu.tasks.fitting.priors import checked_priors
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.simulation import simulate
 from retas_gpu.tasks.simulation.cascade import runaway_reason
@@ -88,7 +89,7 @@ class Replicates:
             t, x, y, m = (column[seen] for column in (t, x, y, m))
         places = (
             [np.append(a, b) for a, b in zip(past.places, (x, y), strict=True)]
-            if model.spatial
+            if model.has_places
             else [None] * 2
         )
         columns = np.append(past.t, t), places[0], places[1], np.append(past.m, m)
@@ -110,22 +111,16 @@ class Refit:
 
     @classmethod
     def like(cls, fit: Fit, refit_background: bool) -> "Refit":
-        model = fit.model
-        # The fit's choices are kept, so that the parameters mean the same.
-        settings = {"G": model.incompleteness.G} if model.incompleteness else {}
-        if model.ruptures:
-            settings |= {name: getattr(model.ruptures, name) for name in ("m_r", "margin", "beta")}
+        """The fit's settings are kept, so that the parameters mean the same."""
         estimated = refit_background and fit.background in ("kde", "declustered")
+        law = replace(fit.model.require_magnitudes(), m_max=None, b_large=None, m_large=None)
         options = {
-            "renewal": model.renewal.NAME,
-            "spatial": model.spatial.NAME if model.spatial else None,
-            "background": fit.background if estimated else model.background,
-            "ruptures": model.ruptures is not None,
-            "incompleteness": model.incompleteness is not None,
-            "taper": "tau" in model.params,
-            "fixed": settings | fit.fixed,
-            "initial": model.params,
+            "model": replace(fit.model, magnitudes=law),
+            "background": fit.background if estimated else fit.model.background,
+            "fixed": fit.fixed,
+            "priors": checked_priors(fit.priors, fit.params, fit.fixed),
             "tolerance": fit.tolerance or DEFAULT_TOLERANCE,
+            "shape_check": False,
         }
         return cls(options)
 

@@ -8,17 +8,29 @@ import pandas as pd
 
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.intensity import intensity_at_events
-from retas_gpu.likelihood.summation import (
-    DEFAULT_TOLERANCE,
-    sums_within,
-)
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.summation import sums_within
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.evaluate import prepared
 
 
 @dataclass(frozen=True, eq=False)
 class Score:
-    """Means over the scored events, whose own terms are in `events`. Higher is better."""
+    """What `score` returns. Higher is better.
+
+    Attributes
+    ----------
+    temporal : float
+        The mean over the scored events, with rates per day.
+    spatial : float or None
+        The same, with densities per square map unit; None for a time-only model.
+    events : pandas.DataFrame
+        Each event's own terms.
+    backend : str
+        Where it was computed.
+    n_below_completeness : int
+        How many more events were below the completeness of their time.
+    """
 
     temporal: float
     spatial: float | None
@@ -43,10 +55,33 @@ def score(
     backend: Any = "auto",
     device: Any = None,
 ) -> Score:
-    """Temporal: log λ*(t_i) minus the integral of λ* since the previous event, where λ* is the
+    """The log-likelihood per event, split into time and place.
+
+    Temporal: log λ*(t_i) minus the integral of λ* since the previous event, where λ* is the
     intensity over the region. Spatial: log λ(t_i, x_i, y_i) - log λ*(t_i); None if time only.
 
-    For a held-out score, give a catalog that starts where the fit's ended, with that as history.
+    Parameters
+    ----------
+    model : Model
+        Such as `fit.model`.
+    catalog : Catalog
+        With the model's mc and map.
+        For a held-out score, it starts where the fit's ended, and has that as history.
+    tolerance : float
+        As for `fit`.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+
+    Returns
+    -------
+    Score
+
+    Examples
+    --------
+    >>> len(rg.score(fit.model, catalog).events) == len(catalog)
+    True
     """
     with prepared(model, catalog, backend, device) as likelihood:
         phi = sums_within(likelihood, model, tolerance)[0].phi
@@ -54,7 +89,7 @@ def score(
     with np.errstate(divide="ignore"):
         log_rate = np.log(intensity.main_rate + intensity.aftershock_rate)
         terms = {"temporal": log_rate + np.log(intensity.recorded) - intensity.waited}
-        if model.spatial:
+        if model.has_places:
             terms["spatial"] = np.log(intensity.local) - log_rate
     means = {name: float(values.mean()) for name, values in terms.items()}
     events = pd.DataFrame(terms, index=np.flatnonzero(observed.scored))

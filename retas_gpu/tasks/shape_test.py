@@ -10,7 +10,9 @@ import numpy as np
 from retas_gpu.arrays import Host, Seed
 from retas_gpu.errors import EventLimitError, InputError, require_count, silenced, warn
 from retas_gpu.model.model import Model
+from retas_gpu.tasks.fitting.ratio_test import better_model
 from retas_gpu.tasks.fitting.result import Fit
+from retas_gpu.tasks.fitting.stages import POISSON, with_law
 from retas_gpu.tasks.replicates import Refit, Replicates
 from retas_gpu.tasks.simulation.cascade import checked_seed
 from retas_gpu.tasks.workers import map_in_order
@@ -18,8 +20,19 @@ from retas_gpu.tasks.workers import map_in_order
 
 @dataclass(frozen=True, eq=False)
 class ShapeTest:
-    """`statistics` has each replicate's likelihood ratio, and NaN where its fit failed. `null` is
-    the classical ETAS that they were simulated from."""
+    """What `shape_test` returns.
+
+    Attributes
+    ----------
+    statistic : float
+        The fit's own likelihood ratio.
+    statistics : numpy.ndarray
+        Each replicate's, and NaN where its fit failed.
+    null : Model
+        The classical ETAS that they were simulated from.
+    seed : int
+        Gives the same test again.
+    """
 
     statistic: float
     statistics: Host
@@ -28,10 +41,12 @@ class ShapeTest:
 
     @property
     def failed(self) -> int:
+        """How many replicates have no statistic."""
         return int(np.isnan(self.statistics).sum())
 
     @property
     def p_value(self) -> float:
+        """The share of statistics, the fit's own included, that are at least as large."""
         usable = len(self.statistics) - self.failed
         return (1 + int((self.statistics >= self.statistic).sum())) / (1 + usable)
 
@@ -71,25 +86,59 @@ def shape_test(
 
     Replicates come from ETAS with the power law and the declustered background, fitted to the same
     events. Each is then fitted just as the catalog was, so whatever bias the fit's own kernel and
-    background give the ratio is in the replicates too.
+    background give the ratio is in the replicates too. Priors play no part.
+
+    Parameters
+    ----------
+    fit : Fit
+        A converged fit with gamma or Weibull renewal.
+    n : int
+        How many replicates.
+    seed : int or numpy.random.Generator, optional
+        Makes the result repeatable.
+    executor : concurrent.futures.Executor, optional
+        Spreads the work, and does not change the result.
+    m_max : float, optional
+        As for `forecast`.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+    progress : bool
+        As for `fit`.
+
+    Returns
+    -------
+    ShapeTest
+
+    Examples
+    --------
+    >>> renewal = rg.fit(catalog, "gamma", background="uniform", shape_check=False)
+    >>> len(rg.shape_test(renewal, n=2, seed=1).statistics)
+    2
     """
     if not isinstance(fit, Fit) or fit.null_loglik is None or not fit.converged:
         raise InputError(
             "shape_test needs a converged fit with a free shape: use gamma or Weibull renewal."
         )
     n, seed = require_count("n", n), checked_seed(seed)
-    refit = Refit.like(fit, refit_background=True)
-    better: dict[str, Any] = refit.options | {"renewal": "exponential", "initial": None}
-    better["fixed"] = {k: v for k, v in better["fixed"].items() if not k.startswith("sigma")}
-    if fit.model.spatial:
-        better["spatial"] = "power-law"
-        better["background"] = better["background"] if fit.background == "given" else "declustered"
-    null = Refit(better)(fit.catalog, backend, device).model
+    refit = Refit.like(replace(fit, priors={}), refit_background=True)
+    null = Refit(refit.options | _better_etas(fit, refit.options["model"]))(
+        fit.catalog, backend, device
+    ).model
     with silenced():
         catalogs = Replicates(null, fit.catalog, n, seed, m_max, None, (backend, device))
-    task = _Statistic(catalogs, replace(refit, options=refit.options | {"initial": None}))
+    task = _Statistic(catalogs, refit)
     statistics = np.array(map_in_order(task, range(n), executor, progress))
     result = ShapeTest(fit.derived["lr_statistic"], statistics, null, seed)
     if result.failed:
         warn(f"{result.failed} of {n} replicates failed, and the p-value is from the rest.")
     return result
+
+
+def _better_etas(fit: Fit, model: Model) -> dict[str, Any]:
+    """The options that differ from the fit's."""
+    if not model.has_places:
+        return {"model": with_law(model, POISSON)}
+    better, background, fixed = better_model(fit, model)
+    return {"model": with_law(better, POISSON), "background": background, "fixed": fixed}

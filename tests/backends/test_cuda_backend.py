@@ -5,6 +5,7 @@ import inspect
 import json
 import re
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 
 import numpy as np
@@ -15,7 +16,7 @@ import retas_gpu as rg
 from retas_gpu.backends import choose
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.cuda import card, device
-from retas_gpu.likelihood import summation
+from retas_gpu.backends.thresholds import Thresholds
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.tasks import workers
 from tests.conftest import require_tool
@@ -29,10 +30,10 @@ from tests.support.stand_in import CUDARuntimeError, StandInGpu
     ("renewal", "spatial", "background", "precision"),
     [("gamma", "gaussian", "kde", "float64"), ("exponential", "power-law", "declustered", "mixed")],
 )
-def test_a_whole_fit_matches_numba(gpu, monkeypatch, renewal, spatial, background, precision):
-    monkeypatch.setitem(summation.GROUPED_FROM_EVENTS, POWER_LAW.profile.kind, 50)
+def test_a_whole_fit_matches_numba(gpu, renewal, spatial, background, precision):
+    engine = replace(device.open_backend(None), thresholds=Thresholds(grouped_search=50))
     catalog = simulated(variant(spatial=POWER_LAW) if spatial == "power-law" else MODEL, days=90)
-    on_gpu = rg.fit(catalog, renewal, spatial, background, precision=precision, backend="cupy")
+    on_gpu = rg.fit(catalog, renewal, spatial, background, precision=precision, backend=engine)
     on_cpu = rg.fit(catalog, renewal, spatial, background, precision="float64", backend="numba")
     assert on_gpu.converged
     assert "back end: cupy" in str(on_gpu)
@@ -53,14 +54,14 @@ def test_an_evaluations_launches_and_copies_do_not_grow_with_the_catalog(stand_i
         stand_in.largest_array = 0
         stand_in.peak_bytes = before = stand_in.bytes_held
         likelihood.value_and_gradient(model.updated({"c": 0.02}))
-        # The p_ij pass has a round for each window of its longest stretch.
+        # The forward-backward algorithm has a round for each window of its longest stretch.
         in_rounds = sum(name.startswith(("weigh_", "solve_")) for name in stand_in.launched)
         costs.append((stand_in.counts["launches"] - in_rounds, stand_in.counts["downloads"]))
         assert 0 < in_rounds <= 56
         assert stand_in.counts["uploaded_bytes"] < 4000, "the catalog is not uploaded again"
         assert stand_in.largest_array < 350 * len(catalog.t), "the windows' densities"
         assert stand_in.peak_bytes - before < 600 * len(catalog.t), "temporary arrays count too"
-        assert likelihood.chain.stretches_used > 2
+        assert likelihood.forward_backward(model).stretches_used > 2
     assert costs[0] == costs[1]
     assert costs[0][0] <= 100
     assert costs[0][1] <= 10
@@ -71,12 +72,14 @@ def test_one_long_burst_is_spread_over_many_blocks(stand_in):
     t, law = np.append(0.0, np.sort(10 ** rng.uniform(-2, 1, 3000))), rg.Gamma(0.6, 3.0)
     odds = rng.normal(-8.0, 1.0, len(t))
     with use_backend("cupy") as engine:
-        burst = engine.chain(t, 11.0)
+        burst = engine.forward_backward(t, 11.0)
         found = engine.space.download(burst.run(engine.space.upload(odds), law, True).p_main)
     assert burst.stretches_used == 1
-    assert stand_in.largest_share(kernel_names(card.source_of("chain"))) < 0.15
+    assert stand_in.largest_share(kernel_names(card.source_of("forward_backward"))) < 0.15
     with use_backend("numpy") as engine:
-        assert_allclose(found, engine.chain(t, 11.0).run(odds, law, True).p_main, atol=1e-9)
+        assert_allclose(
+            found, engine.forward_backward(t, 11.0).run(odds, law, True).p_main, atol=1e-9
+        )
 
 
 def test_the_scan_of_sums_over_time_is_spread_over_many_blocks(stand_in):

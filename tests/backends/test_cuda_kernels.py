@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from retas_gpu.backends.cuda import card, chain, pairs
+from retas_gpu.backends.cuda import card, forward_backward, pairs
 from retas_gpu.backends.fused.tiling import TILE
 from tests.conftest import require_tool
 from tests.support import kernel_tour, nvrtc
@@ -68,7 +68,7 @@ def test_every_kernel_file_is_listed():
 @pytest.mark.parametrize("file", kernel_tour.TOURS)
 def test_kernels_match_plain_numpy_around_tile_edges(stand_in, monkeypatch, file, size, reverse):
     stand_in.reverse = reverse
-    monkeypatch.setattr(chain.CudaChain, "EVENTS_PER_STRETCH", 32)
+    monkeypatch.setattr(forward_backward.CudaForwardBackward, "EVENTS_PER_STRETCH", 32)
     monkeypatch.setattr(pairs, "SCAN_RADIX", 2 + size % 2)
     kernel_tour.TOURS[file](size)
     assert set(stand_in.launched) & set(kernel_names(card.source_of(file)))

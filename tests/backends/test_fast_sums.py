@@ -13,13 +13,13 @@ from scipy import stats
 import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.contracts import PairKernel, Points
-from retas_gpu.backends.fused import stretched_chain
+from retas_gpu.backends.cpu.lattice import Lattice
+from retas_gpu.backends.fused import stretches
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs
-from retas_gpu.backends.fused.lattice import Lattice
+from retas_gpu.backends.thresholds import Thresholds
 from retas_gpu.likelihood import sample_check, summation
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.profile import Profile
-from retas_gpu.tasks.fitting import starts
 from tests.support import samples
 from tests.support.samples import BOX, FORECASTING, POWER_LAW, scaled_gradient, simulated, variant
 
@@ -38,12 +38,22 @@ GEOMETRIES = {
 }
 
 
+GROUPING = Thresholds(
+    large=100, grouped_search=100, grouped_gaussian_search=100, exact_gaussian=100
+)
+
+
+def planning(thresholds, backend="numba"):
+    with use_backend(backend) as engine:
+        return replace(engine, thresholds=thresholds)
+
+
+GROUPED = planning(GROUPING)
+
+
 @pytest.fixture
-def always_grouped(monkeypatch):
-    monkeypatch.setattr(summation, "EXACT_UP_TO_EVENTS", 100)
-    monkeypatch.setattr(summation, "GAUSSIAN_EXACT_UP_TO_EVENTS", 100)
-    for kind in (1, 2):
-        monkeypatch.setitem(summation.GROUPED_FROM_EVENTS, kind, 100)
+def grouped(fused):
+    return planning(GROUPING, **fused)
 
 
 @cache
@@ -64,11 +74,11 @@ def geometry(name):
 
 
 @pytest.mark.parametrize("name", GEOMETRIES)
-def test_value_and_gradient_are_within_each_tolerance(name, fused, always_grouped):
+def test_value_and_gradient_are_within_each_tolerance(name, grouped):
     model, catalog, exact = geometry(name)
     errors = {}
     for tolerance in (1e-3, 1e-6, 1e-8, 0):
-        found = scaled_gradient(model, catalog, tolerance=tolerance, **fused)
+        found = scaled_gradient(model, catalog, tolerance=tolerance, backend=grouped)
         errors[tolerance] = np.abs(found - exact) / len(catalog)
         assert errors[tolerance][0] <= max(tolerance, 1e-10), tolerance
         assert errors[tolerance][1:].max() <= max(100 * tolerance, 1e-8), tolerance
@@ -76,25 +86,25 @@ def test_value_and_gradient_are_within_each_tolerance(name, fused, always_groupe
 
 
 @pytest.mark.parametrize(("q", "gamma"), [(10.0, 1.1), (30.0, 2.5), (50.0, 10.0)])
-def test_cells_whose_mass_is_all_in_one_source_are_summed_well(q, gamma, always_grouped):
+def test_cells_whose_mass_is_all_in_one_source_are_summed_well(q, gamma):
     """A wild trial step makes such kernels, and a search may make its groups there."""
     catalog = geometry("clusters")[1]
     model = BASE.updated({"q": q, "gamma": gamma})
-    with use_backend("numba") as engine:
+    with use_backend(GROUPED) as engine:
         likelihood = Likelihood(engine, catalog)
         exact, floor = likelihood.triggering.sums(model).phi, likelihood.density(model)
         for accuracy, error in (summation.Accuracy(None, True), 0.5), (summation.Accuracy(), 1e-4):
             sums = summation.summation(likelihood, model, accuracy)(model)
-            assert np.isfinite(sums.scores).all()
+            assert np.isfinite(sums.log_gradient).all()
             assert_allclose(sums.phi + floor, exact + floor, rtol=error)
 
 
 @pytest.mark.parametrize("mixed", [False, True])
 @pytest.mark.parametrize("name", ["clusters", "taper", "gaussian", "ruptures"])
-def test_an_expansion_follows_the_sums_to_second_order(name, mixed, fused, always_grouped):
+def test_an_expansion_follows_the_sums_to_second_order(name, mixed, grouped):
     anchor, catalog, _ = geometry(name)
     errors = []
-    with use_backend(fused["backend"]) as engine:
+    with use_backend(grouped) as engine:
         likelihood = Likelihood(engine, catalog, b=1.0)
         sums = summation.summation(likelihood, anchor, summation.Accuracy(1e-9, mixed))
         for step in (0.005, 0.04):
@@ -121,18 +131,18 @@ def test_second_derivatives_are_the_differences_of_the_first(name, anywhere):
     model, catalog, _ = geometry(name)
     catalog, step = catalog.until(150.0), 1e-6
     with use_backend("numpy") as engine:
-        plain = Likelihood(engine, catalog).triggering.ordinary
+        ((plain, term),) = Likelihood(engine, catalog).triggering.terms(model)
 
         def slopes(name, factor):
-            sums = plain.sums(model.updated({name: model.params[name] * factor}), True, False)
-            return {key: row * sums.phi for key, row in sums.scores.items()}
+            sums = plain.sums(model.updated({name: model.params[name] * factor}).terms[0], True)
+            return {key: row * sums.phi for key, row in sums.log_gradient.items()}
 
-        phi, names = plain.sums(model, False, False).phi, model.trigger_scores()[0]
+        phi, names = plain.sums(term, False).phi, term.gradient_coefficients[0]
         ahead, behind = ({n: slopes(n, 1 + sign * step) for n in names} for sign in (1, -1))
     with use_backend(**anywhere) as engine:
-        term = Likelihood(engine, catalog).triggering.ordinary
-        grouped = term.grouped(model, engine.space.upload(1e-12 * phi))
-        found = engine.space.download(grouped.bent_sums(model, False)[1])
+        evaluator = Likelihood(engine, catalog).triggering.evaluator(0, term)
+        grouped = evaluator.grouped(term, engine.space.upload(1e-12 * phi))
+        found = engine.space.download(grouped.sums_with_hessian(term, False)[1])
     for row, (a, b) in zip(found, combinations_with_replacement(names, 2), strict=True):
         expected = (ahead[a][b] - behind[a][b]) * model.params[b] / (2 * step)
         scaled = row * phi * model.params[a] * model.params[b]
@@ -141,9 +151,9 @@ def test_second_derivatives_are_the_differences_of_the_first(name, anywhere):
         )
 
 
-def test_short_steps_of_a_rough_search_need_no_further_sum(always_grouped, monkeypatch):
+def test_short_steps_of_a_rough_search_need_no_further_sum(monkeypatch):
     model, catalog, _ = geometry("clusters")
-    with use_backend("numba") as engine:
+    with use_backend(GROUPED) as engine:
         likelihood = Likelihood(engine, catalog)
         rough, calls, sums = (
             summation.summation(likelihood, model, summation.Accuracy(None)),
@@ -160,27 +170,27 @@ def test_short_steps_of_a_rough_search_need_no_further_sum(always_grouped, monke
             assert len(calls) == made
 
 
-def test_a_series_does_not_lift_a_term_out_of_a_gaussians_far_tail(always_grouped):
+def test_a_series_does_not_lift_a_term_out_of_a_gaussians_far_tail():
     """Two equal sources lie 11 widths east and north of the last event, and the widths part."""
     x, y = np.r_[np.full(200, -0.5), 0.11, 0.0, 0.0], np.r_[np.full(200, -0.5), 0.0, 0.11, 0.0]
     t = np.r_[np.arange(1.0, 201), 300.0, 300.001, 310.0]
     catalog = rg.Catalog.from_arrays(t, x, y, np.full(203, 6.0), end=311, mc=6, region=BOX)
     model = replace(BASE, spatial=rg.Gaussian(0.01, 0.01))
-    with use_backend("numba") as engine:
+    with use_backend(GROUPED) as engine:
         rough = summation.summation(Likelihood(engine, catalog), model, summation.Accuracy(None))
         assert rough(model).phi[-1] > 0
         assert rough(model.updated({"sigma_x": 0.0112, "sigma_y": 0.009})).phi[-1] < 1e-12
 
 
-def test_marked_targets_are_left_out_and_change_no_other(fused):
+def test_unwanted_targets_are_left_out_and_change_no_other(fused):
     model, catalog, _ = geometry("clusters")
     with use_backend(**fused) as engine:
         triggering, space = Likelihood(engine, catalog).triggering, engine.space
         allowed = 1e-2 * space.download(triggering.sums(model).phi) + 1e-9
         wanted = np.arange(len(allowed)) % 23 == 5
         whole, some = (
-            space.download(triggering.grouped(model, space.upload(a)).sums(model).phi)
-            for a in (allowed, np.where(wanted, allowed, -allowed))
+            space.download(triggering.grouped(model, space.upload(allowed), marks).sums(model).phi)
+            for marks in (None, space.upload(wanted, "bool"))
         )
     assert_array_equal(some, whole * wanted)
 
@@ -189,7 +199,7 @@ def test_marked_targets_are_left_out_and_change_no_other(fused):
     ("case", "in_float32"),
     [("ordinary", True), ("tight", False), ("a gap of one ulp", False), ("faint", False)],
 )
-def test_results_use_float32_only_where_it_is_enough(case, in_float32, always_grouped, monkeypatch):
+def test_results_use_float32_only_where_it_is_enough(case, in_float32, monkeypatch):
     model, catalog, _ = geometry("clusters")
     t, x, y = (np.array(a) for a in (catalog.t, catalog.x, catalog.y))
     if case == "a gap of one ulp":
@@ -200,17 +210,23 @@ def test_results_use_float32_only_where_it_is_enough(case, in_float32, always_gr
     catalog = rg.Catalog.from_arrays(t, x, y, catalog.m, end=1300, mc=6, region=BOX)
     tolerance, precisions, sums = 1e-7 if case == "tight" else 1e-6, [], GroupedPairs.sums
     monkeypatch.setattr(GroupedPairs, "sums", lambda *a: precisions.append(a[3]) or sums(*a))
-    found = rg.loglik(model, catalog, tolerance=tolerance, backend="numba")
+    found = rg.loglik(model, catalog, tolerance=tolerance, backend=GROUPED)
     assert precisions[-1] == in_float32
     assert abs(found - rg.loglik(model, catalog, tolerance=0)) <= tolerance * len(catalog)
 
 
-def test_a_fit_in_float64_takes_no_derivative_from_float32(always_grouped, monkeypatch):
+def test_a_fit_in_float64_takes_no_derivative_from_float32(monkeypatch):
     scored, sums = [], GroupedPairs.sums
     monkeypatch.setattr(
         GroupedPairs, "sums", lambda *a: (len(a[2]) and scored.append(a[3])) or sums(*a)
     )
-    rg.fit(geometry("clusters")[1], spatial="power-law", background="uniform", precision="float64")
+    rg.fit(
+        geometry("clusters")[1],
+        spatial="power-law",
+        background="uniform",
+        precision="float64",
+        backend=GROUPED,
+    )
     assert scored
     assert not any(scored)
 
@@ -230,36 +246,34 @@ def test_parents_are_found_where_every_term_underflows_in_float32():
     assert (found.drawn[1:] >= 0).all()
 
 
-def test_groups_that_overflow_give_way_to_every_pair(always_grouped, monkeypatch):
+def test_groups_that_overflow_give_way_to_every_pair(monkeypatch):
     model, catalog, exact = geometry("clusters")
     sums = GroupedPairs.sums
     monkeypatch.setattr(GroupedPairs, "sums", lambda *a, **k: sums(*a, **k) * np.nan)
-    assert rg.loglik(model, catalog, backend="numba") == pytest.approx(exact[0], rel=1e-12)
+    assert rg.loglik(model, catalog, backend=GROUPED) == pytest.approx(exact[0], rel=1e-12)
 
 
-def test_sums_that_fail_their_check_are_tightened(always_grouped, monkeypatch):
+def test_sums_that_fail_their_check_are_tightened(monkeypatch):
     model, catalog, exact = geometry("clusters")
     monkeypatch.setattr(sample_check, "_SHARE_PER_TOLERANCE", 1e7)
     monkeypatch.setattr(sample_check, "_TRIALS", 0)
-    with use_backend("numba") as engine:
+    with use_backend(GROUPED) as engine:
         likelihood = Likelihood(engine, catalog)
         sums, reported = summation.sums_within(likelihood, model, 1e-6)
         error = abs(likelihood.evaluate(model, sums).loglik - exact[0]) / len(catalog)
     assert 0 < error <= reported <= 1e-6
     monkeypatch.setattr(summation, "sampled_error", lambda *_: 0.0)
-    assert abs(rg.loglik(model, catalog) - exact[0]) > 1e-6 * len(catalog)
+    assert abs(rg.loglik(model, catalog, backend=GROUPED) - exact[0]) > 1e-6 * len(catalog)
 
 
-def test_the_share_is_found_on_the_sample_before_all_targets_are_summed(
-    always_grouped, monkeypatch
-):
+def test_the_share_is_found_on_the_sample_before_all_targets_are_summed(monkeypatch):
     model, catalog, exact = geometry("p below 1")
     checks, check = [], summation.sampled_error
     monkeypatch.setattr(sample_check, "_SHARE_PER_TOLERANCE", 100.0)
     monkeypatch.setattr(
         summation, "sampled_error", lambda *a: checks.append(check(*a)) or checks[-1]
     )
-    assert abs(rg.loglik(model, catalog) - exact[0]) <= 1e-6 * len(catalog)
+    assert abs(rg.loglik(model, catalog, backend=GROUPED) - exact[0]) <= 1e-6 * len(catalog)
     assert len(checks) == 1
     assert 1e-7 < checks[0] <= 1e-6
 
@@ -275,10 +289,10 @@ def test_a_sum_that_is_nothing_beside_the_background_does_not_fail_the_check():
 
 
 @pytest.mark.parametrize("name", ["clusters", "p below 1", "taper", "ruptures"])
-def test_rough_sums_are_corrected_for_their_bias(name, always_grouped, monkeypatch):
+def test_rough_sums_are_corrected_for_their_bias(name, monkeypatch):
     model, catalog, _ = geometry(name)
     monkeypatch.setattr(sample_check, "SAMPLE", len(catalog.t))
-    with use_backend("numba") as engine:
+    with use_backend(GROUPED) as engine:
         likelihood = Likelihood(engine, catalog, b=1.0)
         rough = summation.summation(likelihood, model, summation.Accuracy(None))
         exact, corrected, loose = (
@@ -293,16 +307,16 @@ def test_rough_sums_are_corrected_for_their_bias(name, always_grouped, monkeypat
 
 
 @pytest.mark.parametrize("name", ["clusters", "p below 1"])
-def test_accurate_sums_are_corrected_for_their_bias_too(name, always_grouped, monkeypatch):
+def test_accurate_sums_are_corrected_for_their_bias_too(name, monkeypatch):
     model, catalog, exact = geometry(name)
-    corrected = np.abs(scaled_gradient(model, catalog, tolerance=1e-4, backend="numba") - exact)
+    corrected = np.abs(scaled_gradient(model, catalog, tolerance=1e-4, backend=GROUPED) - exact)
     monkeypatch.setattr(sample_check.Bias, "removed", lambda self, model, sums: sums)
     monkeypatch.setattr(summation, "sampled_error", lambda *_: 0.0)
-    plain = np.abs(scaled_gradient(model, catalog, tolerance=1e-4, backend="numba") - exact)
+    plain = np.abs(scaled_gradient(model, catalog, tolerance=1e-4, backend=GROUPED) - exact)
     assert corrected.sum() < plain.sum() / 2
 
 
-def test_a_search_holds_one_set_of_groups_at_a_time(always_grouped, monkeypatch):
+def test_a_search_holds_one_set_of_groups_at_a_time(monkeypatch):
     made, summarised = [], Lattice._summarised
 
     def checked(lattice, kernel):
@@ -312,29 +326,28 @@ def test_a_search_holds_one_set_of_groups_at_a_time(always_grouped, monkeypatch)
         return groups
 
     monkeypatch.setattr(Lattice, "_summarised", checked)
-    rg.fit(geometry("clusters")[1], spatial="power-law", background="uniform", backend="numba")
+    rg.fit(geometry("clusters")[1], spatial="power-law", background="uniform", backend=GROUPED)
     assert len(made) > 1
 
 
-def test_a_large_fit_starts_from_a_fit_of_a_sample(monkeypatch):
+def test_a_large_fit_starts_from_a_fit_of_a_sample():
     catalog = simulated(BASE, 4000)
     options = {"renewal": "exponential", "spatial": "power-law", "background": "uniform"}
     plain = rg.fit(catalog, **options)
-    monkeypatch.setattr(starts, "_FEWEST_IN_PILOT", 100)
-    piloted = rg.fit(catalog, **options)
+    piloted = rg.fit(catalog, **options, backend=planning(Thresholds(pilot=100)))
+    assert (plain.plan.pilot_stride, piloted.plan.pilot_stride) == (0, 8)
     assert piloted.loglik == pytest.approx(plain.loglik, abs=1e-3)
     assert piloted.evaluations < plain.evaluations
 
 
-def test_small_catalogs_and_the_portable_back_end_are_exact(monkeypatch):
+def test_small_catalogs_and_the_portable_back_end_are_exact():
     model, catalog, exact = geometry("clusters")
     assert rg.loglik(model, catalog, tolerance=1e-2, backend="numba") == pytest.approx(
         exact[0], abs=1e-8
     )
-    monkeypatch.setattr(summation, "EXACT_UP_TO_EVENTS", 100)
-    assert rg.loglik(model, catalog, tolerance=1e-2, backend="numpy") == pytest.approx(
-        exact[0], abs=1e-8
-    )
+    assert rg.loglik(
+        model, catalog, tolerance=1e-2, backend=planning(GROUPING, "numpy")
+    ) == pytest.approx(exact[0], abs=1e-8)
 
 
 @pytest.mark.parametrize(
@@ -347,15 +360,14 @@ def test_small_catalogs_and_the_portable_back_end_are_exact(monkeypatch):
     ],
     ids=str,
 )
-def test_a_fit_through_groups_is_the_exact_fit(options, monkeypatch, request, tmp_path):
+def test_a_fit_through_groups_is_the_exact_fit(options, tmp_path):
     catalog = geometry("ruptures" if "preset" in options else "clusters")[1]
-    monkeypatch.setitem(summation.GROUPED_FROM_EVENTS, 2, 10**9)
-    exact = rg.fit(catalog, **options)
-    request.getfixturevalue("always_grouped")
+    options = options | {"shape_check": False}
+    exact = rg.fit(catalog, **options, backend=planning(Thresholds(grouped_search=10**9)))
     if "preset" in options:
         options = options | {"fixed": {"margin": exact.model.ruptures.margin}}
     for tolerance in (1e-6, 0):
-        fast = rg.fit(catalog, **options, tolerance=tolerance)
+        fast = rg.fit(catalog, **options, tolerance=tolerance, backend=GROUPED)
         assert fast.converged
         for name in exact.cov.index:
             assert abs(fast.params[name] - exact.params[name]) < 0.02 * exact.stderr[name], name
@@ -369,21 +381,21 @@ def test_a_fit_through_groups_is_the_exact_fit(options, monkeypatch, request, tm
 
 
 @pytest.mark.parametrize("name", ["clusters", "exact repeats", "an M9 among M2s", "ruptures"])
-def test_what_follows_a_fit_is_as_with_every_pair(name, always_grouped):
+def test_what_follows_a_fit_is_as_with_every_pair(name):
     model, catalog, _ = geometry(name)
     model = replace(model, renewal=rg.Gamma(0.6, 1.6))
-    fast, exact = (rg.decluster(model, catalog, tolerance=t) for t in (1e-6, 0))
+    fast, exact = (rg.decluster(model, catalog, tolerance=t, backend=GROUPED) for t in (1e-6, 0))
     assert_allclose(fast[["p_main", "p_parent"]], exact[["p_main", "p_parent"]], atol=1e-4)
     assert (fast["parent"] == exact["parent"]).all()
-    fast, exact = (rg.score(model, catalog, tolerance=t) for t in (1e-6, 0))
+    fast, exact = (rg.score(model, catalog, tolerance=t, backend=GROUPED) for t in (1e-6, 0))
     assert (fast.temporal, fast.spatial) == pytest.approx((exact.temporal, exact.spatial), abs=2e-6)
 
 
-def test_residuals_through_groups_are_uniform(always_grouped):
+def test_residuals_through_groups_are_uniform():
     model = replace(
         FORECASTING, renewal=rg.Exponential(1.0), ruptures=replace(samples.RUPTURES, k=None)
     )
-    assert rg.residuals(model, simulated(model, 4000)).tests.min().min() > 1e-3
+    assert rg.residuals(model, simulated(model, 4000), backend=GROUPED).tests.min().min() > 1e-3
 
 
 @pytest.mark.parametrize(
@@ -456,7 +468,7 @@ def test_sums_over_time_have_ten_digits(c, tau, p, fused):
 )
 def test_blocks_of_old_states_change_nothing(law, fused, monkeypatch):
     """With a main-shock in hundreds of events, all of those stay candidates."""
-    monkeypatch.setattr(stretched_chain, "_STATES_WORTH_BLOCKS", 0)
+    monkeypatch.setattr(stretches, "_STATES_WORTH_BLOCKS", 0)
     model = variant(renewal=law, spatial=None, triggering=rg.Omori(0.2, 1.0, 0.1, 1.0))
     catalog = simulated(days=500)
     assert np.diff(rg.latest_main_shock(model, catalog).indptr).max() > 500

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import retas_gpu as rg
-from retas_gpu.backends.cpu import chain_kernels, gamma_kernels, lane_math, pair_kernels
+from retas_gpu.backends.cpu import gamma_kernels, lane_math, pair_kernels, sweep_kernels
 from retas_gpu.backends.cpu.lanes import lane_count, load, store, zeros_like
 from tests.support.samples import MODEL, simulated, variant
 
@@ -51,8 +51,8 @@ def test_elementary_functions(name, exact, values, relative, absolute):
 
 @pytest.mark.parametrize(
     "kernel",
-    [pair_kernels.sums, chain_kernels.forward, gamma_kernels.forward],
-    ids=["pairs", "chain", "gamma"],
+    [pair_kernels.sums, sweep_kernels.forward, gamma_kernels.forward],
+    ids=["pairs", "forward_backward", "gamma"],
 )
 @pytest.mark.slow
 def test_hot_loops_are_packed_instructions_without_library_calls(kernel):

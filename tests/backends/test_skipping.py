@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
-from retas_gpu.backends.cpu.gamma_chain import GammaChain
-from retas_gpu.backends.fused import stretched_chain
+from retas_gpu.backends.cpu.gamma_recursion import GammaForwardBackward
+from retas_gpu.backends.fused import stretches
 from retas_gpu.likelihood.likelihood import Likelihood
 from tests.support.kernel_tour import PLAIN
 from tests.support.samples import MODEL, scaled_gradient, simulated, variant
@@ -98,10 +98,10 @@ def test_the_recursion_of_a_gamma_law_is_the_plain_pass(law, odds_range):
     rng = np.random.default_rng(0)
     t = np.append(0.0, np.cumsum(10 ** rng.uniform(-8, 1, 600)))
     odds = rng.uniform(-1, 1, len(t)) * odds_range
-    recursion = GammaChain(PLAIN.space, t, t[-1] + 1, True)
+    recursion = GammaForwardBackward(PLAIN.space, t, t[-1] + 1, True)
     assert recursion.serves(law)
     found, expected = (
-        chain.run(odds, law, True) for chain in (recursion, PLAIN.chain(t, t[-1] + 1))
+        way.run(odds, law, True) for way in (recursion, PLAIN.forward_backward(t, t[-1] + 1))
     )
     assert_allclose(found.steps, expected.steps, rtol=1e-12, atol=1e-9)
     assert_allclose(found.p_main, expected.p_main, atol=1e-9)
@@ -111,34 +111,34 @@ def test_the_recursion_of_a_gamma_law_is_the_plain_pass(law, odds_range):
 
 def test_the_recursion_leaves_other_laws_and_absurd_gaps_to_the_general_pass():
     t = np.arange(5.0)
-    ordinary = GammaChain(PLAIN.space, t, 5.0, True)
+    ordinary = GammaForwardBackward(PLAIN.space, t, 5.0, True)
     assert not any(map(ordinary.serves, LAWS[1:]))
     for times, skipping in ((t, False), (t[:1], True), (np.r_[0, 1e-30, t[1:]], True)):
-        assert not GammaChain(PLAIN.space, times, 5.0, skipping).serves(LAWS[0])
+        assert not GammaForwardBackward(PLAIN.space, times, 5.0, skipping).serves(LAWS[0])
 
 
-@pytest.mark.parametrize("warm_ups", [stretched_chain.WARM_UPS, (8.0, 128.0), (8.0,)])
+@pytest.mark.parametrize("warm_ups", [stretches.WARM_UPS, (8.0, 128.0), (8.0,)])
 @pytest.mark.parametrize(
     "law", [MODEL.renewal, rg.Weibull(0.3, 0.2), rg.Weibull(2.0, 1.0)], ids=str
 )
 def test_seams_are_verified(law, warm_ups, fused, monkeypatch):
     """Warm-ups that are too short must be noticed, and lengthened or given up."""
     model, catalog = variant(renewal=law, background=rg.Uniform()), simulated(days=1100)
-    monkeypatch.setattr(stretched_chain, "WARM_UPS", warm_ups)
-    monkeypatch.setattr(GammaChain, "serves", lambda *_: False)
+    monkeypatch.setattr(stretches, "WARM_UPS", warm_ups)
+    monkeypatch.setattr(GammaForwardBackward, "serves", lambda *_: False)
     with use_backend(**fused) as engine:
         whole = Likelihood(replace(engine, skipping=False), catalog)
-        monkeypatch.setattr(type(whole.chain), "EVENTS_PER_STRETCH", 200)
-        monkeypatch.setattr(type(whole.chain), "WINDOW", 16)
+        monkeypatch.setattr(type(whole.forward_backward(model)), "EVENTS_PER_STRETCH", 200)
+        monkeypatch.setattr(type(whole.forward_backward(model)), "WINDOW", 16)
         cut = Likelihood(engine, catalog)
         found, expected = cut.value_and_gradient(model), whole.value_and_gradient(model)
         assert_allclose(*(engine.space.download(e.p_main) for e in (found, expected)), atol=1e-9)
     assert found.loglik == pytest.approx(expected.loglik, abs=1e-9 * len(catalog))
     assert found.gradient == pytest.approx(expected.gradient, abs=1e-5)
     if warm_ups == (8.0,):
-        assert cut.chain.stretches_used == 1
+        assert cut.forward_backward(model).stretches_used == 1
     elif law == MODEL.renewal:
-        assert cut.chain.stretches_used > 1
+        assert cut.forward_backward(model).stretches_used > 1
 
 
 def test_results_do_not_depend_on_the_number_of_threads():

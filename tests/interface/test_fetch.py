@@ -38,7 +38,7 @@ def waits(monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
     slept = []
     clock = type(
-        "Clock", (), {"sleep": slept.append, "monotonic": time.monotonic, "time": time.time}
+        "RenewalClock", (), {"sleep": slept.append, "monotonic": time.monotonic, "time": time.time}
     )
     monkeypatch.setattr(client, "time", clock)
     return slept

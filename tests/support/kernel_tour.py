@@ -14,10 +14,11 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import retas_gpu as rg
-from retas_gpu.backends.cuda import card, chain, device, pairs
+from retas_gpu.backends.cuda import card, device, forward_backward, pairs
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.space import Space
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.terms.fused import pair_kernel
 from tests.support import samples
 from tests.support.host_build import kernel_names
 from tests.support.samples import CONCAVE, MODEL, POWER_LAW, scaled_gradient, variant
@@ -40,7 +41,8 @@ def tour_pairs(size):
         def sums_and_draws(engine, mixed, model=model):
             triggering, space = Likelihood(engine, catalog).triggering, engine.space
             uniforms = space.upload(np.tile([0.1, 0.6, 0.9], (size, 1)))
-            parents = triggering.ordinary.pairs.parents(triggering.ordinary.kernel(model), uniforms)
+            ((evaluator, term),) = triggering.terms(model)
+            parents = evaluator.pairs.parents(pair_kernel(term), uniforms)
             total, best_term, best, drawn = map(space.download, parents)
             assert (drawn < np.arange(size)[:, None]).all()
             assert ((drawn >= 0) == (total > 0)[:, None]).all()
@@ -54,7 +56,7 @@ def tour_pairs(size):
     same(lambda on: rg.residuals(poisson, catalog, backend=on).series["combined"])
 
 
-def tour_chain(size):
+def tour_forward_backward(size):
     catalog = samples.scattered(size)
     for law in (rg.Gamma(0.6, 1.6), rg.Weibull(1.7, 1.0)):
         model = variant(renewal=law, spatial=rg.Gaussian(0.01, 0.01))
@@ -83,22 +85,25 @@ def tour_lattice(size):
     uniforms = np.tile([0.1, 0.6, 0.9], (size, 1))
     for kernel in (rg.Gaussian(0.3, 0.4), POWER_LAW):
         model, engine = variant(spatial=kernel), device.open_backend(None)
-        plain, term = (Likelihood(on, catalog).triggering.ordinary for on in (PLAIN, engine))
-        kernel, scores, space = term.kernel(model), model.trigger_scores()[1], engine.space
-        expected = plain.pairs.sums(kernel, scores)
-        grouped = term.pairs.grouped(kernel, space.upload(1e-3 * expected[0]))
+        (term,) = model.terms
+        plain, fused = (
+            Likelihood(on, catalog).triggering.evaluator(0, term) for on in (PLAIN, engine)
+        )
+        kernel, first, space = pair_kernel(term), term.gradient_coefficients[1], engine.space
+        expected = plain.pairs.sums(kernel, first)
+        grouped = fused.pairs.grouped(kernel, space.upload(1e-3 * expected[0]))
         for mixed in (False, True):
-            found = space.download(grouped.sums(kernel, scores, mixed))
+            found = space.download(grouped.sums(kernel, first, mixed))
             assert_allclose(found[0], expected[0], rtol=5e-3, atol=1e-20)
-            assert_allclose(found[1:], expected[1:], rtol=0.02, atol=0.02 * np.abs(scores).max())
-        bends = model.trigger_bends()
-        bends /= np.abs(bends).max(axis=1, keepdims=True)
-        close, bent = (
-            term.pairs.grouped(kernel, space.upload(1e-7 * expected[0])),
-            plain.pairs.sums(kernel, bends),
+            assert_allclose(found[1:], expected[1:], rtol=0.02, atol=0.02 * np.abs(first).max())
+        second = term.hessian_coefficients()
+        second /= np.abs(second).max(axis=1, keepdims=True)
+        close, curved = (
+            fused.pairs.grouped(kernel, space.upload(1e-7 * expected[0])),
+            plain.pairs.sums(kernel, second),
         )
         for mixed in (False, True):
-            assert_allclose(space.download(close.sums(kernel, bends, mixed)), bent, 1e-3, 1e-3)
+            assert_allclose(space.download(close.sums(kernel, second, mixed)), curved, 1e-3, 1e-3)
         total, *best, drawn = map(space.download, grouped.parents(kernel, space.upload(uniforms)))
         assert_allclose(total, expected[0], rtol=5e-3, atol=1e-20)
         assert_allclose(best, plain.pairs.parents(kernel, uniforms)[1:3], rtol=1e-9)
@@ -127,7 +132,7 @@ TOURS = {
     "lattice": tour_lattice,
     "time_sums": tour_time_sums,
     "outlines": tour_outlines,
-    "chain": tour_chain,
+    "forward_backward": tour_forward_backward,
     "branching": tour_branching,
 }
 
@@ -137,7 +142,9 @@ def tour(mode, names, edit=lambda code: code):
     device.import_cupy = lambda: (gpu.cupy, gpu.xp)
     # Small enough that slabs, levels of the scan, seams and blocks of states all occur.
     card.WORK_PER_LAUNCH, pairs.SCAN_RADIX = 9000, 2
-    chain.CudaChain.WINDOW = chain.CudaChain.EVENTS_PER_STRETCH = 32
+    forward_backward.CudaForwardBackward.WINDOW = (
+        forward_backward.CudaForwardBackward.EVENTS_PER_STRETCH
+    ) = 32
     for name in names:
         TOURS[name](129 if name != "branching" else 65)
     return set(gpu.launched)

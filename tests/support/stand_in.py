@@ -36,6 +36,8 @@ class DeviceArray:
 
     shape = property(lambda self: self._data.shape)
     dtype = property(lambda self: self._data.dtype)
+    ndim = property(lambda self: self._data.ndim)
+    size = property(lambda self: self._data.size)
     device = None
     mT = property(lambda self: DeviceArray(self._gpu, self._data.mT))
 
@@ -65,7 +67,19 @@ def _operator(function, reflected=False):
     return method
 
 
-_ARITHMETIC = ("add", "sub", "mul", "truediv", "pow", "matmul", "neg")
+_ARITHMETIC = (
+    "add",
+    "sub",
+    "mul",
+    "truediv",
+    "floordiv",
+    "mod",
+    "pow",
+    "matmul",
+    "neg",
+    "pos",
+    "abs",
+)
 for _name in (*_ARITHMETIC, "and", "or", "invert", "lt", "le", "gt", "ge", "eq", "ne"):
     _function = getattr(operator, f"__{_name}__")
     setattr(DeviceArray, f"__{_name}__", _operator(_function))

@@ -1,5 +1,6 @@
 import _thread
 import math
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -216,7 +217,15 @@ def test_a_catalog_without_aftershocks_is_flagged(seed):
     assert "warning" in str(fit)
 
 
-def test_ctrl_c_gives_parameters_to_resume_from(catalog, fit, monkeypatch, capsys):
+@pytest.fixture
+def ctrl_c():
+    """A job that is started in the background inherits the signal as ignored."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_ctrl_c_gives_parameters_to_resume_from(catalog, fit, monkeypatch, capsys, ctrl_c):
     evaluate, calls = Likelihood.evaluate, []
 
     def interrupted(*arguments):

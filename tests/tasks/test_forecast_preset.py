@@ -233,7 +233,7 @@ def test_each_continuation_follows_its_own_draw():
     parameters = Parameters(
         forecast.model, {k: v.to_numpy() for k, v in forecast.parameters.items()}
     )
-    law = BranchingLaw(*parameters.ordinary_laws(1e-4).T[:, :, None])
+    law = BranchingLaw(*parameters.laws(1e-4, forecast.model.terms[0]).T[:, :, None])
     means = mean_children(np, law, past.t - 100, past.m - 6).sum(axis=1)
     for group in np.array_split(np.argsort(means), 4):
         assert (

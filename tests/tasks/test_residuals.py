@@ -5,7 +5,8 @@ from scipy import stats
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import retas_gpu as rg
-from retas_gpu.tasks.residuals import randomised, strips
+from retas_gpu.likelihood import plan
+from retas_gpu.tasks.residuals import strips
 from retas_gpu.tasks.residuals.residuals import kolmogorov_smirnov
 from tests.support import samples
 from tests.support.plain import Plain
@@ -74,7 +75,7 @@ def test_a_wrong_model_fails(wrong, series, region):
 
 @pytest.mark.parametrize("background", [MODEL.background, rg.Uniform()])
 def test_randomised_ranks_approach_the_closed_form(background, anywhere, monkeypatch):
-    monkeypatch.setattr(randomised, "_DRAWS_UP_TO", {np.inf: 3000})
+    monkeypatch.setattr(plan, "_MOST_DRAWS", 3000)
     model = variant(background=background, spatial=rg.Gaussian(0.2, 0.3))
     events = rg.simulate(
         model, 50.0, region=rg.Region.box(-1, 1, -1.2, 1.2), seed=1, backend="numba"

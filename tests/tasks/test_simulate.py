@@ -122,7 +122,9 @@ def test_poisson_sampler(mean, anywhere):
     model = variant(triggering=rg.Omori(mean / np.log(2), 0.0, 1.0, 1.0))
     with use_backend(**anywhere) as engine:
         space = engine.space
-        steps = engine.branching(Parameters.of(model).ordinary_laws(1.0), 0, Domain.plane(), 1)
+        steps = engine.branching(
+            Parameters.of(model).laws(1.0, model.terms[0]), 0, Domain.plane(), 1
+        )
         zeros, labels = space.zeros(count), space.zeros(count, "int64")
         events = Events(zeros, zeros, zeros, zeros, space.arange(count, "uint64"), labels, labels)
         drawn = space.download(steps.count_children(events))

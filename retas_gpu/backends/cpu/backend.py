@@ -1,15 +1,15 @@
 """The numba back end: splits each primitive into tasks for the threads."""
 
 import math
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import ChainPass, Domain, OutlinePoints, Points
+from retas_gpu.backends.contracts import Domain, OutlinePoints, PairKernel, Points, Sweeps
 from retas_gpu.backends.cpu import (
-    chain_kernels,
     grouped_kernels,
     outline_kernels,
     pair_kernels,
@@ -17,23 +17,24 @@ from retas_gpu.backends.cpu import (
     region_kernels,
     residual_kernels,
     scratch,
+    sweep_kernels,
     time_kernels,
 )
-from retas_gpu.backends.cpu.clock import scratch_for
-from retas_gpu.backends.cpu.gamma_chain import GammaChain
+from retas_gpu.backends.cpu.gamma_recursion import GammaForwardBackward
+from retas_gpu.backends.cpu.hazard_sums import hazard_sums, scratch_for
 from retas_gpu.backends.cpu.lanes import WIDTH
+from retas_gpu.backends.cpu.lattice import Lattice
 from retas_gpu.backends.cpu.runtime import per_thread, run_all, run_ranges
 from retas_gpu.backends.fused import time_sums
 from retas_gpu.backends.fused.constants import constants_of
-from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeJob, LatticeTargets
-from retas_gpu.backends.fused.lattice import Groups
+from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, Groups, LatticeJob, LatticeTargets
 from retas_gpu.backends.fused.outlines import FusedOutlines
 from retas_gpu.backends.fused.state_blocks import NODES, SMALLEST_BLOCK, block_count
-from retas_gpu.backends.fused.stretched_chain import (
+from retas_gpu.backends.fused.stretches import (
     PADDING,
-    ChainConstants,
-    ChainWork,
-    StretchedChain,
+    GapConstants,
+    StretchedForwardBackward,
+    SweepArrays,
 )
 from retas_gpu.backends.fused.tiled_pairs import Lags, Staged, TiledPairs
 from retas_gpu.backends.portable import region
@@ -42,9 +43,10 @@ from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.backends.portable.outlines import OUTLINE_ROWS
 from retas_gpu.backends.space import aligned_empty
 from retas_gpu.catalog.region import Region
+from retas_gpu.model.gap_laws import FusedRenewal
 from retas_gpu.model.profile import Profile
-from retas_gpu.model.renewal import Renewal
 
+T = TypeVar("T")
 # Tasks last from a fraction of a millisecond (starting one costs microseconds) to about 0.1 s.
 _TARGETS_PER_TASK, _PAIRS_PER_TASK = 256, 2**18
 _POINTS_PER_TASK = 2048
@@ -63,6 +65,9 @@ class CpuPairs(TiledPairs):
                 getattr(residual_kernels, name)(first, last, *staged[:3], *arrays)
 
         run_ranges(task, len(self.targets), max(_TARGETS_PER_TASK, _PAIRS_PER_TASK // width))
+
+    def _new_lattice(self, kernel: PairKernel) -> Lattice:
+        return Lattice(self.space, self.sources, kernel)
 
     def _grouped(self, groups: Groups, targets: LatticeTargets) -> GroupedPairs:
         return CpuGroupedPairs(self.space, groups, targets, len(self.targets))
@@ -87,7 +92,9 @@ class CpuGroupedPairs(GroupedPairs):
         drawing = name == "parents"
         kernel = parent_kernels.parents if drawing else grouped_kernels.sums
         precision = np.float32 if mixed or drawing else np.float64
-        room = per_thread(lambda: scratch.for_squads(job.groups.sources, precision, drawing))
+        room = per_thread(
+            lambda: scratch.for_target_batches(job.groups.sources, precision, drawing)
+        )
         run_ranges(
             lambda first, last: kernel(first, last, job, *room(), *arrays),
             len(job.targets.order),
@@ -103,59 +110,67 @@ class CpuOutlines(FusedOutlines):
         run_ranges(task, len(self.order), _POINTS_PER_TASK)
 
 
-class CpuChain(StretchedChain):
+class CpuForwardBackward(StretchedForwardBackward):
     WINDOW = SMALLEST_BLOCK
     EVENTS_PER_STRETCH = 2048
     MOST_STRETCHES = 64
     WARM_UPS_PER_STRETCH = 4.0
 
-    def run(self, odds: Array, law: Renewal, smooth: bool) -> ChainPass:
+    def run(self, odds: Array, law: FusedRenewal, smooth: bool) -> Sweeps:
         return (self._gamma.run if self._gamma.serves(law) else super().run)(odds, law, smooth)
 
-    @cached_property
-    def _gamma(self) -> GammaChain:
-        return GammaChain(self.space, self.times, self.end, self.cut < math.inf)
+    def _blocked_hazard_sums(self, *arguments: Any) -> Host:
+        return hazard_sums(self.times, self.cut, *arguments)
 
-    def _run_forward(self, work: ChainWork, constants: ChainConstants) -> tuple[Host, int]:
+    @cached_property
+    def _gamma(self) -> GammaForwardBackward:
+        return GammaForwardBackward(self.space, self.times, self.end, self.cut < math.inf)
+
+    def _run_forward(self, work: SweepArrays, constants: GapConstants) -> tuple[Host, int]:
         stretches = self._longest_first(work)
         report = np.zeros((len(stretches), 2))
         run_all(
-            lambda s: chain_kernels.forward(s, work, constants, *self._scratch(work, s), report),
+            lambda s: sweep_kernels.forward(s, work, constants, *self._scratch(work, s), report),
             stretches,
         )
         for stretch in range(1, len(stretches)):
-            chain_kernels.forward_seam(stretch, work, report)
+            sweep_kernels.forward_seam(stretch, work, report)
         return report[:, 0], int(report[-1, 1])
 
     def _run_backward(
-        self, work: ChainWork, constants: ChainConstants, latest: Array, p_main: Array
+        self, work: SweepArrays, constants: GapConstants, latest: Array, p_main: Array
     ) -> tuple[Host, Host]:
         stretches = self._longest_first(work)
         report, shares = np.zeros((len(stretches), 5)), {}
 
         def task(s: int) -> None:
-            begin, top = work.plan[1, s], work.plan[2, s + 1]
+            begin, top = work.schedule[1, s], work.schedule[2, s + 1]
             shares[s] = np.zeros(top - begin + 2 * PADDING)
             collected = np.zeros((block_count(top) - begin // SMALLEST_BLOCK, NODES))
             room = *self._scratch(work, s), latest, shares[s], collected
-            chain_kernels.backward(s, work, constants, *room, p_main, report)
+            sweep_kernels.backward(s, work, constants, *room, p_main, report)
 
         run_all(task, stretches)
         for stretch in range(len(stretches) - 1):
-            chain_kernels.backward_seam(stretch, work, shares[stretch], p_main, report)
+            sweep_kernels.backward_seam(stretch, work, shares[stretch], p_main, report)
         return report[:, 0], report[:, 1:].sum(axis=0)
 
     @staticmethod
-    def _longest_first(work: ChainWork) -> list[int]:
-        return list(np.argsort(-np.diff(work.plan[1])).tolist())
+    def _longest_first(work: SweepArrays) -> list[int]:
+        return list(np.argsort(-np.diff(work.schedule[1])).tolist())
 
     @staticmethod
-    def _scratch(work: ChainWork, stretch: int) -> tuple[Host, Host]:
-        return scratch_for(work.plan[2, stretch + 1] - work.plan[0, stretch])
+    def _scratch(work: SweepArrays, stretch: int) -> tuple[Host, Host]:
+        return scratch_for(work.schedule[2, stretch + 1] - work.schedule[0, stretch])
 
 
 class CpuBackend(Backend):
     FUSED = True
+
+    def map(self, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        results: dict[int, T] = {}
+        run_all(lambda k: results.update({k: task(items[k])}), range(len(items)))
+        return [results[k] for k in range(len(items))]
 
     def pairs(self, sources: Points, targets: Points) -> CpuPairs:
         return CpuPairs(self.space, sources, targets, self.skipping)
@@ -163,8 +178,8 @@ class CpuBackend(Backend):
     def outlines(self, points: OutlinePoints, targets: Points) -> CpuOutlines:
         return CpuOutlines(self.space, points, targets)
 
-    def chain(self, t: Array, end: float) -> CpuChain:
-        return CpuChain(self.space, t, end, self.skipping)
+    def forward_backward(self, t: Array, end: float) -> CpuForwardBackward:
+        return CpuForwardBackward(self.space, t, end, self.skipping)
 
     def branching(self, laws: Host, first_catalog: int, domain: Domain, seed: int) -> Branching:
         from retas_gpu.backends.cpu.branching import CpuBranching

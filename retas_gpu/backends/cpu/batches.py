@@ -41,20 +41,20 @@ _LEAST_LOG_TERM = -70.0
 
 @inlined
 def put_lag(
-    k: PairConstants, batch: Host, j: int, gap: Vector, log_amplitude: Vector, scored: bool
+    k: PairConstants, batch: Host, j: int, gap: Vector, log_amplitude: Vector, with_moments: bool
 ) -> None:
     after = maximum(gap, 0.0)
     log_lag = log(after + k.c) if k.p > 0 else after * 0.0
     log_term = log_amplitude - after * k.decay - log_lag * k.p
     store(batch, (LOG_TERM, j), where(gap > 0.0, log_term, -math.inf))
-    if scored:
+    if with_moments:
         store(batch, (GAP, j), after)
         store(batch, (LOG_LAG, j), log_lag)
 
 
 @inlined
 def put_offsets(
-    k: PairConstants, batch: Host, j: int, zx: Vector, zy: Vector, scored: bool
+    k: PairConstants, batch: Host, j: int, zx: Vector, zy: Vector, with_moments: bool
 ) -> None:
     """As `Profile.terms`, except that the power law's s0 is still to be divided by 1 + z."""
     s0, s1, slope = zx, zy, -0.5
@@ -63,7 +63,7 @@ def put_offsets(
         s0, slope = spread, -k.q
         s1 = spread = log(spread + 1.0)
     store(batch, (LOG_TERM, j), load(batch, (LOG_TERM, j), zx) + spread * slope)
-    if scored:
+    if with_moments:
         store(batch, (S0, j), s0)
         store(batch, (S1, j), s1)
 
@@ -83,15 +83,21 @@ def put_terms(batch: Host, size: int, zero: Vector) -> None:
 
 @inlined
 def add_moments(
-    k: PairConstants, batch: Host, m: Host, size: int, zero: Vector, scored: bool, totals: Host
+    k: PairConstants,
+    batch: Host,
+    m: Host,
+    size: int,
+    zero: Vector,
+    with_moments: bool,
+    totals: Host,
 ) -> None:
     """A batch adds up in its own precision, and the batches in float64: `totals` has a row of
     lanes for each of `SECOND_MOMENTS`."""
     a0 = a1 = a2 = a3 = a4 = a5 = a6 = a7 = zero
     divided = 1.0 if k.kind == POWER_LAW else 0.0
-    for j in range(0, 0 if scored else size, lane_count(zero)):
+    for j in range(0, 0 if with_moments else size, lane_count(zero)):
         a0 += load(batch, (TERM, j), zero)
-    for j in range(0, size if scored else 0, lane_count(zero)):
+    for j in range(0, size if with_moments else 0, lane_count(zero)):
         term, gap = load(batch, (TERM, j), zero), load(batch, (GAP, j), zero)
         s0, lag, own_m = load(batch, (S0, j), zero), gap + k.c, load(m, j, zero)
         # One division serves both.
@@ -103,7 +109,7 @@ def add_moments(
         a5 += term * load(batch, (S1, j), zero)
         a4, a6, a7 = a4 + term_s0, a6 + term_s0 * own_m, a7 + term * gap
     _add(totals, 0, a0)
-    if scored:
+    if with_moments:
         _add(totals, 1, a1)
         _add(totals, 2, a2)
         _add(totals, 3, a3)
@@ -154,16 +160,16 @@ def _add(totals: Host, moment: int, part: Vector) -> None:
 
 
 @inlined
-def write_scores(totals: Host, zero: Vector, scores: Host, out: Host, row: int) -> None:
+def write_rows(totals: Host, zero: Vector, coefficients: Host, out: Host, row: int) -> None:
     """Leaves `totals` at 0."""
-    wide, moments = widen(zero), scores.shape[1] if len(scores) else 1
+    wide, moments = widen(zero), coefficients.shape[1] if len(coefficients) else 1
     for n in range(moments):
         totals[n, 0] = lane_sum(load(totals, (n, 0), wide))
     out[0, row] = total = totals[0, 0]
-    for score in range(len(scores)):
+    for derivative in range(len(coefficients)):
         value = 0.0
         for n in range(moments):
-            value += scores[score, n] * totals[n, 0]
-        out[score + 1, row] = value / (total + TINY)
+            value += coefficients[derivative, n] * totals[n, 0]
+        out[derivative + 1, row] = value / (total + TINY)
     for n in range(moments):
         store(totals, (n, 0), wide)

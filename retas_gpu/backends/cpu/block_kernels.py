@@ -28,8 +28,8 @@ from retas_gpu.backends.fused.state_blocks import (
     WEIGHTS,
     YOUNGEST,
 )
-from retas_gpu.backends.fused.stretched_chain import ChainConstants
-from retas_gpu.model.renewal import LARGEST_EXPONENT
+from retas_gpu.backends.fused.stretches import GapConstants
+from retas_gpu.model.gap_laws import LARGEST_EXPONENT
 
 Vector = Any
 TERM, FACTOR, LOG_GAP, DECAY = range(4)
@@ -68,19 +68,19 @@ def _log_weights(states: States, j: int, reference: int) -> Vector:
 
 
 @inlined
-def _tilt(k: ChainConstants) -> float:
+def _tilt(k: GapConstants) -> float:
     """The rate of the density's exponential factor, which a block takes into its weights."""
     return float(exp(-k.log_scale)) if k.power == 1 else 0.0
 
 
 @inlined
-def _tilted(states: States, k: ChainConstants, j: int, stop: int) -> Vector:
+def _tilted(states: States, k: GapConstants, j: int, stop: int) -> Vector:
     earlier = states.t[stop - 1] - load(states.t, j, zeros_like(0.0))
     return _log_weights(states, j, stop - 1) - earlier * _tilt(k)
 
 
 @inlined
-def _peak(states: States, k: ChainConstants, start: int, stop: int) -> float:
+def _peak(states: States, k: GapConstants, start: int, stop: int) -> float:
     top = zeros_like(0.0)
     for j in range(start, stop, WIDTH):
         top = maximum(top, _tilted(states, k, j, stop))
@@ -95,7 +95,7 @@ def _positions(states: States, j: int, start: int, stop: int) -> Vector:
 
 
 @inlined
-def _smooth_ages(k: ChainConstants, duration: float) -> tuple[float, float]:
+def _smooth_ages(k: GapConstants, duration: float) -> tuple[float, float]:
     """The ages at which the rest of log h changes by less than about 1 over this many days."""
     bend = 2 * max(k.shape - 2, 0.0) + 6 * max(k.power - 1, 0.0)
     youngest, scaled = duration * (LEAST_AGE_IN_DURATIONS + bend), duration * exp(-k.log_scale)
@@ -106,7 +106,7 @@ def _smooth_ages(k: ChainConstants, duration: float) -> tuple[float, float]:
 
 
 @inlined
-def complete_blocks(states: States, k: ChainConstants, stop: int, live: int) -> None:
+def complete_blocks(states: States, k: GapConstants, stop: int, live: int) -> None:
     """Fill in the blocks of live states that end with state stop - 1."""
     zero, size = zeros_like(0.0), SMALLEST_BLOCK
     while stop & (size - 1) == 0 and stop - size >= live:
@@ -145,7 +145,7 @@ def _largest_block(states: States, now: float, stop: int, live: int) -> int:
 @inlined
 def weigh(
     states: States,
-    k: ChainConstants,
+    k: GapConstants,
     now: float,
     stop: int,
     live: int,
@@ -205,7 +205,7 @@ def weigh(
 @inlined
 def share_out(
     states: States,
-    k: ChainConstants,
+    k: GapConstants,
     start: int,
     stop: int,
     collected: Host,

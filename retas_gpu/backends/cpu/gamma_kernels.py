@@ -1,10 +1,9 @@
-"""The p_ij pass as a recursion over decay rates. See `gamma_chain`."""
+"""The forward-backward algorithm as a recursion over decay rates. See `gamma_recursion`."""
 
 from typing import Any, NamedTuple
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.cpu.block_kernels import States, add_state
-from retas_gpu.backends.cpu.chain_kernels import lasting_lead, term
 from retas_gpu.backends.cpu.lane_math import exp, log, log1p
 from retas_gpu.backends.cpu.lanes import (
     lane_count,
@@ -15,7 +14,8 @@ from retas_gpu.backends.cpu.lanes import (
     store,
 )
 from retas_gpu.backends.cpu.runtime import inlined, kernel
-from retas_gpu.backends.fused.stretched_chain import ChainConstants
+from retas_gpu.backends.cpu.sweep_kernels import lasting_lead, term
+from retas_gpu.backends.fused.stretches import GapConstants
 
 Vector = Any
 RATE, WEIGHT, LOG_WEIGHT = range(3)
@@ -67,7 +67,7 @@ def _look_back(own: Recursion, i: int, gap: float) -> float:
 
 
 @kernel
-def forward(own: Recursion, k: ChainConstants, t: Host, odds: Host, steps: Host) -> None:
+def forward(own: Recursion, k: GapConstants, t: Host, odds: Host, steps: Host) -> None:
     per_scale, log_new = exp(-k.log_scale), 0.0
     own.record[KEPT, 0], own.record[NEW, 0], steps[0] = 0.0, 1.0, 0.0
     for i in range(1, len(steps)):
@@ -84,10 +84,10 @@ def forward(own: Recursion, k: ChainConstants, t: Host, odds: Host, steps: Host)
 
 @kernel
 def oldest_live(
-    states: States, k: ChainConstants, decay: Host, odds: Host, steps: Host, first: Host
+    states: States, k: GapConstants, decay: Host, odds: Host, steps: Host, first: Host
 ) -> int:
-    """Fill in `first` as the portable pass does, but for shape >= 1 against the sum of the
-    states. Returns the oldest that is live at the end."""
+    """Fill in `first` by the rules of `fused.forward_backward`, but for shape >= 1 against the sum
+    of the states. Returns the oldest that is live at the end."""
     live = leader = first[0] = 0
     states.high[0] = states.low[0] = 0.0
     for i in range(1, len(steps)):
@@ -104,7 +104,7 @@ def oldest_live(
 
 
 @kernel
-def backward(own: Recursion, k: ChainConstants, t: Host, p_main: Host) -> None:
+def backward(own: Recursion, k: GapConstants, t: Host, p_main: Host) -> None:
     """`p_main` starts as each state's chance of being the last main-shock."""
     mixture, sums, record = own
     per_scale, zero = exp(-k.log_scale), long_zeros(0.0)

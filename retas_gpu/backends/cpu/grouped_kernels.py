@@ -1,4 +1,4 @@
-"""Pair sums through a lattice. Each kernel takes a range of whole squads of targets."""
+"""Pair sums through a lattice. Each kernel takes a range of whole batches of targets."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from retas_gpu.backends.cpu.batches import (
     put_lag,
     put_offsets,
     put_terms,
-    write_scores,
+    write_rows,
 )
 from retas_gpu.backends.cpu.lanes import (
     is_float32,
@@ -25,7 +25,7 @@ from retas_gpu.backends.cpu.lattice_walk import LOG_AMPLITUDE, SHARPNESS, M, T, 
 from retas_gpu.backends.cpu.runtime import inlined, kernel
 from retas_gpu.backends.cpu.walk import RUN
 from retas_gpu.backends.fused.grouped_pairs import LatticeJob
-from retas_gpu.backends.fused.tiling import SQUAD
+from retas_gpu.backends.fused.tiling import TARGET_BATCH
 from retas_gpu.model.moments import MOMENTS
 
 Vector = Any
@@ -56,15 +56,17 @@ def _offset(target: tuple[Vector, Vector], fetched: Host, row: int, j: int) -> V
 
 
 @inlined
-def log_terms(job: LatticeJob, i: int, own: Scratch, start: int, size: int, scored: bool) -> None:
+def log_terms(
+    job: LatticeJob, i: int, own: Scratch, start: int, size: int, with_moments: bool
+) -> None:
     """Fill the batch for target i, from the fetched slots start..start + size."""
     k, places, fetched, batch = job.k, job.targets.places, own.fetched, own.batch
     zero = long_zeros(batch[0, 0])
     t = _split(places[0, i], zero)
     for j in range(0, size, lane_count(zero)):
         log_amplitude = load(fetched, (LOG_AMPLITUDE, start + j), zero)
-        put_lag(k, batch, j, _offset(t, fetched, T, start + j), log_amplitude, scored)
-    if k.ax + k.ay == 0 and not scored:
+        put_lag(k, batch, j, _offset(t, fetched, T, start + j), log_amplitude, with_moments)
+    if k.ax + k.ay == 0 and not with_moments:
         return
     x, y = (
         _split(places[1, i] * math.sqrt(k.ax), zero),
@@ -73,32 +75,34 @@ def log_terms(job: LatticeJob, i: int, own: Scratch, start: int, size: int, scor
     for j in range(0, size, lane_count(zero)):
         dx, dy = _offset(x, fetched, X, start + j), _offset(y, fetched, Y, start + j)
         sharpness = load(fetched, (SHARPNESS, start + j), zero)
-        put_offsets(k, batch, j, dx * dx * sharpness, dy * dy * sharpness, scored)
+        put_offsets(k, batch, j, dx * dx * sharpness, dy * dy * sharpness, with_moments)
 
 
 @inlined
 def gathered(job: LatticeJob, first: int, own: Scratch) -> tuple[Host, int]:
-    """A squad's links, and the number of slots fetched for them."""
+    """A batch of targets' links, and the number of slots fetched for them."""
     wanted = False
-    for i in range(first, first + SQUAD):
+    for i in range(first, first + TARGET_BATCH):
         wanted |= job.targets.wanted[i] > 0
     taken = own.taken[: walk(job, first, own.levels, own.taken) if wanted else 0]
     return taken, fetch(job, taken, own.fetched)
 
 
 @kernel
-def sums(first: int, last: int, job: LatticeJob, own: Scratch, scores: Host, out: Host) -> None:
-    zero, scored = zeros_like(own.batch[0, 0]), len(scores) > 0
-    for squad in range(first, last, SQUAD):
-        slots = gathered(job, squad, own)[1]
+def sums(
+    first: int, last: int, job: LatticeJob, own: Scratch, coefficients: Host, out: Host
+) -> None:
+    zero, with_moments = zeros_like(own.batch[0, 0]), len(coefficients) > 0
+    for head in range(first, last, TARGET_BATCH):
+        slots = gathered(job, head, own)[1]
         for start in range(0, slots, RUN):
             size, m = min(RUN, slots - start), own.fetched[M, start:]
-            for i in range(squad, squad + SQUAD):
+            for i in range(head, head + TARGET_BATCH):
                 if job.targets.wanted[i] > 0:
-                    log_terms(job, i, own, start, size, scored)
+                    log_terms(job, i, own, start, size, with_moments)
                     put_terms(own.batch, size, long_zeros(own.batch[0, 0]))
-                    add_moments(job.k, own.batch, m, size, zero, scored, own.totals[i - squad])
-                    if scores.shape[1] > _FIRST_MOMENTS:
-                        add_products(job.k, own.batch, m, size, zero, own.totals[i - squad])
-        for i in range(squad, squad + SQUAD):
-            write_scores(own.totals[i - squad], zero, scores, out, job.targets.order[i])
+                    add_moments(job.k, own.batch, m, size, zero, with_moments, own.totals[i - head])
+                    if coefficients.shape[1] > _FIRST_MOMENTS:
+                        add_products(job.k, own.batch, m, size, zero, own.totals[i - head])
+        for i in range(head, head + TARGET_BATCH):
+            write_rows(own.totals[i - head], zero, coefficients, out, job.targets.order[i])

@@ -1,6 +1,6 @@
-"""The sources and proxies that a squad of near targets sums. See `fused.grouped_pairs`.
+"""The sources and proxies that a batch of near targets sums. See `fused.grouped_pairs`.
 
-The squad walks the lattice as one, a target in each lane, and splits a cell if any of them needs
+The batch walks the lattice as one, a target in each lane, and splits a cell if any of them needs
 that. It sums about half as many terms again as its targets would alone, but finds and fetches
 them once.
 """
@@ -42,14 +42,14 @@ _NEVER = 1e30
 
 @inlined
 def _judge(job: LatticeJob, cell: int, first: int) -> tuple[bool, bool, bool]:
-    """Whether the squad needs the cell, whether its proxies will do, and if not, whether it is
+    """Whether the batch needs the cell, whether its proxies will do, and if not, whether it is
     better split in space."""
-    squad, row, k = zeros_like(np.float32(0)), job.groups.cells[cell], job.groups.rule
-    places, allowed = job.targets.places, load(job.targets.log_allowed, first, squad)
+    lanes, row, k = zeros_like(np.float32(0)), job.groups.cells[cell], job.groups.rule
+    places, allowed = job.targets.places, load(job.targets.log_allowed, first, lanes)
     t, x, y = (
-        load(places, (0, first), squad),
-        load(places, (1, first), squad),
-        load(places, (2, first), squad),
+        load(places, (0, first), lanes),
+        load(places, (1, first), lanes),
+        load(places, (2, first), lanes),
     )
     dx = maximum(maximum(row[cells.WEST] - x, x - row[cells.EAST]), 0.0)
     dy = maximum(maximum(row[cells.SOUTH] - y, y - row[cells.NORTH]), 0.0)

@@ -15,7 +15,7 @@ from retas_gpu.backends.cpu.batches import (
     put_lag,
     put_offsets,
     put_terms,
-    write_scores,
+    write_rows,
 )
 from retas_gpu.backends.cpu.lane_math import exp, log
 from retas_gpu.backends.cpu.lanes import (
@@ -83,15 +83,19 @@ def _gather(
 
 
 @inlined
-def _log_terms(k: PairConstants, batch: Host, size: int, scored: bool) -> None:
+def _log_terms(k: PairConstants, batch: Host, size: int, with_moments: bool) -> None:
     """From what `_gather` left: the log amplitude, the gap, zx and zy."""
     zero = long_zeros(batch[0, 0])
     for row in (LOG_TERM, GAP, S0, S1):
         store(batch, (row, size), zero)
     for j in range(0, size, lane_count(zero)):
-        put_lag(k, batch, j, load(batch, (GAP, j), zero), load(batch, (LOG_TERM, j), zero), scored)
+        put_lag(
+            k, batch, j, load(batch, (GAP, j), zero), load(batch, (LOG_TERM, j), zero), with_moments
+        )
     for j in range(0, size, lane_count(zero)):
-        put_offsets(k, batch, j, load(batch, (S0, j), zero), load(batch, (S1, j), zero), scored)
+        put_offsets(
+            k, batch, j, load(batch, (S0, j), zero), load(batch, (S1, j), zero), with_moments
+        )
 
 
 @inlined
@@ -114,11 +118,11 @@ def sums(
     batch: Host,
     starts: Host,
     totals: Host,
-    scores: Host,
+    coefficients: Host,
     out: Host,
 ) -> None:
     """The terms have the precision of `batch`."""
-    zero, scored = zeros_like(batch[0, 0]), len(scores) > 0
+    zero, with_moments = zeros_like(batch[0, 0]), len(coefficients) > 0
     for i in range(first, last):
         target, row = target_at(layout, i), layout.target_order[i]
         total, cursor = 0.0, -1
@@ -129,11 +133,11 @@ def sums(
             )
             if size == 0:
                 break
-            _log_terms(k, batch, size, scored)
+            _log_terms(k, batch, size, with_moments)
             put_terms(batch, size, long_zeros(batch[0, 0]))
-            add_moments(k, batch, batch[M], size, zero, scored, totals)
+            add_moments(k, batch, batch[M], size, zero, with_moments, totals)
             total = lane_sum(load(totals, (0, 0), zero))
-        write_scores(totals, zero, scores, out, row)
+        write_rows(totals, zero, coefficients, out, row)
 
 
 @inlined

@@ -1,7 +1,7 @@
 """Likeliest and sampled parents through a lattice.
 
-A squad's terms are found in float32, beside each target's largest. Whatever they point to is then
-looked into in float64, so the likeliest parent is exact.
+A batch of targets' terms are found in float32, beside each target's largest. Whatever they point to
+is then looked into in float64, so the likeliest parent is exact.
 """
 
 import math
@@ -33,7 +33,7 @@ from retas_gpu.backends.cpu.walk import RUN
 from retas_gpu.backends.fused import cells
 from retas_gpu.backends.fused.cells import EARLY, LATE, PROXIES
 from retas_gpu.backends.fused.grouped_pairs import LatticeJob
-from retas_gpu.backends.fused.tiling import SQUAD
+from retas_gpu.backends.fused.tiling import TARGET_BATCH
 from retas_gpu.model.profile import GAUSSIAN
 
 # Well above the rounding of a term in float32.
@@ -216,11 +216,11 @@ def parents(
     drawn: Host,
 ) -> None:
     """With no `slack`, the likeliest parent is not looked for."""
-    for squad in range(first, last, SQUAD):
-        taken, slots = gathered(job, squad, sums)
+    for head in range(first, last, TARGET_BATCH):
+        taken, slots = gathered(job, head, sums)
         vectors = slots // lane_count(zeros_like(own.terms[0]))
         _label(job, taken, slack, own)
-        for i in range(squad, squad + SQUAD):
+        for i in range(head, head + TARGET_BATCH):
             row, unit = job.targets.order[i], _scaled_terms(job, i, slots, sums, own)
             totals[row], best_term[row], best[row] = 0.0, 0.0, -1
             if not unit > 0:

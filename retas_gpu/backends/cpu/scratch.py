@@ -12,7 +12,7 @@ from retas_gpu.backends.cpu.lattice_walk import FETCHED_ROWS
 from retas_gpu.backends.cpu.parent_kernels import ParentScratch
 from retas_gpu.backends.cpu.walk import STACK_DEPTH
 from retas_gpu.backends.fused.cells import RUN_BASE
-from retas_gpu.backends.fused.tiling import SQUAD, TILE
+from retas_gpu.backends.fused.tiling import TARGET_BATCH, TILE
 from retas_gpu.backends.space import aligned_empty
 
 
@@ -25,16 +25,16 @@ def for_every_pair(sources: int, precision: Any, parents: bool) -> list[Host]:
     return [*both, np.empty(sources, precision), origins, cumulative]
 
 
-def for_squads(sources: int, precision: Any, parents: bool) -> list[Any]:
-    """A squad sums at most a slot per source."""
+def for_target_batches(sources: int, precision: Any, parents: bool) -> list[Any]:
+    """A batch of targets sums at most a slot per source."""
     # Rows that are an odd number of cache lines long do not evict each other.
-    slots = (sources // (2 * SQUAD) + LONG) * 2 * SQUAD + SQUAD
+    slots = (sources // (2 * TARGET_BATCH) + LONG) * 2 * TARGET_BATCH + TARGET_BATCH
     sums = Scratch(
         levels=np.empty((2, slots), np.int64),
         taken=np.empty(slots, np.int64),
         fetched=aligned_empty((FETCHED_ROWS, slots), precision),
         batch=aligned_empty(BATCH_SHAPE, precision),
-        totals=_totals(SQUAD),
+        totals=_totals(TARGET_BATCH),
     )
     if not parents:
         return [sums]

@@ -10,7 +10,7 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import Domain, OutlinePoints, Points
 from retas_gpu.backends.cuda.branching import CudaBranching
 from retas_gpu.backends.cuda.card import Card
-from retas_gpu.backends.cuda.chain import CudaChain
+from retas_gpu.backends.cuda.forward_backward import CudaForwardBackward
 from retas_gpu.backends.cuda.pairs import CudaOutlines, CudaPairs
 from retas_gpu.backends.fused.constants import constants_of
 from retas_gpu.backends.portable import region
@@ -61,8 +61,8 @@ class CudaBackend(Backend):
     def outlines(self, points: OutlinePoints, targets: Points) -> CudaOutlines:
         return CudaOutlines(self.space, points, targets)
 
-    def chain(self, t: Array, end: float) -> CudaChain:
-        return CudaChain(self.space, t, end, self.skipping)
+    def forward_backward(self, t: Array, end: float) -> CudaForwardBackward:
+        return CudaForwardBackward(self.space, t, end, self.skipping)
 
     def branching(self, laws: Host, first_catalog: int, domain: Domain, seed: int) -> CudaBranching:
         return CudaBranching(self.space, laws, first_catalog, domain, seed)

@@ -12,7 +12,16 @@ from retas_gpu.backends.fused.tiling import TILE
 from retas_gpu.backends.space import Space
 
 _log = logging.getLogger("retas_gpu")
-FILES = ("probe", "pairs", "lattice", "time_sums", "outlines", "chain", "region", "branching")
+FILES = (
+    "probe",
+    "pairs",
+    "lattice",
+    "time_sums",
+    "outlines",
+    "forward_backward",
+    "region",
+    "branching",
+)
 OPTIONS = ("--std=c++17",)
 INSTRUCTIONS_PER_PAIR = 400
 """No compiled loop over pairs is longer for each term that it counts as. A test checks that."""

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import PairKernel
 from retas_gpu.backends.cuda import card
 from retas_gpu.backends.fused import cells, time_sums
-from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeJob, LatticeTargets
-from retas_gpu.backends.fused.lattice import Groups
+from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, Groups, LatticeJob, LatticeTargets
 from retas_gpu.backends.fused.outlines import FusedOutlines
 from retas_gpu.backends.fused.tiled_pairs import Lags, Staged, TiledPairs
 from retas_gpu.backends.fused.tiling import TILE
@@ -82,6 +82,11 @@ class CudaPairs(TiledPairs):
                 space.launch(
                     kernel, blocks, first, count, width, *slab, use_tree, *inputs, *extra, *arrays
                 )
+
+    def _new_lattice(self, kernel: PairKernel) -> Any:
+        from retas_gpu.backends.cpu.lattice import Lattice
+
+        return Lattice(self.space, self.sources, kernel)
 
     def _grouped(self, groups: Groups, targets: LatticeTargets) -> GroupedPairs:
         return CudaGroupedPairs(self.space, groups, targets, len(self.targets))

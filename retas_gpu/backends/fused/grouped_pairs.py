@@ -12,14 +12,30 @@ On the CPU near targets walk together, and split a cell if any of them must.
 
 from typing import NamedTuple
 
+import numpy as np
+
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import PairKernel, Parents, empty_parents
+from retas_gpu.backends.contracts import PairKernel, Parents, Points, empty_parents
 from retas_gpu.backends.fused.constants import PairConstants, kernel_constants
-from retas_gpu.backends.fused.lattice import Groups, magnitude_slope
 from retas_gpu.backends.space import Space
+from retas_gpu.model.profile import POWER_LAW, Profile
 
 # The proxies' sum is only close to the cell's, which its largest term cannot exceed.
 _SLACK = 2.0
+LOG_MASS_RANGE = 650.0
+
+
+class Groups(NamedTuple):
+    """The lattice for one kernel, on the device. `rule` holds that kernel's numbers."""
+
+    root: int
+    sources: int
+    first_proxy: int
+    rule: PairConstants
+    slots: Array
+    members: Array
+    links: Array
+    cells: Array
 
 
 class LatticeTargets(NamedTuple):
@@ -52,9 +68,9 @@ class GroupedPairs:
     def _launch(self, name: str, job: LatticeJob, *arrays: Array, mixed: bool = False) -> None:
         raise NotImplementedError
 
-    def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
-        out = self.space.empty((1 + len(scores), self.count))
-        self._launch("sums", self._job(kernel), self.space.upload(scores), out, mixed=mixed)
+    def sums(self, kernel: PairKernel, coefficients: Host, mixed: bool = False) -> Array:
+        out = self.space.empty((1 + len(coefficients), self.count))
+        self._launch("sums", self._job(kernel), self.space.upload(coefficients), out, mixed=mixed)
         return out
 
     def parents(self, kernel: PairKernel, uniforms: Array, largest: bool = True) -> Parents:
@@ -68,3 +84,15 @@ class GroupedPairs:
         return LatticeJob(
             self._groups, self._targets, k, slope, float(profile.log_peak), float(profile.gamma)
         )
+
+
+def can_be_grouped(sources: Points, profile: Profile) -> bool:
+    """A source's mass goes as its width to the power q, and all masses must fit in a float64."""
+    if sources.m is None or profile.kind != POWER_LAW:
+        return True
+    return bool(profile.q * profile.gamma * np.ptp(sources.m) < 0.9 * LOG_MASS_RANGE)
+
+
+def magnitude_slope(kernel: PairKernel) -> float:
+    """How the log of a source's term at zero offset grows with its magnitude."""
+    return float(kernel.delta - kernel.profile.dimensions / 2 * kernel.profile.gamma)

@@ -31,7 +31,9 @@ class FusedOutlines(Outlines):
     def _launch(self, *arguments: Any) -> None:
         raise NotImplementedError
 
-    def grouped(self, kernel: OutlineKernel, weights: Host, allowed: Array) -> "FusedOutlines":
+    def grouped(
+        self, kernel: OutlineKernel, weights: Host, allowed: Array, wanted: Array = None
+    ) -> "FusedOutlines":
         if not self._summaries:
             self._summaries += [_summary(self.points, j) for j in range(len(weights))]
         far = np.array(self._summaries)
@@ -42,7 +44,8 @@ class FusedOutlines(Outlines):
         far[:, ERROR] *= weights * decay * kernel.h**2 / math.pi
         view, xp = copy.copy(self), self.space.xp
         view._far = self.space.upload(far)
-        view._allowed = xp.take(xp.where(allowed < 0, math.inf, allowed), self.order)
+        allowed = allowed if wanted is None else xp.where(wanted, allowed, math.inf)
+        view._allowed = xp.take(allowed, self.order)
         return view
 
     def sums(self, kernel: OutlineKernel, weights: Host, ruptures: range) -> Array:

@@ -1,4 +1,4 @@
-"""Old states of the p_ij pass, taken in blocks.
+"""Old states of the forward-backward algorithm, taken in blocks.
 
 In a burst of aftershocks, thousands of events remain candidates for the latest main-shock. A block
 is an aligned run of 16, 32, 64, ... states. Once it is old beside its own duration, the gap's
@@ -7,7 +7,7 @@ signed weights then stand for the block, and a step costs the log of the number 
 The gamma law's exponential factor goes into the weights, so it limits no block's duration.
 Going backwards, a block collects probability at its nodes, and shares it out once.
 
-`chain.cu` repeats these numbers.
+`forward_backward.cu` repeats these numbers.
 """
 
 import numpy as np

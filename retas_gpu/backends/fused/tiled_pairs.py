@@ -10,7 +10,7 @@ per event, so its log is short by at most SKIPPED_SHARE per event, whatever the 
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,8 +26,12 @@ from retas_gpu.backends.contracts import (
 )
 from retas_gpu.backends.fused import tiling, time_sums
 from retas_gpu.backends.fused.constants import PairConstants, kernel_constants
-from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, LatticeTargets
-from retas_gpu.backends.fused.lattice import Groups, Lattice, can_be_grouped
+from retas_gpu.backends.fused.grouped_pairs import (
+    GroupedPairs,
+    Groups,
+    LatticeTargets,
+    can_be_grouped,
+)
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.space import Space
 from retas_gpu.model.moments import needs_products
@@ -68,10 +72,14 @@ class TiledPairs(Pairs):
     def __init__(self, space: Space, sources: Points, targets: Points, skipping: bool) -> None:
         super().__init__(space, sources, targets)
         self._skipping = skipping
-        self._lattice: Lattice | None = None
+        self._lattice: Any = None
 
     def _launch(self, name: str, staged: Staged, *arrays: Array, mixed: bool = False) -> None:
         """Run the kernel of that name over all targets. The outputs come last in `arrays`."""
+        raise NotImplementedError
+
+    def _new_lattice(self, kernel: PairKernel) -> Any:
+        """A `cpu.lattice.Lattice` of the sources."""
         raise NotImplementedError
 
     def _grouped(self, groups: Groups, targets: LatticeTargets) -> GroupedPairs:
@@ -81,15 +89,17 @@ class TiledPairs(Pairs):
         """The rows of `time_sums.ROWS`, where `mixture` stands for the law's decay in time."""
         raise NotImplementedError
 
-    def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
+    def sums(self, kernel: PairKernel, coefficients: Host, mixed: bool = False) -> Array:
         xp = self.space.xp
-        if needs_products(scores):  # only groups have kernels for these
-            return super().sums(kernel, scores, mixed)
+        if needs_products(coefficients):  # only groups have kernels for these
+            return super().sums(kernel, coefficients, mixed)
         if kernel.profile.kind == FLAT and kernel.p > 0 and self._skipping:
             rows = self._time_sums(xp.exp(self.log_weights(kernel)), kernel)
-            return time_sums.scored(self.space, rows, scores)
-        out = self.space.empty((1 + len(scores), len(self.targets)))
-        self._launch("sums", self._staged(kernel), self.space.upload(scores), out, mixed=mixed)
+            return time_sums.with_gradient(self.space, rows, coefficients)
+        out = self.space.empty((1 + len(coefficients), len(self.targets)))
+        self._launch(
+            "sums", self._staged(kernel), self.space.upload(coefficients), out, mixed=mixed
+        )
         return out
 
     def parents(self, kernel: PairKernel, uniforms: Array, largest: bool = True) -> Parents:
@@ -100,17 +110,18 @@ class TiledPairs(Pairs):
     def can_group(self, kernel: PairKernel) -> bool:
         return can_be_grouped(self.sources, kernel.profile)
 
-    def grouped(self, kernel: PairKernel, allowed: Array) -> PairSums:
+    def grouped(self, kernel: PairKernel, allowed: Array, wanted: Array = None) -> PairSums:
         if not self.can_group(kernel):
             return self
         if self._lattice is None or not self._lattice.suits(kernel.profile):
             self._lattice = None  # frees the old one first
-            self._lattice = Lattice(self.space, self.sources, kernel)
+            self._lattice = self._new_lattice(kernel)
         places, order = self._neighbourly_targets
         xp = self.space.xp
         allowed = xp.take(allowed, order)
-        wanted = xp.astype(~(allowed < 0), xp.float64)
-        targets = LatticeTargets(places, order, xp.log(xp.abs(allowed) + TINY), wanted)
+        marks = xp.ones_like(allowed) if wanted is None else xp.take(wanted, order)
+        log_allowed = xp.log(allowed + TINY)
+        targets = LatticeTargets(places, order, log_allowed, xp.astype(marks, xp.float64))
         return self._grouped(self._lattice.groups(kernel), targets)
 
     def elapsed(self, weights: Array, omori: Omori) -> Array:

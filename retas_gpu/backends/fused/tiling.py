@@ -9,7 +9,7 @@ from retas_gpu.backends.contracts import Points
 from retas_gpu.backends.space import Space
 
 TILE = 64
-SQUAD = 16
+TARGET_BATCH = 16
 """Near targets that go through a lattice together on the CPU, one in each lane of float32."""
 # Near targets need much the same sources, recent ones too, if at most this many sources or targets
 # come between them.
@@ -62,18 +62,18 @@ def by_place(points: Points) -> Tiling:
 
 def neighbourly(space: Space, targets: Points, sources: int = 0) -> tuple[Array, Array]:
     """Rows t, x and y with near targets side by side, and their order. The last is repeated to fill
-    a squad."""
+    a batch."""
     count = len(targets)
-    slab = max(_SLAB * count // max(sources, count), 4 * SQUAD)
+    slab = max(_SLAB * count // max(sources, count), 4 * TARGET_BATCH)
     size = 1 << (min(slab, count) - 1).bit_length()
     groups = np.arange(count + -count % size).reshape(-1, size)
-    while (size := groups.shape[1]) > SQUAD:
+    while (size := groups.shape[1]) > TARGET_BATCH:
         x, y = (np.take(a, groups, mode="clip") for a in (targets.x, targets.y))
         longer = np.where((np.ptp(x, axis=1) >= np.ptp(y, axis=1))[:, None], x, y)
         halved = np.take_along_axis(groups, np.argpartition(longer, size // 2), axis=1)
         groups = halved.reshape(-1, size // 2)
     groups.sort()
     order = groups[groups < count]
-    order = np.pad(order, (0, -len(order) % SQUAD), mode="edge")
+    order = np.pad(order, (0, -len(order) % TARGET_BATCH), mode="edge")
     places = space.upload([a[order] for a in (targets.t, targets.x, targets.y)])
     return places, space.upload(order, "int64")

@@ -51,12 +51,12 @@ def mixture(c: float, p: float, decay: float, longest: float) -> Host:
     return np.vstack([table, table[1] / table[0]])
 
 
-def scored(space: Space, rows: Array, scores: Host) -> Array:
+def with_gradient(space: Space, rows: Array, coefficients: Host) -> Array:
     """As `Pairs.sums`. Row by row: a matrix product would wake BLAS threads."""
     total = rows[RATE, :]
     means = rows[:INTEGRAL, :] / (total + TINY)
     combined = [
         sum((weight * means[k, :] for k, weight in enumerate(row) if weight), 0 * total)
-        for row in scores[:, _AS_MOMENTS].tolist()
+        for row in coefficients[:, _AS_MOMENTS].tolist()
     ]
     return space.xp.stack([total, *combined])

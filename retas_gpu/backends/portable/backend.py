@@ -1,19 +1,23 @@
 """The back end for any array-API namespace, and the base of the fused ones."""
 
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import Domain, OutlinePoints, Points
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.branching import Branching
-from retas_gpu.backends.portable.chain import Chain
+from retas_gpu.backends.portable.forward_backward import ForwardBackward
 from retas_gpu.backends.portable.outlines import Outlines
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.space import Space
+from retas_gpu.backends.thresholds import USUAL, Thresholds
 from retas_gpu.catalog.region import Region
 from retas_gpu.model.profile import FLAT, GAUSSIAN, Profile
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Backend:
     space: Space
     # With False, nothing is skipped: tests compare against that.
     skipping: bool = True
+    thresholds: Thresholds = USUAL
     # Array expressions run on pieces of this many values, which stay in the cache.
     TILE_VALUES: ClassVar[int] = 2**15
     # Whether `grouped` and mixed precision make sums any faster.
@@ -30,14 +35,18 @@ class Backend:
     def activated(self) -> AbstractContextManager[None]:
         return nullcontext()
 
+    def map(self, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """For tasks of array expressions, which some back ends run side by side."""
+        return [task(item) for item in items]
+
     def pairs(self, sources: Points, targets: Points) -> Pairs:
         return Pairs(self.space, sources, targets)
 
     def outlines(self, points: OutlinePoints, targets: Points) -> Outlines:
         return Outlines(self.space, points, targets)
 
-    def chain(self, t: Array, end: float) -> Chain:
-        return Chain(self.space, t, end, self.skipping)
+    def forward_backward(self, t: Array, end: float) -> ForwardBackward:
+        return ForwardBackward(self.space, t, end, self.skipping)
 
     def branching(self, laws: Host, first_catalog: int, domain: Domain, seed: int) -> Branching:
         return Branching(self.space, laws, first_catalog, domain, seed)

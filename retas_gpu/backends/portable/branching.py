@@ -29,18 +29,11 @@ class Branching:
 
         `clock` holds the time of main-shock rank - 1.
         """
-        xp, law = self.space.xp, self._law(catalog)
+        xp = self.space.xp
         ranks = self.space.arange(width, "uint64") + rank
         roots = xp.astype(catalog, xp.uint64)[:, None] + xp.zeros_like(ranks)
         stream = philox.words(xp, self.seed, roots, ranks, philox.MAIN)[0]
-        shape, log_scale, power = (
-            a[:, None] for a in (law.gap_shape, law.gap_log_scale, law.gap_power)
-        )
-        if self.common.gap_power:
-            log_gap = sampling.log_gamma_variates(xp, self.seed, stream, shape / power) / power
-        else:
-            log_gap = sampling.log_passage_times(xp, self.seed, stream, shape)
-        gaps = xp.exp(xp.minimum(log_scale + log_gap, 600.0))
+        gaps = self._gaps(catalog, stream)
         return xp.cumulative_sum(xp.concat([clock[:, None], gaps], axis=1), axis=1)[:, 1:], stream
 
     def main_marks(self, stream: Array, catalog: Array) -> tuple[Array, Array, Array]:
@@ -65,9 +58,7 @@ class Branching:
         return x, y, self._magnitudes(self._law(catalog), stream)
 
     def count_children(self, events: Events) -> Array:
-        xp = self.space.xp
-        mean = mean_children(xp, self._law(events.catalog), events.t, events.m)
-        return sampling.poisson(xp, self.seed, events.stream, mean)
+        return sampling.poisson(self.space.xp, self.seed, events.stream, self._means(events))
 
     def children(self, events: Events, offsets: Array, total: int) -> tuple[Events, Array]:
         """The children, and which are in the region. Event i's start at `offsets[i]`."""
@@ -79,16 +70,10 @@ class Branching:
         stream, lag_word = philox.words(xp, self.seed, origin, rank, philox.CHILD)
 
         law = self._law(catalog)
-        since, growth = _window(xp, law, t)
-        log_ratio = xp.log1p(philox.to_uniform(xp, lag_word) * growth) / law.rise
-        wait = (since + law.c) * xp.expm1(log_ratio)
-        t = t + since + wait
-        if self.common.kind != FLAT:
-            tail, angle = philox.uniforms(xp, self.seed, stream, 0, philox.PLACE)
-            profile = Profile(int(self.common.kind), q=law.q)
-            z = profile.radius_squared(xp, tail) * xp.exp(law.gamma * m)
-            x = x + xp.sqrt(z / law.ax) * xp.cos(2 * math.pi * angle)
-            y = y + xp.sqrt(z / law.ay) * xp.sin(2 * math.pi * angle)
+        wait = self._waits(catalog, t, m, philox.to_uniform(xp, lag_word))
+        t = t + xp.maximum(-t, 0.0) + wait
+        dx, dy = self._offsets(catalog, m, stream)
+        x, y = x + dx, y + dy
         born = Events(t, x, y, self._magnitudes(law, stream), stream, catalog, parent)
         kept = is_inside(xp, self.ring, x, y) & (t < law.end)
         if self.common.decay:
@@ -114,6 +99,34 @@ class Branching:
         return placing.place(
             events, catalogs, scene, self.seed, lambda x, y: is_inside(np, self.ring, x, y)
         )
+
+    def _gaps(self, catalog: Array, stream: Array) -> Array:
+        xp, law = self.space.xp, self._law(catalog)
+        shape, log_scale, power = (
+            a[:, None] for a in (law.gap_shape, law.gap_log_scale, law.gap_power)
+        )
+        if self.common.gap_power:
+            log_gap = sampling.log_gamma_variates(xp, self.seed, stream, shape / power) / power
+        else:
+            log_gap = sampling.log_passage_times(xp, self.seed, stream, shape)
+        return xp.exp(xp.minimum(log_scale + log_gap, 600.0))
+
+    def _means(self, events: Events) -> Array:
+        return mean_children(self.space.xp, self._law(events.catalog), events.t, events.m)
+
+    def _waits(self, catalog: Array, t: Array, m: Array, uniforms: Array) -> Array:
+        """From the parent at `t`, or from day 0 if that is later."""
+        xp, law = self.space.xp, self._law(catalog)
+        since, growth = _window(xp, law, t)
+        return (since + law.c) * xp.expm1(xp.log1p(uniforms * growth) / law.rise)
+
+    def _offsets(self, catalog: Array, m: Array, stream: Array) -> tuple[Array, Array]:
+        if self.common.kind == FLAT:
+            return 0.0, 0.0
+        xp, law = self.space.xp, self._law(catalog)
+        profile = Profile(int(self.common.kind), law.ax, law.ay, law.q)
+        tail, turn = philox.uniforms(xp, self.seed, stream, 0, philox.PLACE)
+        return profile.offsets(xp, tail, turn, xp.exp(-law.gamma * m))
 
     def _law(self, catalog: Array) -> BranchingLaw:
         """With an array for each field, along `catalog`."""

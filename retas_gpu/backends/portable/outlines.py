@@ -20,7 +20,9 @@ class Outlines:
     def __init__(self, space: Space, points: OutlinePoints, targets: Points) -> None:
         self.space, self.points, self.targets = space, points, targets
 
-    def grouped(self, kernel: OutlineKernel, weights: Host, allowed: Array) -> "Outlines":
+    def grouped(
+        self, kernel: OutlineKernel, weights: Host, allowed: Array, wanted: Array = None
+    ) -> "Outlines":
         """As `Pairs.grouped`."""
         return self
 

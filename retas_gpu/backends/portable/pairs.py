@@ -47,9 +47,9 @@ class Pairs:
     def can_group(self, kernel: PairKernel) -> bool:
         return False
 
-    def grouped(self, kernel: PairKernel, allowed: Array) -> PairSums:
-        """Sums in which a group of sources may be off by `allowed[i]` at target i. A minus sign
-        marks a target that may be left out. Near targets can share groups, so its size counts.
+    def grouped(self, kernel: PairKernel, allowed: Array, wanted: Array = None) -> PairSums:
+        """Sums in which a group of sources may be off by `allowed[i]` at target i. Targets that
+        are not `wanted` may be left out, but near ones can share groups, so theirs counts too.
 
         The groups suit `kernel` and stay as they are, so the sums are smooth in its parameters and
         hold near them. The portable back end groups nothing.
@@ -67,9 +67,9 @@ class Pairs:
             log_amplitude = log_amplitude + profile.dimensions / 2 * self.space.xp.log(sharpness)
         return log_amplitude, sharpness
 
-    def sums(self, kernel: PairKernel, scores: Host, mixed: bool = False) -> Array:
-        """Row 0 is the sum; the others are `scores` times the terms' mean `MOMENTS`, or if it
-        has the columns for them, their `SECOND_MOMENTS`.
+    def sums(self, kernel: PairKernel, coefficients: Host, mixed: bool = False) -> Array:
+        """Shape (1 + len(coefficients), targets). Row 0 is the sum; the others are `coefficients`
+        times the terms' mean `MOMENTS`, or if it has the columns for them, their `SECOND_MOMENTS`.
 
         With `mixed`, offsets and sums are float64 and the terms float32.
         """
@@ -79,19 +79,19 @@ class Pairs:
         for rows, seen in self._tiles():
             term, lag, log_lag, s0, s1 = self._terms(kernel, terms, rows, seen, mixed)
             products: Iterable[Array] = [term]
-            if len(scores):
+            if len(coefficients):
                 m = xp.astype(self.m[seen], term.dtype)
                 factors = 1.0, m, 1 / lag, log_lag, s0, s1, s0 * m, lag - kernel.c
                 named = dict(zip(MOMENTS, factors, strict=True))
                 first = {name: term * factor for name, factor in named.items()}
-                second = PRODUCTS if needs_products(scores) else ()
+                second = PRODUCTS if needs_products(coefficients) else ()
                 products = chain(first.values(), (first[a] * named[b] for a, b in second))
             parts.append(xp.stack([xp.sum(a, axis=1, dtype=xp.float64) for a in products]))
         moments = xp.concat(parts, axis=1)
-        if not len(scores):
+        if not len(coefficients):
             return moments
         total = moments[:1, :]
-        return xp.concat([total, self.space.upload(scores) @ (moments / (total + TINY))])
+        return xp.concat([total, self.space.upload(coefficients) @ (moments / (total + TINY))])
 
     def parents(self, kernel: PairKernel, uniforms: Array, largest: bool = True) -> Parents:
         """Draw sources in proportion to their terms; `uniforms` has an ascending row per target.
@@ -102,7 +102,7 @@ class Pairs:
         terms = self.source_terms(kernel)
         parts = []
         for rows, seen in self._tiles():
-            term = self._terms(kernel, terms, rows, seen, False)[0]
+            term = self._parent_terms(kernel, terms, rows, seen)
             running = xp.cumulative_sum(term, axis=1)
             total = running[:, -1]
             alive = total > 0
@@ -124,7 +124,7 @@ class Pairs:
         xp = self.space.xp
         parts = []
         for rows, seen in self._tiles():
-            lag = self._offset(0, rows, seen)
+            lag = self.offset(0, rows, seen)
             weight = xp.where(lag > 0, weights[seen], 0.0)
             rate = xp.exp(omori.log_rate(xp, xp.abs(lag)))
             integral = omori.integral(xp, 0.0, xp.abs(lag))
@@ -139,11 +139,11 @@ class Pairs:
         log_weight = self.log_weights(kernel)
         parts = []
         for rows, seen in self._tiles():
-            lag = self._offset(0, rows, seen)
+            lag = self.offset(0, rows, seen)
             log_rate = log_weight[seen] - kernel.p * xp.log(xp.abs(lag) + kernel.c)
             rate = xp.where(lag > 0, xp.exp(log_rate - kernel.decay * xp.abs(lag)), 0.0)
-            zx = self._offset(1, rows, seen) * scale_x[seen]
-            zy = self._offset(2, rows, seen) * scale_y[seen]
+            zx = self.offset(1, rows, seen) * scale_x[seen]
+            zy = self.offset(2, rows, seen) * scale_y[seen]
             on_line = rate * normal.density(xp, zx) * scale_x[seen]
             masses = (
                 rate * along[seen] * (normal.cumulative(xp, zx) - west[seen]),
@@ -179,14 +179,19 @@ class Pairs:
             stop = start
         return reversed(tiles)
 
-    def _offset(self, column: int, rows: slice, seen: slice) -> Array:
+    def _parent_terms(
+        self, kernel: PairKernel, terms: tuple[Array, Array], rows: slice, seen: slice
+    ) -> Array:
+        return self._terms(kernel, terms, rows, seen, False)[0]
+
+    def offset(self, column: int, rows: slice, seen: slice) -> Array:
         return self.target_columns[column][rows][:, None] - self.source_columns[column][seen]
 
     def _terms(
         self, kernel: PairKernel, terms: tuple[Array, Array], rows: slice, seen: slice, mixed: bool
     ) -> tuple[Array, ...]:
         xp, profile = self.space.xp, kernel.profile
-        exact = [*(self._offset(k, rows, seen) for k in range(3)), *(a[seen] for a in terms)]
+        exact = [*(self.offset(k, rows, seen) for k in range(3)), *(a[seen] for a in terms)]
         gap, dx, dy, log_amplitude, sharpness = (
             xp.astype(a, xp.float32 if mixed else xp.float64, copy=False) for a in exact
         )

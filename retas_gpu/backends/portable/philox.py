@@ -13,7 +13,7 @@ ROUNDS = 10
 LOW = 0xFFFFFFFF
 
 MAIN, GAP, ACCEPT, PLACE, KERNEL, SIZE, COUNT, CHILD, HISTORY, CLOCK = range(10)
-RUPTURE, BROOD, OUTLINE, SCATTER = range(10, 14)
+RUPTURE, BROOD, OUTLINE, SCATTER, TERM = range(10, 15)
 
 
 def words(xp: Namespace, seed: int, stream: Array, draw: Array, purpose: int) -> list[Array]:

@@ -32,18 +32,44 @@ def read_catalog(
     depth_unit: str | None = None,
     skip_bad_rows: bool = False,
 ) -> pd.DataFrame:
-    """Every row of one or more catalog files, or of an ObsPy or pyCSEP catalog, in time order and
-    with no filter applied.
+    """Every row of one or more catalog files, in time order and with no filter applied.
 
-    The columns are time (UTC), longitude, latitude, depth (km) and magnitude, then event_id,
-    event_type, magnitude_type, agency, place and catalog_id where a file has them.
+    Parameters
+    ----------
+    files : path, list of paths, or an ObsPy or pyCSEP catalog
+        The format is found from the content.
+    *more_files : path
+        Further files, which are joined.
+    columns : dict, optional
+        Maps the names below, or date, year, ..., second, to unusual headers, or to positions that
+        count from 1.
+    timezone : str or tzinfo, optional
+        Of times without an offset, which are otherwise UTC.
+    dayfirst : bool, optional
+        Settles dates like 01/02/2016.
+    encoding : str, optional
+        A legacy code page.
+    time_unit : str, optional
+        What times that are plain numbers count, such as "days".
+    time_origin : date-like, optional
+        When those count from.
+    depth_unit : {"km", "m", "-km", "-m"}, optional
+        The minus sign says that depths are negative downwards.
+    skip_bad_rows : bool
+        Leave out rows that cannot be read, and list them in a warning and in
+        `attrs["skipped_rows"]`.
 
-    `columns` maps these names, or date, year, ..., second, to unusual headers, or to positions
-    that count from 1. `timezone` is for times without an offset, which are otherwise UTC.
-    `dayfirst` settles dates like 01/02/2016, and `encoding` names a legacy code page. Times that
-    are plain numbers count `time_unit` from the date `time_origin`. `depth_unit` is "km" or "m",
-    with a minus sign in front if depths are negative downwards. `skip_bad_rows` leaves out rows
-    that cannot be read, and lists them in a warning and in `attrs["skipped_rows"]`.
+    Returns
+    -------
+    pandas.DataFrame
+        The columns are time (UTC), longitude, latitude, depth (km) and magnitude, then event_id,
+        event_type, magnitude_type, agency, place and catalog_id where a file has them.
+
+    Examples
+    --------
+    >>> quakes.to_csv("quakes.csv", index=False)
+    >>> list(rg.read_catalog("quakes.csv").columns)
+    ['time', 'longitude', 'latitude', 'depth', 'magnitude']
     """
     options = ReadOptions.checked(
         columns, timezone, dayfirst, encoding, time_unit, time_origin, depth_unit, skip_bad_rows

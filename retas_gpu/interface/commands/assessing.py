@@ -13,7 +13,7 @@ from retas_gpu.interface.commands import options
 from retas_gpu.interface.commands.selecting import Reading
 from retas_gpu.interface.report import json_summary
 from retas_gpu.interface.tables import write_csv
-from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.tasks import bootstrap as bootstrapping
 from retas_gpu.tasks import score as scoring
 from retas_gpu.tasks import shape_test as shape_testing

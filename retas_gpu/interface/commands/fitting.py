@@ -14,11 +14,12 @@ from retas_gpu.interface.commands.options import say, tell
 from retas_gpu.interface.commands.selecting import Files, Reading, Selecting
 from retas_gpu.interface.report import describe_fit, json_summary
 from retas_gpu.interface.tables import write_csv
-from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
-from retas_gpu.model.renewal import RENEWALS
-from retas_gpu.model.spatial import SPATIALS
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
+from retas_gpu.model.gap_laws import RENEWALS
+from retas_gpu.model.kernels import SPATIALS
 from retas_gpu.tasks.fitting import backgrounds
 from retas_gpu.tasks.fitting.fit import FitInterrupted, fit_each
+from retas_gpu.tasks.fitting.priors import prior_from_text
 from retas_gpu.tasks.fitting.request import GAMMA, Options, Request
 from retas_gpu.tasks.fitting.result import Fit, compare
 
@@ -64,6 +65,13 @@ def fit(
     taper: Annotated[bool | None, Option(help="Multiply the Omori law by exp(-lag / tau).")] = None,
     fixed: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Parameters to hold.")] = None,
     initial: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Starting values.")] = None,
+    priors: Annotated[
+        Values,
+        Option(metavar="NAME=LAW,...", help="Laws of scipy.stats, such as 'p=norm(1.1,0.1)'."),
+    ] = None,
+    shape_check: Annotated[
+        bool, Option(help="Repeat a test that rejects shape = 1 under a better model.")
+    ] = True,
     precision: Annotated[str, Option(help="auto, float64 or mixed.")] = "auto",
     tolerance: options.Tolerance = DEFAULT_TOLERANCE,
     backend: options.BackendName = "auto",
@@ -79,6 +87,9 @@ def fit(
         require_choice("renewal", str(law), [*RENEWALS, "all"])
     require_choice("spatial", (spatial or "none").lower(), [*SPATIALS, "none"])
     held, guesses = options.parse_pairs("fixed", fixed), options.parse_pairs("initial", initial)
+    beliefs = {
+        k: prior_from_text(text) for k, text in options.parse_pairs("priors", priors).items()
+    }
     earlier = (
         background
         if background and background not in backgrounds.NAMES and Path(background).is_file()
@@ -99,6 +110,8 @@ def fit(
         incompleteness=incompleteness,
         sequence_productivity=sequence_productivity,
         taper=taper,
+        priors=beliefs,
+        shape_check=shape_check,
         precision=precision,
         tolerance=tolerance,
     )

@@ -11,7 +11,7 @@ from retas_gpu.interface.commands.options import say
 from retas_gpu.interface.commands.selecting import Reading
 from retas_gpu.interface.forecast_report import backtest_summary, forecast_summary
 from retas_gpu.interface.tables import with_empty_catalogs, write_csv
-from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.tasks import backtest as backtesting
 from retas_gpu.tasks.simulation import forecast as forecasting
 from retas_gpu.tasks.simulation.forecast_result import Forecast
@@ -56,7 +56,7 @@ def forecast(
         raise InputError("--end needs --catalog, as the fit knows no events after its own window.")
     fit, inform = options.open_fit(fit_file), options.informer(as_json)
     past = fit.catalog
-    if fit.model.spatial is None and (rate_map or (out and past.origin is not None)):
+    if not fit.model.has_places and (rate_map or (out and past.origin is not None)):
         raise InputError(
             "A time-only model forecasts no places, which a CSEP file and a rate map need: fit one "
             "with a spatial kernel, or write the times and magnitudes with --events."
@@ -90,7 +90,7 @@ def forecast(
 
 
 def _write_events(result: Forecast, path: Path) -> None:
-    unknown = [] if result.model.spatial else ["x", "y"]
+    unknown = [] if result.model.has_places else ["x", "y"]
     frames = result.frames()
     write_csv(
         (with_empty_catalogs(f.drop(columns=unknown), f.attrs["catalogs"]) for f in frames), path
@@ -103,13 +103,13 @@ def backtest(
         list[Path], Option(help="Events that go on after the fit's window; may be repeated.")
     ],
     min_magnitude: Annotated[
-        float | None, Option(help="Of a main-shock. Default: the fit's tenth largest event's.")
+        float | None, Option(help="Of a large event. Default: the fit's tenth largest event's.")
     ] = None,
     start: Annotated[str | None, Option(help="Default: the end of the fit's window.")] = None,
     end: Annotated[str | None, Option(help="Default: the last event.")] = None,
     delays: Annotated[
         list[float] | None,
-        Option(help="Days after a main-shock; may be repeated. Default: an hour and a day."),
+        Option(help="Days after a large event; may be repeated. Default: an hour and a day."),
     ] = None,
     days: options.Days = 7.0,
     n: Annotated[int, Option(help="Continuations for each forecast.")] = 500,

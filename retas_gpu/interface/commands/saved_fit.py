@@ -11,7 +11,7 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.clock import to_microseconds, utc_times
 from retas_gpu.interface.commands import options
 from retas_gpu.interface.tables import with_empty_catalogs, write_csv
-from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.tasks import decluster as declustering
 from retas_gpu.tasks.simulation import simulate as simulation
 from retas_gpu.tasks.simulation.cascade import MAX_EVENTS
@@ -103,9 +103,9 @@ def simulate(
         device=device,
     )
     located = simulation.on_the_globe(
-        events, origin, fit.model.projection if fit.model.spatial else None
+        events, origin, fit.model.projection if fit.model.has_places else None
     )
-    plain = ["t", *(["x", "y"] if fit.model.spatial and "longitude" not in located else [])]
+    plain = ["t", *(["x", "y"] if fit.model.has_places and "longitude" not in located else [])]
     table = pd.DataFrame(
         {"catalog_id": events["catalog_id"], "event_id": events.index, **located}
         | {

@@ -45,11 +45,27 @@ def fetch_catalog(
     out: FileName | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """The events with start <= time < end (by default now) in the box around the region, as
-    `read_catalog` returns them. `service` is a name like "usgs", or an FDSN service's address.
+    """Download events from an FDSN service.
 
-    With `out`, they are also written to that CSV file, and the same call resumes after an
-    interruption.
+    Parameters
+    ----------
+    service : str
+        A name like "usgs", or the service's address.
+    start, end : date-like
+        Events with start <= time < end are fetched; `end` is by default now.
+    region : Region, optional
+        The box around it is fetched; by default the world.
+    min_magnitude : float, optional
+        The least magnitude.
+    out : str or path-like, optional
+        A CSV file to write them to. The same call then resumes after an interruption.
+    progress : bool
+        Show progress on standard error.
+
+    Returns
+    -------
+    pandas.DataFrame
+        As from `read_catalog`.
     """
     source, areas = Service.named(service), boxes(region)
     least = None if min_magnitude is None else require_number("min_magnitude", min_magnitude)

@@ -7,8 +7,19 @@ from retas_gpu.interface.files import FileName
 
 
 def plot_magnitudes(catalog: Catalog, path: FileName | None = None) -> Any:
-    """Frequency against magnitude, and magnitude against time, as a Matplotlib figure. To choose
-    mc by them, select the catalog without one."""
+    """Frequency against magnitude, and magnitude against time, as a Matplotlib figure.
+
+    Parameters
+    ----------
+    catalog : Catalog
+        To choose mc by the plots, select it without one.
+    path : str or path-like, optional
+        A .png, .pdf or .svg file to write.
+
+    Examples
+    --------
+    >>> figure = rg.plot_magnitudes(catalog, "magnitudes.png")
+    """
     from retas_gpu.interface.plots import magnitudes  # Matplotlib is slow to import
 
     return magnitudes.draw(require_catalog(catalog), path)

@@ -1,5 +1,6 @@
 """A fit in four panels."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,12 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.interface.files import FileName
 from retas_gpu.interface.plots import canvas
 from retas_gpu.interface.plots.canvas import MAIN, OTHER, REFERENCE
-from retas_gpu.likelihood.clock import Clock
 from retas_gpu.likelihood.density import BackgroundAt
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.summation import (
-    DEFAULT_TOLERANCE,
-    sums_within,
-)
-from retas_gpu.model.renewal import Exponential, Renewal
+from retas_gpu.likelihood.renewal_clock import RenewalClock
+from retas_gpu.likelihood.summation import sums_within
+from retas_gpu.model.gap_laws import Exponential
+from retas_gpu.model.renewal import Renewal
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.fitting.result import Fit
 
@@ -30,15 +29,15 @@ _GREYS = LinearSegmentedColormap.from_list("background", ["white", "0.55"])
 
 def plot_fit(fit: Fit, path: FileName | None, backend: Any) -> Figure:
     model, catalog = fit.model, fit.catalog
-    figure = canvas.new_figure(11 if model.spatial else 7, 7.5)
-    rows = [["map", name] if model.spatial else [name] for name in ("rate", "count", "gaps")]
+    figure = canvas.new_figure(11 if model.has_places else 7, 7.5)
+    rows = [["map", name] if model.has_places else [name] for name in ("rate", "count", "gaps")]
     axes = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
     with prepared(model, catalog, backend, None) as likelihood:
-        phi = sums_within(likelihood, model, DEFAULT_TOLERANCE)[0].phi
-        smoothed = likelihood.run_chain(model, phi, smooth=True)[0].p_main
+        phi = sums_within(likelihood, model)[0].phi
+        smoothed = likelihood.sweeps(model, phi, smooth=True)[0].p_main
         p_main = likelihood.space.download(smoothed)[likelihood.history_states :]
-        clock = Clock(likelihood, model, phi)
-        if model.spatial:
+        clock = RenewalClock(likelihood, model, phi)
+        if model.has_places:
             _epicentres(axes["map"], fit, likelihood, p_main)
     _main_shock_rate(axes["rate"], likelihood, clock, p_main)
     _cumulative_counts(axes["count"], catalog, p_main)
@@ -104,13 +103,13 @@ def _time_axis(axes: Axes, catalog: Catalog) -> Any:
     return dates
 
 
-def _main_shock_rate(axes: Axes, likelihood: Likelihood, clock: Clock, p_main: Host) -> None:
+def _main_shock_rate(axes: Axes, likelihood: Likelihood, clock: RenewalClock, p_main: Host) -> None:
     catalog = likelihood.catalog
     when = _time_axis(axes, catalog)
     times = np.linspace(catalog.start, catalog.end, _TIMES + 2)[1:-1]
     axes.plot(
         when(times),
-        clock.hazard(likelihood.clock_time(times)),
+        clock.hazard(likelihood.detection.clock(times)),
         color=MAIN,
         linewidth=0.6,
         label="fitted, given the past",
@@ -141,7 +140,8 @@ def _cumulative_counts(axes: Axes, catalog: Catalog, p_main: Host) -> None:
 
 def _gap_law(axes: Axes, law: Renewal, sampled: Host) -> None:
     """Densities of log10(gap), in which both short and long gaps show."""
-    exponents = np.log10(law.mean) + np.linspace(-4, 1.5, 221)
+    mean = law.mean if math.isfinite(law.mean) else float(np.mean(sampled) if sampled.size else 1)
+    exponents = np.log10(mean) + np.linspace(-4, 1.5, 221)
     gaps = 10**exponents
     if sampled.size:
         counts = np.histogram(sampled, gaps[::10])[0] / (
@@ -149,8 +149,8 @@ def _gap_law(axes: Axes, law: Renewal, sampled: Host) -> None:
         )
         axes.stairs(counts, gaps[::10], fill=True, color="0.85", label="sampled main-shock gaps")
     curves = [(law, MAIN, "-", f"fitted {law.NAME}")]
-    if not isinstance(law, Exponential):
-        curves.append((Exponential(law.mean), REFERENCE, "--", "exponential, same mean"))
+    if not law.memoryless:
+        curves.append((Exponential(mean), REFERENCE, "--", "exponential, same mean"))
     for curve, colour, dashes, label in curves:
         density = np.exp(curve.log_density(gaps)) * gaps * np.log(10)
         axes.plot(gaps, density, dashes, color=colour, label=label)

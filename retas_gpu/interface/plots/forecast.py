@@ -19,7 +19,7 @@ _MOST_BARS = 60
 def plot_forecast(
     forecast: Forecast, path: FileName | None, observed: Catalog | None, cell: float | None
 ) -> Figure:
-    located = forecast.model.spatial is not None
+    located = forecast.model.has_places
     figure = canvas.new_figure(10.5 if located else 6, 6)
     axes = figure.subplot_mosaic(
         [["map", name] if located else [name] for name in ("count", "chance")]

@@ -6,8 +6,8 @@ the kernel has k + 1 parts, and so a mass in the region of its own.
 
 import copy
 import math
-from collections.abc import Hashable, Iterator
-from typing import Self
+from collections.abc import Iterator
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,36 +15,32 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import TINY, OutlineKernel, OutlinePoints, PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.likelihood.density import NO_SCORES
+from retas_gpu.likelihood.density import NO_GRADIENT
 from retas_gpu.likelihood.exposure import Exposure
-from retas_gpu.likelihood.memory import remembered
-from retas_gpu.likelihood.terms.term import (
-    Emitters,
-    Integral,
-    Term,
-    TermSums,
-    event_points,
-)
-from retas_gpu.model.model import Model
-from retas_gpu.model.omori import Omori
+from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, TermSums
+from retas_gpu.model.aftershocks import DecayingAftershocks
 from retas_gpu.model.profile import Profile
-from retas_gpu.model.ruptures import OUTLINE_DAYS, OUTLINE_EVENTS, PROFILE, Ruptures
+from retas_gpu.model.ruptures import (
+    OUTLINE_DAYS,
+    OUTLINE_EVENTS,
+    PROFILE,
+    RuptureAftershocks,
+    Ruptures,
+)
+from retas_gpu.workspace import Workspace
+
+_SHAPES = OutlineKernel._fields[3:]
 
 
-def layout_of(model: Model) -> Hashable:
-    """Equal for models that have the same ruptures and outlines."""
-    law = _law(model)
-    return law.m_r, law.beta, law.km, law.margin, model.spatial is None
+def _kernel(term: RuptureAftershocks) -> OutlineKernel:
+    """With a decay law that is not fused, this is flat in time."""
+    law, decay = term.law, term.decay.params if term.fused else {"c": 1.0, "p": 0.0}
+    return OutlineKernel(decay["c"], decay["p"], decay.get("tau", math.inf), law.h, law.a, law.s)
 
 
-def _law(model: Model) -> Ruptures:
-    assert model.ruptures is not None
-    return model.ruptures
-
-
-def _kernel(model: Model) -> OutlineKernel:
-    law, omori = _law(model), model.triggering
-    return OutlineKernel(omori.c, omori.p, omori.params.get("tau", math.inf), law.h, law.a, law.s)
+def _without_beta(gradient: dict[str, Any]) -> dict[str, Any]:
+    """That is the rate's delta, and is held."""
+    return {name: row for name, row in gradient.items() if name != "delta"}
 
 
 def _outline(events: Points, j: int, reach: float) -> Host:
@@ -54,19 +50,21 @@ def _outline(events: Points, j: int, reach: float) -> Host:
     return np.append(j, j + 1 + np.flatnonzero(near)[:OUTLINE_EVENTS])
 
 
-class RuptureTerm(Term):
-    """For a catalog with at least one rupture. Sums and integrals are kept for K_r = 1."""
-
+class RuptureEvaluator(Evaluator):
     def __init__(
-        self, backend: Backend, catalog: Catalog, exposure: Exposure, targets: Host, model: Model
+        self,
+        term: RuptureAftershocks,
+        backend: Backend,
+        catalog: Catalog,
+        exposure: Exposure,
+        targets: Host,
     ) -> None:
-        super().__init__(backend, catalog, exposure)
-        law, events = _law(model), event_points(catalog)
-        self._located, self._targets = model.spatial is not None, events[targets]
+        super().__init__(backend, catalog, exposure, targets)
+        law, events = term.law, self.sources
         self.events = np.flatnonzero(law.includes(catalog.m))
         m = catalog.m[self.events]
         self.weights = np.exp(law.beta * (m - catalog.mc))
-        reach = law.reach(m) if self._located else np.full(len(m), -1.0)
+        reach = law.reach(m) if term.located else np.full(len(m), -1.0)
         groups = [_outline(events, j, r) for j, r in zip(self.events.tolist(), reach, strict=True)]
         sizes, members = np.array([len(group) for group in groups]), events[np.concatenate(groups)]
         first = np.append(0, np.cumsum(sizes))
@@ -74,84 +72,57 @@ class RuptureTerm(Term):
         self._owner = np.repeat(np.arange(len(sizes)), sizes)
         self._rank = np.arange(first[-1]) - first[self._owner]
         self._last = first[1:] - 1
-        self._outlines = backend.outlines(self.points, self._targets)
+        self._outlines = backend.outlines(self.points, self.targets)
 
-    def sums(self, model: Model, scores: bool, mixed: bool) -> TermSums:
-        def compute() -> TermSums:
-            rows = self._rows(model, range(len(self.events)), scores)
-            names = OutlineKernel._fields[: rows.shape[0] - 1] if scores else ()
-            total = rows[0, :] + TINY
-            return TermSums(rows[0, :], {n: rows[k + 1, :] / total for k, n in enumerate(names)})
+    @classmethod
+    def of(cls, term: Any, *setting: Any) -> Self | None:
+        return cls(term, *setting) if term.law.includes(setting[1].m).any() else None
 
-        unit, K_r = self._remembered_sums(_kernel(model), scores, compute), _law(model).K_r
-        own = {"K_r": self.space.xp.full_like(unit.phi, 1 / K_r)} | unit.scores
-        return TermSums(K_r * unit.phi, own if scores else {})
+    def each(self, term: RuptureAftershocks) -> Iterator[tuple[int, Host]]:
+        for j, event in enumerate(self.events.tolist()):
+            own = self._rows(term, range(j, j + 1), False)[0][0, :]
+            yield event, term.law.K_r * self.space.download(own)
 
-    def each(self, model: Model) -> Iterator[Host]:
-        """Every rupture's own part of the term, at the targets."""
-        for j in range(len(self.events)):
-            rows = self._rows(model, range(j, j + 1), False)
-            yield _law(model).K_r * self.space.download(rows[0, :])
-
-    def _rows(self, model: Model, ruptures: range, scores: bool) -> Array:
-        """As `Outlines.sums`; without places, its first four rows at most."""
-        if self._located:
-            return self._outlines.sums(_kernel(model), self.weights, ruptures)
-        omori, chosen = model.triggering, slice(ruptures.start, ruptures.stop)
-        pairs = self.backend.pairs(Points.in_time(self.points.t[chosen]), self._targets)
-        log_weight = self.space.upload(np.log(self.weights[chosen]))
-        matrix = model.trigger_scores()[1][1:] if scores else NO_SCORES
-        rows = pairs.sums(PairKernel.decaying(omori, Profile(), log_weight), matrix)
-        return self.space.xp.concat([rows[:1, :], rows[1:, :] * rows[0, :]])
-
-    def grouped(self, model: Model, allowed: Array) -> Self:
+    def grouped(self, term: RuptureAftershocks, allowed: Array, wanted: Array = None) -> Self:
         view = copy.copy(self)
-        view._sums = {}
+        view._sums = Workspace()
         view._outlines = self._outlines.grouped(
-            _kernel(model), self.weights, allowed / _law(model).K_r
+            _kernel(term), self.weights, allowed / term.law.K_r, wanted
         )
         return view
 
-    def integral(self, model: Model) -> Integral:
-        value, *slopes = self.expected(model).sum(axis=1).tolist()
-        gradient = dict(zip(OutlineKernel._fields, slopes, strict=True))
-        return Integral(value, {"K_r": value / _law(model).K_r} | gradient)
+    def expected(self, term: RuptureAftershocks) -> tuple[Host, dict[str, Host]]:
+        """Per rupture, for K_r = 1: its recorded aftershocks in the region and window, and their
+        gradient."""
+        unit, masses = term.unit, self._masses(term)
+        exposures = self._integrals.get("epochs", unit.key, lambda: self._epoch_exposures(unit))
+        rows = np.concatenate([masses[0] * exposures, masses[1:] * exposures[0]])
+        value, *slopes = self.weights * np.add.reduceat(rows, self.points.first[:-1], axis=1)
+        return value, _without_beta(dict(zip([*unit.rate_names, *_SHAPES], slopes, strict=True)))
 
-    def expected(self, model: Model) -> Host:
-        """Per rupture: its recorded aftershocks in the region and window, and their derivatives
-        by the fields of `OutlineKernel`."""
-        omori, masses = model.triggering, self._masses(model)
-        count, inverse_lag, log_lag, gap = remembered(
-            self._integrals, "epochs", omori.lag_key, lambda: self._epoch_exposures(omori)
-        )
-        by_lag = masses[0] * np.array([inverse_lag * -omori.p, -log_lag, gap * omori.decay**2])
-        rows = np.array([masses[0] * count, *by_lag, *masses[1:] * count])
-        summed = np.add.reduceat(rows, self.points.first[:-1], axis=1)
-        return np.asarray(_law(model).K_r * self.weights * summed)
-
-    def regional(self, model: Model, times: Host) -> Host:
+    def regional(self, term: RuptureAftershocks, times: Host) -> Host:
         """Each rupture with its final mass, corrected for the days in which its outline grew."""
-        omori, first, joined = model.triggering, self.points.first, self.points.t
-        rates = self._masses(model)[0] * (_law(model).K_r * self.weights)[self._owner]
-        pairs = self.backend.pairs(Points.in_time(joined[first[:-1]]), Points.in_time(times))
-        rows = self.space.download(pairs.elapsed(self.space.upload(rates[self._last]), omori))
+        decay, first, joined = term.decay, self.points.first, self.points.t
+        rates = self._masses(term)[0] * (term.law.K_r * self.weights)[self._owner]
+        origins, final = Points.in_time(joined[first[:-1]]), self.space.upload(rates[self._last])
+        rows = self._elapsed(term.unit, origins, final, times)
         steps = np.zeros(len(times) + 1)
         for j, growing, epoch in self._growing(times):
             own = slice(first[j], first[j + 1])
             excess, lags = rates[own] - rates[self._last[j]], joined[own] - joined[first[j]]
             passed = np.append(
-                0.0, np.cumsum(excess[:-1] * omori.integral(np, lags[:-1], np.diff(lags)))
+                0.0, np.cumsum(excess[:-1] * decay.integral(np, lags[:-1], np.diff(lags)))
             )
             k, lag = epoch - first[j], times[growing] - joined[first[j]]
-            rows[0, growing] += excess[k] * np.exp(omori.log_rate(np, lag))
-            rows[1, growing] += passed[k] + excess[k] * omori.integral(np, lags[k], lag - lags[k])
+            rows[0, growing] += excess[k] * np.exp(decay.log_rate(np, lag))
+            rows[1, growing] += passed[k] + excess[k] * decay.integral(np, lags[k], lag - lags[k])
             steps[growing.stop] += passed[-1]
         rows[1] += np.cumsum(steps)[:-1]
         return rows
 
-    def emitters(self, model: Model) -> Emitters:
+    def emitters(self, term: RuptureAftershocks) -> Emitters:
         """Each point has the weight that it had on joining, which later ones dilute."""
-        law, omori, owner, points = _law(model), model.triggering, self._owner, self.points
+        law, owner, points = term.law, self._owner, self.points
         weights = self.weights[owner] * np.where(self._rank, 1.0, law.a) / (law.a + self._rank)
         # One search serves all outlines when each has its own stretch of the axis.
         stride = 2 * OUTLINE_DAYS + 1
@@ -164,25 +135,66 @@ class RuptureTerm(Term):
             dilution = (law.a + self._rank[sources]) / (law.a + self._rank[newest])
             return np.where(sources <= newest, dilution, 0.0)
 
-        kernel = PairKernel.decaying(omori, PROFILE, self.space.upload(np.log(weights)))
         sources = Points(origin, points.x, points.y, None, self._widths(law))
-        return Emitters(sources, kernel, law.K_r, accepted)
+        log_weights = self.space.upload(np.log(weights))
+        if term.fused:
+            kernel = PairKernel.decaying(term.rate, PROFILE, log_weights)
+            return Emitters(sources, kernel, law.K_r, accepted)
+        kernel, log_rate = PairKernel(PROFILE, log_weights), term.decay.log_rate
+        return Emitters(sources, kernel, law.K_r, accepted, lambda t: log_rate(t.xp, t.lag))
+
+    def _unit_sums(self, term: RuptureAftershocks, gradient: bool, mixed: bool) -> TermSums:
+        rows, names = self._rows(term, range(len(self.events)), gradient)
+        total = rows[0, :] + TINY
+        slopes = {name: rows[k + 1, :] / total for k, name in enumerate(names) if gradient}
+        return TermSums(rows[0, :], _without_beta(slopes))
+
+    def _rows(self, term: RuptureAftershocks, ruptures: range, gradient: bool) -> tuple[Array, Any]:
+        """These ruptures' sum, then its derivatives, if they were asked for, by these names."""
+        if not term.fused:
+            parts = (self._by_formula(term, j, gradient) for j in ruptures)
+            return sum(parts), [*term.rate_names, *_SHAPES * term.located]
+        if term.located:
+            return self._outlines.sums(_kernel(term), self.weights, ruptures), OutlineKernel._fields
+        chosen, (names, matrix) = slice(ruptures.start, ruptures.stop), term.gradient_coefficients
+        pairs = self.backend.pairs(Points.in_time(self.points.t[chosen]), self.targets)
+        kernel = PairKernel.decaying(
+            term.rate, Profile(), self.space.upload(np.log(self.weights[chosen]))
+        )
+        rows = pairs.sums(kernel, matrix if gradient else NO_GRADIENT)
+        return self.space.xp.concat([rows[:1, :], rows[1:, :] * rows[0, :]]), names
+
+    def _by_formula(self, term: RuptureAftershocks, j: int, gradient: bool) -> Array:
+        xp, lag = self.space.xp, self.space.upload(self.targets.t - self.catalog.t[self.events[j]])
+        with np.errstate(all="ignore"):
+            rates = term.unit.rate_rows(xp, xp.where(lag > 0, lag, 1.0), 0 * lag, gradient)
+        rows = xp.stack(rates) * (xp.astype(lag > 0, xp.float64) * float(self.weights[j]))
+        if not term.located:
+            return rows
+        shape = self._outlines.sums(_kernel(term), np.ones(len(self.weights)), range(j, j + 1))
+        return xp.concat([rows * shape[0, :], shape[-len(_SHAPES) :, :] * rows[0, :]])
+
+    def _unit_integral(self, term: RuptureAftershocks, gradient: bool) -> Integral:
+        value, slopes = self.expected(term)
+        return Integral(
+            float(value.sum()), {name: float(row.sum()) for name, row in slopes.items()}
+        )
 
     def _widths(self, law: Ruptures) -> Host:
         return np.where(self._rank, law.h, law.s * self.points.length[self._owner])
 
-    def _masses(self, model: Model) -> Host:
+    def _masses(self, term: RuptureAftershocks) -> Host:
         """Per epoch: the kernel's mass in the region, and its derivatives by h, a and s."""
 
         def compute() -> Host:
             x, y, sharpness = map(self.space.upload, (*self.points[2:4], self._widths(law) ** -2.0))
-            region = self.catalog.plane_region if self._located else None
+            region = self.catalog.plane_region if term.located else None
             return self.space.download(
                 self.backend.region_moments(PROFILE, x, y, sharpness, region)
             )
 
-        law, heads = _law(model), self.points.first[self._owner]
-        mass, share, _ = remembered(self._integrals, "points", (law.h, law.s), compute)
+        law, heads = term.law, self.points.first[self._owner]
+        mass, share, _ = self._integrals.get("points", (law.h, law.s), compute)
         by_log_width = 4 * share - 2 * mass
         outline, outline_slope = (np.cumsum(a) - np.cumsum(a)[heads] for a in (mass, by_log_width))
         parts = law.a + self._rank
@@ -190,25 +202,22 @@ class RuptureTerm(Term):
         slopes = [outline_slope / law.h, mass[heads] - whole, law.a * by_log_width[heads] / law.s]
         return np.array([whole, *(slope / parts for slope in slopes)])
 
-    def _epoch_exposures(self, omori: Omori) -> Host:
-        """`Exposure.moments`, shared out among each rupture's epochs."""
+    def _epoch_exposures(self, unit: DecayingAftershocks) -> Host:
+        """`Exposure.of`, for a magnitude of mc, shared out among each rupture's epochs."""
         joined, first = self.points.t, self.points.first
         origin = joined[first[self._owner]]
-        moments = self.exposure.between(omori, origin, joined, np.append(joined[1:], 0.0))
-        times, weights = self.exposure.missed(omori)
+        rows = self.exposure.between(unit, origin, joined, np.append(joined[1:], 0.0))
+        times, weights = self.exposure.missed(unit.onset)
         for j, growing, epoch in self._growing(times):
-            gap, size = times[growing] - joined[first[j]], first[j + 1] - first[j]
-            lag, lost = gap + omori.c, weights[growing] * np.exp(omori.log_rate(np, gap))
-            parts = lost, lost / lag, lost * np.log(lag), lost * gap
-            for row, values in zip(moments, parts, strict=True):
-                row[first[j] : first[j + 1]] -= np.bincount(epoch - first[j], values, size)
+            lag, size = times[growing] - joined[first[j]], first[j + 1] - first[j]
+            for row, rates in zip(rows, unit.rate_rows(np, lag, 0.0 * lag[:1], True), strict=True):
+                lost = np.bincount(epoch - first[j], weights[growing] * rates, size)
+                row[first[j] : first[j + 1]] -= lost
         # The last epoch has whatever the others leave.
-        moments[:, self._last] = 0.0
-        index = self.space.upload(self.events, "int64")
-        whole = self.space.xp.take(self.exposure.moments(omori), index, axis=1)
-        earlier = np.add.reduceat(moments, first[:-1], axis=1)
-        moments[:, self._last] = self.space.download(whole) - earlier
-        return moments
+        rows[:, self._last] = 0.0
+        whole = self.space.download(self.exposure.of(unit, True, self.events)) / self.weights
+        rows[:, self._last] = whole - np.add.reduceat(rows, first[:-1], axis=1)
+        return rows
 
     def _growing(self, times: Host) -> Iterator[tuple[int, slice, Host]]:
         """For each rupture with an outline: the times before it is whole, and their epochs."""

@@ -10,7 +10,7 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_choice
 from retas_gpu.likelihood.density import kernel_masses
 from retas_gpu.model.background import Background, KernelDensity, Uniform, adaptive_kernels
-from retas_gpu.model.renewal import NO_MAIN_SHOCKS
+from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
 from retas_gpu.tasks.fitting.result import Fit
 
 NAMES = ("kde", "uniform", "declustered", "none")
@@ -62,7 +62,7 @@ def _carried_over(fit: Fit, catalog: Catalog, located: bool) -> Choice:
     model, old = fit.model, fit.catalog
     rate = 10 ** (-model.require_magnitudes().b * (catalog.mc - old.mc)) / model.renewal.mean
     units = [c.projection and c.projection.units for c in (old, catalog)]
-    if model.spatial is None or catalog.x is None:
+    if not model.has_places or catalog.x is None:
         if located or old.region != catalog.region:
             raise InputError(
                 "A background without places serves only a time-only fit of the same region: fit "

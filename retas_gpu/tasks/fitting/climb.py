@@ -82,12 +82,12 @@ def _round(
         point = objective(coordinates.moved(start.model, position)) if u.any() else start
         if not point.finite:
             raise _RoundOver
-        if point.loglik > best.loglik:
+        if point.height > best.height:
             best = point
             at_box = np.abs(position - start.position).max() > _STRIDE - 1e-6
             if at_box or coordinates.gain(point, curvature) < tolerance:
                 raise _RoundOver
-        return start.loglik - point.loglik, -point.gradient @ to_search
+        return start.height - point.height, -point.gradient @ to_search
 
     far = coordinates.gain(start, curvature) > _FAR
     with suppress(_RoundOver):

@@ -1,6 +1,4 @@
-"""Minus the Hessian of the log-likelihood on the search's scale: estimated, and measured."""
-
-import math
+"""Minus the Hessian of the objective on the search's scale: estimated, and measured."""
 
 import numpy as np
 
@@ -18,32 +16,30 @@ _FLAT = 1e-4
 
 
 def estimated(likelihood: Likelihood, coordinates: Coordinates, point: Point) -> Host:
-    """The outer product of the events' scores, which an evaluation already holds."""
+    """The outer product of the events' gradients, which an evaluation already holds."""
     space, xp = likelihood.space, likelihood.space.xp
     model, evaluation = point.model, point.evaluation
     assert evaluation.sums is not None
     aftershock = evaluation.aftershock
     main = (1 - aftershock) * likelihood.scored_targets
-    rows = xp.concat([main[None, :], evaluation.sums.scores * aftershock])
+    rows = xp.concat([main[None, :], evaluation.sums.log_gradient * aftershock])
     products = space.download(rows @ rows.mT)
 
     # Row 0 belongs to the log rate of main-shocks.
     columns = ["rate", *model.trigger_names]
-    law = model.renewal
-    variation = min(max(law.std / law.mean, 0.3), 3.0)
+    (by_rate, rest), of_law = model.renewal.information(), list(model.renewal.params)
     chain_rule = np.zeros((len(coordinates.names), len(columns)))
-    spread = np.zeros(len(chain_rule))
+    from_law = np.zeros((len(chain_rule), len(of_law)))
     for row, (name, slope) in enumerate(
         zip(coordinates.names, coordinates.slopes(model), strict=True)
     ):
-        if name in law.params:
-            nudged = law.updated({name: law.params[name] + _STEP * slope})
-            chain_rule[row, 0] = math.log(law.mean / nudged.mean) / (_STEP * variation)
-            widening = math.log((nudged.std / nudged.mean) / (law.std / law.mean)) / _STEP
-            spread[row] = 2 * products[0, 0] * widening**2
+        if name in of_law:
+            from_law[row, of_law.index(name)] = 1.0
         else:
             chain_rule[row, columns.index(name)] = slope
-    matrix = chain_rule @ products @ chain_rule.T + np.diag(spread)
+    chain_rule[:, 0] = from_law @ by_rate
+    matrix = chain_rule @ products @ chain_rule.T + np.diag(point.prior_curvature)
+    matrix += abs(products[0, 0]) * from_law @ rest @ from_law.T
     return np.asarray(matrix + np.diag(_RIDGE + 1e-9 * np.diag(matrix)))
 
 
@@ -51,14 +47,17 @@ def measured(objective: Objective, coordinates: Coordinates, point: Point) -> Ho
     """Forward differences of the gradient. A parameter on a bound gets a row of the identity."""
     free = ~coordinates.on_bound(point)
     matrix = np.zeros((len(free), len(free)))
-    # Steps that leave the pair sums as they are come first, while those are still cached.
-    shaping = point.model.trigger_scores()[0]
-    order = [(name in shaping, name in ("h", "a", "s", "c", "p")) for name in coordinates.names]
-    for k in sorted(np.flatnonzero(free), key=lambda k: order[k]):
-        position = point.position.copy()
-        position[k] += _STEP
-        nudged = objective(coordinates.moved(point.model, position))
-        matrix[k] = (point.gradient - nudged.gradient) * free / _STEP
+    steps = {
+        k: coordinates.moved(point.model, point.position + _STEP * np.eye(len(free))[k])
+        for k in np.flatnonzero(free).tolist()
+    }
+
+    def changed_terms(k: int) -> list[bool]:
+        return [a.key != b.key for a, b in zip(point.model.terms, steps[k].terms, strict=True)]
+
+    # A term keeps only its latest sums, so the steps that leave those as they are come first.
+    for k in sorted(steps, key=changed_terms):
+        matrix[k] = (point.gradient - objective(steps[k]).gradient) * free / _STEP
     return (matrix + matrix.T) / 2 + np.diag(~free)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import TINY
-from retas_gpu.likelihood.clock import Clock
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.renewal_clock import RenewalClock
 from retas_gpu.tasks.fitting.coordinates import Point
 
 MOST_ALTERNATIONS = 300
@@ -52,7 +52,9 @@ def main_shock_weights(likelihood: Likelihood, point: Point) -> Host:
     buffer = ~catalog.on_clock & (catalog.t > 0)
     if buffer.any():
         phi = point.evaluation.phi
-        rate = Clock(likelihood, model, phi).hazard(likelihood.clock_time(catalog.t[buffer]))
+        rate = RenewalClock(likelihood, model, phi).hazard(
+            likelihood.detection.clock(catalog.t[buffer])
+        )
         background = rate * download(likelihood.density(model))[buffer] + TINY
         weights[buffer] = background / (background + download(phi)[buffer])
     return weights

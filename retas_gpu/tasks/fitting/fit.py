@@ -1,23 +1,34 @@
 """`fit`: from a catalog and options to fits."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from retas_gpu.backends.choose import sized, use_backend
 from retas_gpu.backends.cuda.backend import OutOfGpuMemoryError
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE
-from retas_gpu.model.renewal import RENEWALS
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, Plan
+from retas_gpu.model.model import Model
+from retas_gpu.tasks.conformance import require_conforming
+from retas_gpu.tasks.fitting import declustered, diagnostics, orphans, ratio_test, ruptures, stages
 from retas_gpu.tasks.fitting.blas import one_blas_thread
-from retas_gpu.tasks.fitting.fitter import Fitter
+from retas_gpu.tasks.fitting.monitor import Monitor
 from retas_gpu.tasks.fitting.request import GAMMA, Options, Request
 from retas_gpu.tasks.fitting.result import Fit
+from retas_gpu.tasks.fitting.search import Maximum
+from retas_gpu.tasks.fitting.verdict import judge
 from retas_gpu.tasks.progress import Progress
 
 
 class FitInterrupted(KeyboardInterrupt):
-    """Ctrl-C during a fit. `best` holds the best parameters so far, ready for `initial`."""
+    """Ctrl-C during a fit.
+
+    Parameters
+    ----------
+    best : dict
+        The best parameters so far, ready for `initial`.
+    """
 
     def __init__(self, best: dict[str, float]) -> None:
         super().__init__()
@@ -33,6 +44,8 @@ def fit(
     spatial: str | None = Options.spatial,
     background: Any = Options.background,
     *,
+    model: Model | None = None,
+    priors: Mapping[str, Any] | None = None,
     preset: str | None = None,
     ruptures: bool | None = None,
     incompleteness: bool | None = None,
@@ -41,27 +54,73 @@ def fit(
     min_bandwidth: float | None = None,
     fixed: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
+    shape_check: bool = True,
     precision: str = "auto",
     tolerance: float = DEFAULT_TOLERANCE,
     backend: Any = "auto",
     device: Any = None,
     progress: bool = True,
 ) -> Fit:
-    """Fit RETAS by maximum likelihood; no starting values are needed.
+    """Fit RETAS by maximum likelihood. No starting values are needed.
 
-    `renewal` is "exponential", "weibull", "gamma" or "bpt". `spatial` is "gaussian", "power-law" or
-    None. `background` is "kde", "uniform", "declustered" (with kernels of at least `min_bandwidth`)
-    or a `KernelDensity`. For one aftershock sequence it may be "none", or the `Fit` of earlier
-    years; both also set the rate of main-shocks.
+    Parameters
+    ----------
+    catalog : Catalog
+        The events.
+    renewal : {"gamma", "exponential", "weibull", "bpt"}
+        The law of the gaps between main-shocks; "exponential" is classical ETAS.
+    spatial : {"gaussian", "power-law", None}
+        The kernel of aftershocks; None fits times alone.
+    background : {"kde", "uniform", "declustered", "none"}, KernelDensity or Fit
+        Where main-shocks fall. "none", or the `Fit` of earlier years, suits one aftershock
+        sequence; both also set the rate of main-shocks.
+    model : Model, optional
+        The parts to fit, also your own, in place of the options that name parts. Its values are
+        the start. Its background is kept unless `background` is given, and so are its settings.
+    priors : dict, optional
+        A frozen SciPy law for any of the parameters and b. The estimates are then a posterior
+        mode.
+    preset : {"forecast"}, optional
+        The power law, the declustered background, `ruptures`, `incompleteness` and
+        `sequence_productivity`. An option that is given overrides it.
+    ruptures : bool, optional
+        Give large events more aftershocks, along their ruptures.
+    incompleteness : bool, optional
+        Allow for small events that are missed after large ones.
+    sequence_productivity : bool, optional
+        Let forecasts learn each rupture's own productivity.
+    taper : bool, optional
+        Multiply the Omori law by exp(-lag / tau).
+    min_bandwidth : float, optional
+        The narrowest kernel of the declustered background, in map units.
+    fixed : dict, optional
+        Values to hold: of parameters, of b, and of the settings G, m_r, margin, beta and k.
+    initial : dict, optional
+        Starting values.
+    shape_check : bool
+        Where the fit rejects shape = 1, repeat that test under a better kernel and background.
+        This is a second, rough fit.
+    precision : {"auto", "float64", "mixed"}
+        "mixed" uses float32 pair terms in the search, and in the result where that is checked to
+        be within `tolerance`. "auto" does so where it pays.
+    tolerance : float
+        The error allowed in the log-likelihood per event; 0 sums every pair.
+    backend : {"auto", "cupy", "numba", "numpy"} or an array-API namespace
+        Where to compute.
+    device : int, optional
+        The GPU to use.
+    progress : bool
+        Show progress on standard error, once the work has proved slow.
 
-    `preset="forecast"` chooses the power law and the declustered background, and turns on
-    `ruptures`, `incompleteness` and `sequence_productivity`. An option that is given overrides it.
-    `fixed` can also hold b, and those parts' settings G, m_r, margin, beta and k.
-    `taper=True` multiplies the Omori law by exp(-lag / tau).
+    Returns
+    -------
+    Fit
 
-    `tolerance` is the error allowed in the log-likelihood per event; 0 sums every pair.
-    `precision="mixed"` uses float32 pair terms in the search, and in the result where that is
-    checked to be within `tolerance`; "auto" does so where it pays.
+    Examples
+    --------
+    >>> result = rg.fit(catalog, renewal="exponential", background="uniform")
+    >>> result.converged, abs(result.params["p"] - 1.3) < 3 * result.stderr["p"]
+    (True, True)
     """
     options = Options(
         spatial,
@@ -76,6 +135,9 @@ def fit(
         tolerance=tolerance,
         min_bandwidth=min_bandwidth,
         taper=taper,
+        model=model,
+        priors=priors,
+        shape_check=shape_check,
     )
     request = Request.checked(catalog, [renewal], options)
     try:
@@ -88,20 +150,95 @@ def fit(
 
 def fit_each(request: Request, backend: Any, device: Any, progress: bool) -> list[Fit]:
     """One fit per renewal law. They share the upload, the background and the ETAS stage."""
-    backend, fitter = sized(backend, device, len(request.catalog.t)), None
+    display = Progress(progress)
+    monitor = Monitor(display, latest_is_best=request.alternates)
     try:
         with (
-            use_backend(backend, device) as engine,
-            Progress(progress) as display,
+            use_backend(sized(backend, device, len(request.catalog.t)), device) as engine,
+            display,
             one_blas_thread(),
         ):
-            fitter = Fitter(engine, request, display, (backend, device))
-            return [fitter.fit(RENEWALS[name]) for name in request.renewals]
+            require_conforming(request.template, engine, request.catalog.end, nearby=True)
+            return list(_fits(stages.calibrated(stages.set_up(engine, request, monitor))))
     except (KeyboardInterrupt, OutOfGpuMemoryError) as stop:
-        reached = fitter.best_so_far() if fitter else {}
+        reached = {k: v for k, v in monitor.best.items() if k not in request.fixed}
         best = {name: float(f"{value:.8g}") for name, value in reached.items()}
         if isinstance(stop, KeyboardInterrupt):
             raise FitInterrupted(best) from None
         values = ",".join(f"{name}={value}" for name, value in best.items())
         resume = f" Resume with --initial {values} (initial= in Python)." if best else ""
         raise OutOfGpuMemoryError(f"{stop}{resume}") from None
+
+
+def _fits(setup: stages.Setup) -> Iterator[Fit]:
+    monitor, etas = setup.monitor, list[Maximum]()
+    for law in setup.request.laws:
+        maximum, etas, warnings = stages.highest(setup, law, etas)
+        monitor.stage = f"{law.NAME}, standard errors"
+        result = _judged(setup, maximum, etas)
+        check = (
+            ratio_test.checked_shape(setup, result) if setup.request.options.shape_check else None
+        )
+        of_shape = check.warnings(result.params["shape"], result.stderr["shape"]) if check else []
+        yield replace(
+            result,
+            warnings=[*warnings, *result.warnings, *of_shape, *result.catalog.warnings],
+            shape_check=check,
+            evaluations=monitor.evaluations,
+            seconds=monitor.seconds,
+        )
+        monitor.restart()
+
+
+def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum]) -> Fit:
+    request, search, catalog = setup.request, setup.search, setup.request.catalog
+    verdict = judge(search, maximum.point)
+    model, likelihood = verdict.point.model, search.likelihood
+    setup.monitor.settle(verdict.point)
+    require_conforming(model, likelihood.backend, catalog.end)
+    sums, sum_error = search.sums.reported(model)
+    unsettled = (
+        f"The fit did not converge: the declustered background did not settle in "
+        f'{declustered.MOST_ALTERNATIONS} alternations. Try background="kde".'
+    )
+    warnings = [
+        *likelihood.underflow_warnings(model, sums.phi),
+        *[unsettled] * (not maximum.settled),
+        *ruptures.generic_warnings(model, catalog, list(setup.generic)),
+        *verdict.warnings,
+        *orphans.warnings(model),
+        *diagnostics.absorbed_aftershocks(model, catalog),
+        *diagnostics.time_unit(model, catalog),
+    ]
+    loglik = likelihood.evaluate(model, replace(sums, log_gradient=None)).loglik
+    tested = model.renewal.has_shape and "shape" in verdict.cov.index
+    maxima = ratio_test.maxima(setup, verdict.point, etas) if tested else {}
+    # Values and priors that belong to another law of the same request are left out.
+    foreign = {name for law in request.laws for name in law.params} - model.params.keys()
+    return Fit(
+        model=model,
+        catalog=catalog,
+        loglik=loglik,
+        cov=verdict.cov,
+        converged=verdict.converged and maximum.settled,
+        covariance_ok=verdict.covariance_ok,
+        sampled_hessian=False,
+        on_bound=verdict.on_bound,
+        fixed={name: value for name, value in search.fixed.items() if name not in foreign},
+        background=request.background_name,
+        null_loglik=maxima.get("null_loglik"),
+        warnings=warnings,
+        backend=likelihood.backend.name + (", mixed precision" if setup.plan.mixed else ""),
+        evaluations=0,
+        seconds=0.0,
+        preset=request.options.preset,
+        generic=setup.generic,
+        notes=tuple(request.notes),
+        tolerance=request.options.tolerance,
+        sum_error=sum_error,
+        priors={name: law for name, law in request.priors.items() if name not in foreign},
+        max_loglik=maxima.get("max_loglik"),
+        plan=Plan.of(
+            likelihood.backend, catalog, model, request.options.tolerance, request.options.precision
+        ),
+    )

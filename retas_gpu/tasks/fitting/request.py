@@ -1,5 +1,6 @@
 """The options of a fit, checked and resolved to objects."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,21 +10,24 @@ import numpy as np
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
 from retas_gpu.errors import InputError, require_choice, require_number
-from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, checked_tolerance
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, checked_tolerance
+from retas_gpu.model.gap_laws import RENEWALS, Exponential
+from retas_gpu.model.kernels import SPATIALS
 from retas_gpu.model.magnitudes import GutenbergRichter, estimate_b, with_large_b
-from retas_gpu.model.model import Model, require_compatible
+from retas_gpu.model.model import Model, require_compatible, require_model
 from retas_gpu.model.omori import Omori, TaperedOmori
 from retas_gpu.model.part import Parameter
-from retas_gpu.model.renewal import RENEWALS, Exponential
-from retas_gpu.model.ruptures import Ruptures
-from retas_gpu.model.spatial import SPATIALS
+from retas_gpu.model.renewal import Renewal
+from retas_gpu.model.ruptures import SETTINGS, Ruptures
 from retas_gpu.tasks.fitting import backgrounds
 from retas_gpu.tasks.fitting.incompleteness import choose_incompleteness
-from retas_gpu.tasks.fitting.ruptures import SETTINGS, generic_law
+from retas_gpu.tasks.fitting.priors import Priors, b_value, checked_priors
+from retas_gpu.tasks.fitting.ruptures import generic_law, with_settings
 
 FEWEST_EVENTS = 10
 # A taper starts at this share of the catalog's length, where the likelihood still feels it.
 _FIRST_TAU_SHARE = 0.5
+_SWITCHES = ("ruptures", "incompleteness", "sequence_productivity", "taper")
 PRECISIONS = ("auto", "float64", "mixed")
 PRESETS: dict[str, dict[str, Any]] = {
     "forecast": {
@@ -59,10 +63,16 @@ class Options:
     tolerance: float = DEFAULT_TOLERANCE
     min_bandwidth: float | None = None
     taper: bool | None = None
+    model: Model | None = None
+    priors: Priors | None = None
+    shape_check: bool = True
 
     def resolved(self) -> "Options":
         """With the preset's value, or else the default, for whatever was not given."""
         require_choice("preset", self.preset, [*PRESETS, None])
+        require_choice("shape_check", self.shape_check, [True, False])
+        if self.model is not None:
+            return self._with_model(require_model(self.model))
         values = {"spatial": str(_GAUSSIAN), "background": str(_KDE)} | PRESETS.get(
             self.preset or "", {}
         )
@@ -71,7 +81,7 @@ class Options:
             for name in ("spatial", "background")
             if isinstance(getattr(self, name), Default)
         }
-        for name in ("ruptures", "incompleteness", "sequence_productivity", "taper"):
+        for name in _SWITCHES:
             require_choice(name, getattr(self, name), [True, False, None])
             if getattr(self, name) is None:
                 chosen[name] = values.get(name, False)
@@ -83,98 +93,140 @@ class Options:
             )
         return options
 
+    def _with_model(self, model: Model) -> "Options":
+        given = [name for name in ("preset", *_SWITCHES) if getattr(self, name) is not None]
+        for name in given + ["spatial"] * (not isinstance(self.spatial, Default)):
+            raise InputError(f"model= already says which parts to fit: leave out {name}.")
+        return (
+            replace(self, background=model.background)
+            if isinstance(self.background, Default)
+            else self
+        )
+
 
 @dataclass(frozen=True)
 class Request:
-    """`template` has the parts to be fitted, with placeholder values and an exponential law.
-    `catalog` scores the events that it does."""
+    """`template` has the parts to be fitted, each of `laws` taking its turn. `catalog` scores the
+    events that it does."""
 
     catalog: Catalog
-    renewals: Sequence[str]
+    laws: Sequence[Renewal]
     template: Model
     background_name: str
     fixed: dict[str, float]
     initial: dict[str, float]
+    priors: dict[str, Any]
     options: Options
     notes: list[str]
+
+    @property
+    def alternates(self) -> bool:
+        """Whether the background is refitted in turn with the parameters."""
+        return self.background_name == "declustered"
 
     @classmethod
     def checked(cls, catalog: Catalog, renewals: Sequence[str], options: Options) -> "Request":
         options = replace(options.resolved(), tolerance=checked_tolerance(options.tolerance))
-        for renewal in renewals:
-            require_choice(
-                "renewal", str(renewal) if isinstance(renewal, Default) else renewal, RENEWALS
-            )
-        require_choice("spatial", spatial := options.spatial, [*SPATIALS, None])
         require_choice("precision", options.precision, PRECISIONS)
+        own, laws = options.model, _laws(renewals, options.model)
         catalog = _with_enough_events(require_catalog(catalog).with_incompleteness(None))
+        template = own or _named_parts(catalog, options)
         background = backgrounds.chosen(
-            catalog, bool(spatial), options.background, options.min_bandwidth
+            catalog, template.has_places, options.background, options.min_bandwidth
         )
         if background.scale is not None:
-            if not all(isinstance(law, Default) or law == Exponential.NAME for law in renewals):
+            named = [
+                law
+                for law, name in zip(laws, renewals, strict=True)
+                if own or not isinstance(name, Default)
+            ]
+            if not all(law.memoryless for law in named):
                 raise InputError(
                     "This background sets the rate of main-shocks, so there is no renewal law to "
-                    "fit: leave out renewal."
+                    "fit: leave out renewal, or give the model an Exponential law."
                 )
-            renewals = [Exponential.NAME]
-        template = Model(
-            Exponential(1.0),
-            TaperedOmori(1.0, 1.0, 0.01, 1.1, _FIRST_TAU_SHARE * catalog.end)
-            if options.taper
-            else Omori(1.0, 1.0, 0.01, 1.1),
-            SPATIALS[spatial].with_width(1.0) if spatial else None,
-            background.density,
-            region=catalog.region,
-            projection=catalog.projection,
+            laws = named[:1] or [Exponential(1.0)]
+        require_compatible(template := replace(template, background=background.density), catalog)
+        template = replace(
+            template, region=catalog.region, projection=catalog.projection, orphans=None
         )
-        require_compatible(template, catalog)
-        if options.ruptures:
-            template = replace(template, ruptures=Ruptures(1.0, 1.0, 1.0, 1.0, 0.0, 0.0))
-        fixed = _fixed(options, template, renewals)
+        fixed = _fixed(options, template, laws)
         if background.scale is not None:
             fixed = {"scale": background.scale} | fixed
-        # A fit's own params, with any law, are a valid start.
-        initial = _values(
-            "initial", options.initial, template, list(RENEWALS), ["b", "b_large", "A"]
-        )
-        if "A" in initial and "K" not in initial:
-            values = template.params | initial | fixed
-            initial["K"] = template.triggering.normalized(
-                values["A"], *(values[k] for k in list(template.triggering.params)[1:])
-            ).K
+        initial = (own.params if own else {}) | _initial(options, template, fixed)
+        names = [*dict.fromkeys(p.name for p in _parameters(template, laws)), "b"]
+        priors = checked_priors(options.priors, names, fixed)
 
         notes, incompleteness = [], None
-        if options.incompleteness:
-            incompleteness, note = choose_incompleteness(catalog, fixed.get("G"))
+        if options.incompleteness or template.incompleteness:
+            G = fixed.get("G", template.incompleteness.G if template.incompleteness else None)
+            incompleteness, note = choose_incompleteness(catalog, G)
             catalog = _with_enough_events(catalog.with_incompleteness(incompleteness.G))
             notes.append(note)
-        m_max = None
-        if np.ptp(catalog.m) == 0 and catalog.m[0] <= catalog.mc + MAGNITUDE_TOLERANCE:
-            if "delta" not in fixed:
-                raise InputError(
-                    f"Every magnitude equals mc = {catalog.mc:g}, so there is no b-value and no "
-                    "delta: lower mc, or hold delta with fixed={'delta': 0} (--fixed delta=0)."
-                )
-            # Nothing depends on these then, and simulated magnitudes stay at mc.
-            fixed = {"b": 1.0} | dict.fromkeys(template.params.keys() & {"gamma"}, 0.0) | fixed
-            m_max = catalog.mc + MAGNITUDE_TOLERANCE / 10
-            notes.append("every magnitude equals mc, so b has no meaning")
-        b = fixed.get("b") or estimate_b(catalog)[0]
-        magnitudes = GutenbergRichter(b, catalog.mc, catalog.delta_m, m_max)
-        if options.ruptures and "b" not in fixed:
-            # Ruptures make a forecast turn on how often large events come, and small ones set b.
-            magnitudes = with_large_b(magnitudes, catalog)
+        magnitudes, fixed, more = _magnitudes(catalog, template, fixed, priors.get("b"))
+        if ruptures := template.ruptures:
+            varied = bool(options.sequence_productivity)
+            generic = generic_law(catalog, magnitudes.rate, template.has_places, varied)
+            ruptures = with_settings(ruptures.updated(generic.params) if own else generic, fixed)
+            if own:
+                fixed = {"margin": ruptures.margin or 0.0} | fixed
+            elif "b" not in fixed:
+                # Ruptures make a forecast turn on how often large events come, and small ones set
+                # b.
+                magnitudes = with_large_b(magnitudes, catalog)
         template = replace(
-            template,
-            magnitudes=magnitudes,
-            incompleteness=incompleteness,
-            ruptures=template.ruptures
-            and generic_law(
-                catalog, magnitudes.rate, bool(spatial), bool(options.sequence_productivity), fixed
-            ),
+            template, magnitudes=magnitudes, incompleteness=incompleteness, ruptures=ruptures
         )
-        return cls(catalog, renewals, template, background.name, fixed, initial, options, notes)
+        return cls(
+            catalog, laws, template, background.name, fixed, initial, priors, options, notes + more
+        )
+
+
+def _laws(renewals: Sequence[str], model: Model | None) -> list[Renewal]:
+    if model:
+        if not all(isinstance(name, Default) for name in renewals):
+            raise InputError("model= already says which parts to fit: leave out renewal.")
+        return [model.renewal]
+    for name in renewals:
+        require_choice("renewal", str(name) if isinstance(name, Default) else name, RENEWALS)
+    return [RENEWALS[name].like_exponential(1.0) for name in renewals]
+
+
+def _named_parts(catalog: Catalog, options: Options) -> Model:
+    """Their values are placeholders."""
+    require_choice("spatial", spatial := options.spatial, [*SPATIALS, None])
+    return Model(
+        Exponential(1.0),
+        TaperedOmori(1.0, 1.0, 0.01, 1.1, _FIRST_TAU_SHARE * catalog.end)
+        if options.taper
+        else Omori(1.0, 1.0, 0.01, 1.1),
+        SPATIALS[spatial].with_width(1.0) if spatial else None,
+        ruptures=Ruptures(1.0, 1.0, 1.0, 1.0, 0.0, 0.0) if options.ruptures else None,
+    )
+
+
+def _magnitudes(
+    catalog: Catalog, template: Model, fixed: dict[str, float], prior: Any
+) -> tuple[GutenbergRichter, dict[str, float], list[str]]:
+    """The fitted law, `fixed` with whatever the magnitudes leave open, and any note on that."""
+    law, notes = template.magnitudes or GutenbergRichter(1.0, catalog.mc), []
+    if law.m_max and catalog.m.max() > law.m_max + MAGNITUDE_TOLERANCE:
+        raise InputError(
+            f"The catalog has an M {catalog.m.max():g}, above the model's m_max: raise that."
+        )
+    if np.ptp(catalog.m) == 0 and catalog.m[0] <= catalog.mc + MAGNITUDE_TOLERANCE:
+        if "delta" in template.params.keys() - fixed.keys():
+            raise InputError(
+                f"Every magnitude equals mc = {catalog.mc:g}, so there is no b-value and no "
+                "delta: lower mc, or hold delta with fixed={'delta': 0} (--fixed delta=0)."
+            )
+        # Nothing depends on these then, and simulated magnitudes stay at mc.
+        fixed = {"b": 1.0} | dict.fromkeys(template.params.keys() & {"gamma"}, 0.0) | fixed
+        law = replace(law, m_max=catalog.mc + MAGNITUDE_TOLERANCE / 10)
+        notes.append("every magnitude equals mc, so b has no meaning")
+    b_large = law.m_large and estimate_b(catalog, law.m_large)[0]
+    b = fixed.get("b") or b_value(catalog, prior).b
+    return replace(law, b=b, delta_m=catalog.delta_m, b_large=b_large), fixed, notes
 
 
 def _with_enough_events(catalog: Catalog) -> Catalog:
@@ -188,10 +240,23 @@ def _with_enough_events(catalog: Catalog) -> Catalog:
     return catalog
 
 
-def _fixed(options: Options, template: Model, renewals: Sequence[str]) -> dict[str, float]:
-    settings = ["b", *["G"] * bool(options.incompleteness), *SETTINGS * bool(options.ruptures)]
-    fixed = _values("fixed", options.fixed, template, renewals, settings)
-    for parameter in _parameters(template, renewals):
+def _initial(options: Options, template: Model, fixed: dict[str, float]) -> dict[str, float]:
+    """A fit's own params, with any law, are a valid start."""
+    laws = [] if options.model else _laws(list(RENEWALS), None)
+    initial = _values("initial", options.initial, template, laws, ["b", "b_large", "A"])
+    if template.decay and "A" in initial and "K" not in initial:
+        unit = template.decay.updated(initial | fixed | {"K": 1.0})
+        if not math.isfinite(unit.A):
+            raise InputError("A exists only for p > 1, or with a taper: give K in its place.")
+        initial["K"] = initial["A"] / unit.A
+    return initial
+
+
+def _fixed(options: Options, template: Model, laws: Sequence[Renewal]) -> dict[str, float]:
+    incomplete = options.incompleteness or template.incompleteness
+    settings = ["b", *["G"] * bool(incomplete), *SETTINGS * bool(template.ruptures)]
+    fixed = _values("fixed", options.fixed, template, laws, settings)
+    for parameter in _parameters(template, laws):
         if not parameter.lower <= fixed.get(parameter.name, parameter.lower) <= parameter.upper:
             raise InputError(
                 f"A fixed {parameter.name} must be from {parameter.lower:g} to "
@@ -200,20 +265,20 @@ def _fixed(options: Options, template: Model, renewals: Sequence[str]) -> dict[s
     return fixed
 
 
-def _parameters(template: Model, renewals: Sequence[str]) -> list[Parameter]:
-    return [*(p for name in renewals for p in RENEWALS[name].PARAMETERS), *template.parameters]
+def _parameters(template: Model, laws: Sequence[Renewal]) -> list[Parameter]:
+    return [*(p for law in laws for p in law.PARAMETERS), *template.parameters]
 
 
 def _values(
     option: str,
     given: Mapping[str, float] | None,
     template: Model,
-    renewals: Sequence[str],
+    laws: Sequence[Renewal],
     others: list[str],
 ) -> dict[str, float]:
     if not isinstance(given, Mapping | None):
         raise InputError(f"{option} must map names to values, like {{'p': 1.0}}.")
-    floors = {p.name: p.floor for p in _parameters(template, renewals)}
+    floors = {p.name: p.floor for p in _parameters(template, laws)}
     floors |= {name: None if name in ("m_r", "margin") else 0.0 for name in others}
     for name in (given or {}).keys() - floors.keys():
         raise InputError(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -13,27 +13,71 @@ from scipy import special
 
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError
+from retas_gpu.likelihood.plan import Plan
 from retas_gpu.model.magnitudes import estimate_b
 from retas_gpu.model.model import Model
 from retas_gpu.model.part import Parameter
-from retas_gpu.tasks.deferred import OnFirstUse
-from retas_gpu.tasks.fitting.doubts import ShapeCheck
+from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
+from retas_gpu.tasks.fitting.priors import UnsavedPrior, b_value
 
 _Z_95 = 1.959963984540054
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """`converged`, `on_bound` and `covariance_ok` are three separate verdicts; read all three.
+    """What `fit` and `load` return. Print it for the report; nothing here starts another fit.
 
-    `cov` covers the free ground parameters. Rows of those on a bound are NaN, as is all of it
-    when it is not usable. `null_loglik` is the maximum with shape = 1 and the same background.
-    `generic` names those of the `fixed` that the data could not determine. `sum_error` is the error
-    in the log-likelihood per event that a check of the sums found, and 0 if they took every pair.
-    `sampled_hessian` is true only of fits in format 1 whose Hessian came from sampled parents.
+    `converged`, `on_bound` and `covariance_ok` are three separate verdicts: read all three.
 
-    Where the fit rejects shape = 1, `shape_check` is the same test with the power law and the
-    declustered background. That is a second fit, made when `warnings` or the report is first read.
+    Attributes
+    ----------
+    model : Model
+        With the estimates.
+    catalog : Catalog
+        The events, scoring those that the model takes as recorded.
+    loglik : float
+        Of times and places at the estimates, without the magnitudes' term or any prior.
+    cov : pandas.DataFrame
+        Of the free parameters. Rows of those on a bound are NaN, as is all of it if unusable.
+    converged : bool
+        Whether every estimate is within 0.01 standard errors of the maximum.
+    covariance_ok : bool
+        Whether the Hessian gave standard errors.
+    sampled_hessian : bool
+        True only of fits in format 1 whose Hessian came from sampled parents.
+    on_bound : tuple of str
+        The parameters that ended on a bound.
+    fixed : dict
+        The values that were held.
+    background : str
+        Its kind.
+    null_loglik : float or None
+        The maximum with shape = 1 and the same background.
+    warnings : list of str
+        Reasons not to take the fit at its word.
+    backend : str
+        Where it was computed.
+    evaluations : int
+        Of the likelihood, in all stages.
+    seconds : float
+        How long all stages took.
+    preset : str or None
+        The preset that was asked for.
+    generic : tuple of str
+        Those of `fixed` that the data could not determine.
+    notes : tuple of str
+        How settings were chosen.
+    tolerance, sum_error : float
+        The error in the log-likelihood per event that was allowed, and that a check of the sums
+        found; 0 if they took every pair.
+    shape_check : ShapeCheck or None
+        Where the fit rejects shape = 1, that test under a better model: its `shape` and `p_value`.
+    priors : dict
+        The laws under which the estimates are a posterior mode.
+    max_loglik : float or None
+        With priors, the likelihood's own maximum, which the test of shape = 1 uses.
+    plan : Plan or None
+        Prints the methods that were chosen. A saved fit does not keep it.
     """
 
     model: Model
@@ -47,23 +91,28 @@ class Fit:
     fixed: dict[str, float]
     background: str
     null_loglik: float | None
-    warnings: OnFirstUse[list[str]] = OnFirstUse()  # noqa: RUF009
-    backend: str  # type: ignore[misc]
-    evaluations: int  # type: ignore[misc]
-    seconds: float  # type: ignore[misc]
+    warnings: list[str]
+    backend: str
+    evaluations: int
+    seconds: float
     preset: str | None = None
     generic: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     tolerance: float = 0.0
     sum_error: float = 0.0
-    shape_check: OnFirstUse[ShapeCheck | None] = OnFirstUse(None)  # noqa: RUF009
+    shape_check: ShapeCheck | None = None
+    priors: dict[str, Any] = field(default_factory=dict)
+    max_loglik: float | None = None
+    plan: Plan | None = None
 
     @property
     def renewal(self) -> str:
+        """The name of the renewal law."""
         return self.model.renewal.NAME
 
     @property
     def n_events(self) -> int:
+        """How many events were scored."""
         return len(self.catalog)
 
     @property
@@ -73,15 +122,20 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, from `loglik` and the number of free parameters."""
         return 2 * len(self.cov) - 2 * self.loglik
 
     @property
     def params(self) -> dict[str, float]:
         """The ground parameters, b, b_large if there is one, and A where it is finite."""
-        omori, law = self.model.triggering, self.model.require_magnitudes()
+        law, A = self.model.require_magnitudes(), self._A
         b_values = {"b": law.b} | ({"b_large": law.b_large} if law.b_large else {})
-        productivity = {"A": omori.A} if math.isfinite(omori.A) else {}
+        productivity = {"A": A} if math.isfinite(A) else {}
         return self.model.params | b_values | productivity
+
+    @cached_property
+    def _A(self) -> float:
+        return self.model.decay.A if self.model.decay else math.inf
 
     @cached_property
     def stderr(self) -> dict[str, float]:
@@ -89,11 +143,16 @@ class Fit:
         errors = dict.fromkeys(self.params, 0.0)
         errors |= dict(zip(self.cov.index, np.sqrt(np.diag(self.cov)).tolist(), strict=True))
         if "b" not in self.fixed:
-            errors["b"] = estimate_b(self.catalog)[1]
+            prior = self.priors.get("b")
+            errors["b"] = (
+                prior.stderr
+                if isinstance(prior, UnsavedPrior)
+                else b_value(self.catalog, prior).stderr
+            )
         if "b_large" in errors:
             errors["b_large"] = estimate_b(self.catalog, self.model.require_magnitudes().m_large)[1]
-        if "A" in errors:
-            slopes = self.model.triggering.log_A_slopes()
+        if self.model.decay and "A" in errors:
+            slopes = self.model.decay.log_A_slopes()
             free = [name for name in slopes if name in self.cov.index]
             vector = np.array([slopes[name] for name in free])
             variance = float(vector @ self.cov.loc[free, free].to_numpy() @ vector)
@@ -106,7 +165,7 @@ class Fit:
         scales = {p.name: p for p in self.model.parameters}
         intervals = {}
         for name, value in self.params.items():
-            scale = scales.get(name, Parameter(name, 0.0, math.inf))
+            scale = scales.get(name, Parameter(name, 1e-300, math.inf))
             middle = scale.to_search(value)
             half = float(np.minimum(_Z_95 * self.stderr[name] / scale.slope(value), 300))
             intervals[name] = scale.from_search(middle - half), scale.from_search(middle + half)
@@ -117,7 +176,9 @@ class Fit:
         """The main-shock gap's mean and standard deviation, the branching ratio and the days that
         it covers, and the likelihood-ratio test of shape = 1."""
         law, catalog = self.model.renewal, self.catalog
-        days = math.inf if "A" in self.params else catalog.end - catalog.start
+        days = (
+            math.inf if all(term.ends for term in self.model.terms) else catalog.end - catalog.start
+        )
         derived = {
             "gap_mean": law.mean,
             "gap_std": law.std,
@@ -126,7 +187,8 @@ class Fit:
             "branching_ratio_over_span": self.model.branching_ratio(catalog.end - catalog.start),
         }
         if self.null_loglik is not None:
-            statistic = max(2 * (self.loglik - self.null_loglik), 0.0)
+            best = self.loglik if self.max_loglik is None else self.max_loglik
+            statistic = max(2 * (best - self.null_loglik), 0.0)
             derived |= {
                 "lr_statistic": statistic,
                 "lr_p_value": float(special.chdtrc(1, statistic)),
@@ -134,13 +196,27 @@ class Fit:
         return derived
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write one self-contained file that `retas_gpu.load` reads."""
+        """Write one self-contained file that `load` reads.
+
+        Parameters
+        ----------
+        path : str or path-like
+            By custom it ends in .retas.
+        """
         from retas_gpu.interface.saved import save
 
         save(self, path)
 
     def plot(self, path: str | PathLike[str] | None = None, *, backend: Any = "auto") -> Any:
-        """Epicentres, main-shock rate, cumulative counts and gap law, as a Matplotlib figure."""
+        """Epicentres, main-shock rate, cumulative counts and gap law, as a Matplotlib figure.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A .png, .pdf or .svg file to write.
+        backend : str
+            As for `fit`.
+        """
         from retas_gpu.interface.plots.fit import plot_fit
 
         return plot_fit(self, path, backend)
@@ -152,7 +228,24 @@ class Fit:
 
 
 def compare(fits: Iterable[Fit]) -> pd.DataFrame:
-    """A row per fit, best AIC first. Fits that did not converge come last."""
+    """Rank fits of the same events by AIC.
+
+    Parameters
+    ----------
+    fits : iterable of Fit
+        Those that did not converge come last.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per fit, the best first.
+
+    Examples
+    --------
+    >>> weibull = rg.fit(catalog, "weibull", background="uniform", shape_check=False)
+    >>> sorted(rg.compare([fit, weibull])["n_params"])
+    [7, 8]
+    """
     fits = list(fits)
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise InputError("compare needs a list of fits.")
@@ -165,7 +258,7 @@ def compare(fits: Iterable[Fit]) -> pd.DataFrame:
     table = pd.DataFrame(
         {
             "renewal": fit.renewal,
-            "spatial": fit.model.kernel.NAME,
+            "spatial": fit.model.terms[0].kernel.NAME,
             "background": fit.background,
             "n_params": len(fit.cov),
             "loglik": fit.loglik,
@@ -174,6 +267,8 @@ def compare(fits: Iterable[Fit]) -> pd.DataFrame:
         }
         for fit in fits
     ).sort_values(["converged", "aic"], ascending=[False, True], kind="stable")
+    own = pd.Series([", ".join(p.NAME for p in fit.model.parts if not p.FUSED) for fit in fits])
+    table = table.assign(own_parts=own) if own.any() else table
     table.insert(6, "delta_aic", table["aic"] - table["aic"].iloc[0])
     return table.reset_index(drop=True)
 
@@ -181,7 +276,7 @@ def compare(fits: Iterable[Fit]) -> pd.DataFrame:
 def _same_data(a: Fit, b: Fit) -> bool:
     def data(fit: Fit) -> list[Any]:
         catalog = fit.catalog
-        places = [] if fit.model.spatial is None else [c[catalog.scored] for c in catalog.places]
+        places = [c[catalog.scored] for c in catalog.places] if fit.model.has_places else []
         return [
             catalog.G or 0.0,
             catalog.long_term_mc(catalog.t[catalog.scored]) - catalog.mc,

@@ -9,13 +9,17 @@ import numpy as np
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.projection import KM_PER_DEGREE
 from retas_gpu.model.model import Model
-from retas_gpu.model.ruptures import DEFAULT_DISPERSION, GENERIC_K_R, MARGIN_IN_WIDTHS, Ruptures
+from retas_gpu.model.ruptures import (
+    DEFAULT_DISPERSION,
+    GENERIC_K_R,
+    MARGIN_IN_WIDTHS,
+    SETTINGS,
+    Ruptures,
+)
 from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.search import Search
 from retas_gpu.tasks.fitting.starts import aftershock_distance
 
-SETTINGS = ("m_r", "margin", "beta", "k")
-"""What `fixed` may hold beside the parameters."""
 FEWEST = 8
 _WANTED, _MOST, _LARGEST_SHARE = 30, 300, 0.003
 _LEAST_ABOVE_MC = 1.0
@@ -26,14 +30,12 @@ _VAGUE = 0.7
 _REVIEW_GAIN = 0.01
 
 
-def generic_law(
-    catalog: Catalog, beta: float, located: bool, own_productivity: bool, fixed: Mapping[str, float]
-) -> Ruptures:
+def generic_law(catalog: Catalog, beta: float, located: bool, own_productivity: bool) -> Ruptures:
     """Ruptures are the largest 0.3% of events, but 30 to 300 of them, and a unit above mc."""
     m = np.sort(catalog.m[catalog.inside])[::-1]
     count = min(max(_WANTED, round(_LARGEST_SHARE * len(m))), _MOST, len(m))
     in_degrees = catalog.projection is not None and catalog.projection.units == "degrees"
-    law = Ruptures(
+    return Ruptures(
         h=_WIDTH_PER_DISTANCE * aftershock_distance(catalog) if located else 1.0,
         m_r=max(float(m[count - 1]), catalog.mc + _LEAST_ABOVE_MC),
         beta=beta,
@@ -41,6 +43,9 @@ def generic_law(
         km=1 / KM_PER_DEGREE if in_degrees else 1.0,
         **_GENERIC,
     )
+
+
+def with_settings(law: Ruptures, fixed: Mapping[str, float]) -> Ruptures:
     return replace(law, **{name: fixed[name] for name in SETTINGS if name in fixed})
 
 
@@ -52,7 +57,7 @@ def calibrated(
     Returns the names that are held, which are added to `search.fixed`.
     """
     catalog, held = search.likelihood.catalog, []
-    free = [p.name for p in model.rupture_parameters if p.name not in search.fixed]
+    free = [name for name in model.terms[-1].params if name not in search.fixed | search.priors]
     vague = free if generic.includes(catalog.m).sum() < FEWEST else []
     while True:
         held += vague

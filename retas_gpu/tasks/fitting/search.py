@@ -1,4 +1,4 @@
-"""From a starting model to the maximum of the likelihood, at a stated accuracy."""
+"""From a starting model to the maximum of the likelihood times any priors, at a stated accuracy."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -8,13 +8,15 @@ import numpy as np
 from retas_gpu.arrays import Array, Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.memory import Memory, remembered
-from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, Accuracy, Summation, summation
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.summation import Accuracy, Summation, Use, summation
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.fitting import curvature, declustered
 from retas_gpu.tasks.fitting.climb import climb
 from retas_gpu.tasks.fitting.coordinates import Coordinates, Point
+from retas_gpu.tasks.fitting.priors import Priors
+from retas_gpu.workspace import Workspace
 
 _MOST_ANCHORS = 25
 # A rough search ends when no weight of the background would change by more than this.
@@ -35,34 +37,38 @@ class Search:
         likelihood: Likelihood,
         fixed: Mapping[str, float],
         accuracy: Accuracy,
-        observe: Callable[[Point, bool], None],
+        observe: Callable[[Point, bool], None] = lambda *_: None,
+        priors: Priors | None = None,
     ) -> None:
         self.likelihood, self.fixed, self._observe = likelihood, dict(fixed), observe
-        self._wanted = accuracy
+        self._wanted, self.priors = accuracy, dict(priors or {})
         # Each accuracy brings the search close to the maximum under the next.
         tolerances = dict.fromkeys([accuracy.tolerance or DEFAULT_TOLERANCE, accuracy.tolerance])
         self._accuracies = [replace(accuracy, tolerance=t) for t in (None, *tolerances)]
         self._accuracy: Accuracy | None = None
         self.sums = Summation(likelihood.triggering)
         self._phi: Array = None
-        self._latest: Memory = {}
+        self._kept = Workspace()
         catalog = likelihood.catalog
         self._extent = 1.0 if catalog.x is None else max(float(np.ptp(a)) for a in catalog.places)
         # Rough sums hide a smaller gain than this in their own error.
         self._rough_gain = max(1e-2, 2e-6 * len(catalog))
 
     def on(self, catalog: Catalog, fixed: Mapping[str, float]) -> "Search":
-        """The same search on other events, unobserved."""
+        """The same search on other events, unobserved and without priors."""
         own = self.likelihood
         likelihood = Likelihood(own.backend, catalog, b=own.b, orphans=own.orphans)
-        return Search(likelihood, fixed, self._wanted, lambda *_: None)
+        return Search(likelihood, fixed, self._wanted)
+
+    def without_priors(self) -> "Search":
+        return Search(self.likelihood, self.fixed, self._wanted, self._observe)
 
     def coordinates(self, model: Model) -> Coordinates:
         def build() -> Coordinates:
             parameters = model.bounded(self.likelihood.catalog.resolution, self._extent)
-            return Coordinates([p for p in parameters if p.name not in self.fixed])
+            return Coordinates([p for p in parameters if p.name not in self.fixed], self.priors)
 
-        return remembered(self._latest, "coordinates", (model.parameters, *self.fixed), build)
+        return self._kept.get("coordinates", (model.parameters, *self.fixed), build)
 
     def evaluate(self, model: Model) -> Point:
         # Trial steps may overflow; `Point.finite` catches that.
@@ -88,6 +94,7 @@ class Search:
         model that is `near` the last maximum goes on at that one's accuracy, and only its
         height matters."""
         model = self.coordinates(model).within_bounds(model)
+        use = Use.GUIDE if rough else Use.VALUE if near else Use.ESTIMATE
         first = self._accuracies.index(self._accuracy) if near and self._accuracy else 0
         for accuracy in self._accuracies[first : 1 if rough else None]:
             for attempt in range(_MOST_ANCHORS):
@@ -100,7 +107,7 @@ class Search:
                 if not maximum.point.finite:
                     break
                 self._phi = maximum.point.evaluation.phi
-                if self._suffices(model, rough, near) or not maximum.settled:
+                if self.sums.serves(model, use) or not maximum.settled:
                     break
             if self.sums.exact:
                 break
@@ -109,7 +116,9 @@ class Search:
     def accurately(self, point: Point) -> Point:
         """The point under the final accuracy, which `evaluate` then has too."""
         final = self._accuracies[-1]
-        if self.sums.exact or (self._accuracy is final and self.sums.holds_at(point.model)):
+        if self.sums.exact or (
+            self._accuracy is final and self.sums.serves(point.model, Use.VALUE)
+        ):
             return point
         self._anchor(point.model, final)
         return self.evaluate(point.model)
@@ -117,12 +126,10 @@ class Search:
     def _serves(self, start: Model, rough: bool) -> bool:
         """Rough sums are quickly made again, so a climb that is to go on starts with fresh ones."""
         fresh = not rough and self._accuracy is self._accuracies[0]
-        return self.sums.holds_at(start) if fresh else self.sums.reaches(start)
+        return self.sums.serves(start, Use.VALUE if fresh else Use.GUIDE)
 
-    def _suffices(self, end: Model, rough: bool, near: bool) -> bool:
-        if rough:
-            return self.sums.reaches(end)
-        return self.sums.holds_at(end) if near else self.sums.places_maximum_at(end)
+    def _guides(self, model: Model) -> bool:
+        return self.sums.serves(model, Use.GUIDE)
 
     def _anchor(self, model: Model, accuracy: Accuracy) -> None:
         self.sums = Summation(self.likelihood.triggering)  # frees the old groups first
@@ -144,9 +151,9 @@ class Search:
                 coordinates,
                 self.evaluate(model),
                 max(gain, 10 * change) if moving else gain,
-                self.sums.reaches,
+                self._guides,
             )
-            if not (alternate and point.finite and self.sums.reaches(point.model)):
+            if not (alternate and point.finite and self._guides(point.model)):
                 return Maximum(point)
             background = point.model.background
             assert isinstance(background, KernelDensity)

@@ -10,10 +10,12 @@ from retas_gpu.arrays import Host
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.plan import Plan
 from retas_gpu.likelihood.summation import Accuracy
+from retas_gpu.model.gap_laws import Exponential
+from retas_gpu.model.kernels import FusedKernel, Gaussian
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import Omori
-from retas_gpu.model.renewal import Exponential
 from retas_gpu.tasks.fitting.search import Search
 
 # The latest events are enough for a start.
@@ -21,23 +23,40 @@ _TEMPORAL_EVENTS = 1500
 # Without places, a time-only fit may run to extremes that would be poor starts.
 _PLAUSIBLE = {"delta": (0.5, 1.8), "c": (1e-3, 0.1), "p": (0.95, 2.0)}
 _RECENT, _EVENTS_LOOKED_AT = 10, 20_000
-_LEAST_STRIDE, _FEWEST_IN_PILOT, _MOST_IN_PILOT = 8, 4000, 32_000
+# The Gaussian's likelihood can peak at several widths.
+_WIDTH_FACTORS = (1.0, 0.25, 4.0)
+
+
+def guesses(search: Search, plan: Plan, model: Model, given: dict[str, float]) -> list[Model]:
+    """Values for a model of built-in parts, but for those `given`."""
+    backend, catalog = search.likelihood.backend, search.likelihood.catalog
+    model = model.updated(temporal_start(backend, catalog) | given)
+    model = balanced(search.coordinates(model).within_bounds(model), catalog).updated(given)
+    if not isinstance(kernel := model.spatial, FusedKernel):
+        return [model]
+    width, several = (
+        aftershock_distance(catalog),
+        plan.several_starts and isinstance(kernel, Gaussian),
+    )
+    factors = _WIDTH_FACTORS if several else (1.0,)
+    kernels = dict.fromkeys(kernel.with_width(width * factor).updated(given) for factor in factors)
+    models = (replace(model, spatial=kernel) for kernel in kernels)
+    return [from_pilot(search, guess, plan.pilot_stride).updated(given) for guess in models]
 
 
 def temporal_start(backend: Backend, catalog: Catalog) -> dict[str, float]:
     """delta, c and p of temporal ETAS, which itself starts from the Poisson rate."""
     recent = catalog.latest(_TEMPORAL_EVENTS)
     guess = balanced(Model(Exponential(1.0), Omori(1.0, 1.0, 0.01, 1.1)), recent)
-    search = Search(Likelihood(backend, recent), {}, Accuracy(0.0), lambda *_: None)
+    search = Search(Likelihood(backend, recent), {}, Accuracy(0.0))
     return _plausible(search.maximise(guess, gain=0.1).point.model.params)
 
 
-def from_pilot(search: Search, model: Model) -> Model:
+def from_pilot(search: Search, model: Model, stride: int) -> Model:
     """A rough ETAS fit of a large catalog in which all events trigger, but only one in several is
     scored. Those follow the same model at that share of its rates."""
     catalog = search.likelihood.catalog
-    stride = max(_LEAST_STRIDE, len(catalog) // _MOST_IN_PILOT)
-    if len(catalog) < stride * _FEWEST_IN_PILOT:
+    if not stride:
         return model
     thinned = replace(catalog, inside=catalog.scored & (np.cumsum(catalog.scored) % stride == 0))
     start = replace(model, renewal=Exponential(model.renewal.mean), ruptures=None)
@@ -64,10 +83,10 @@ def balanced(model: Model, catalog: Catalog) -> Model:
 
 def made_plausible(model: Model, catalog: Catalog, fixed: Mapping[str, float]) -> Model:
     """A start that expects far too many or too few aftershocks slides to a model with none, where
-    the likelihood is flat. Such a start is first moved to a plausible Omori law."""
-    if 0.02 < model.triggering.K / _balancing_K(model, catalog) < 5:
+    the likelihood is flat. Such a start is first moved to a plausible decay law."""
+    if not model.decay or 0.02 < model.decay.K / _balancing_K(model, catalog) < 5:
         return model
-    model = model.updated(_plausible(model.params) | dict(fixed))
+    model = model.updated(_plausible(model.params) | dict(fixed)) if model.decay.FUSED else model
     return model.updated({"K": _balancing_K(model, catalog), **fixed})
 
 
@@ -76,10 +95,9 @@ def _plausible(values: dict[str, float]) -> dict[str, float]:
 
 
 def _balancing_K(model: Model, catalog: Catalog) -> float:
-    omori, since = model.triggering, np.maximum(catalog.start - catalog.t, 0)
-    exposure = omori.integral(np, since, catalog.end - catalog.t - since)
-    expected = np.sum((np.exp(omori.delta * (catalog.m - catalog.mc)) * exposure)[catalog.inside])
-    return float(len(catalog) / 2 / expected)
+    since, m = np.maximum(catalog.start - catalog.t, 0), catalog.m - catalog.mc
+    expected = model.terms[0].unit.integral(np, since, catalog.end - catalog.t - since, m)
+    return float(len(catalog) / 2 / expected[catalog.inside].sum())
 
 
 def aftershock_distance(catalog: Catalog) -> float:

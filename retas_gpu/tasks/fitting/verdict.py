@@ -9,6 +9,7 @@ from retas_gpu.arrays import Host
 from retas_gpu.tasks.fitting import curvature
 from retas_gpu.tasks.fitting.climb import climb
 from retas_gpu.tasks.fitting.coordinates import Coordinates, Point
+from retas_gpu.tasks.fitting.priors import Priors
 from retas_gpu.tasks.fitting.search import Search
 
 CONVERGED_GAIN = 5e-5
@@ -50,7 +51,10 @@ def judge(search: Search, point: Point) -> Verdict:
     held = bounded | idle
     names = np.array(coordinates.names, dtype=object)
     cov = np.full((len(held), len(held)), np.nan)
-    warnings = [_bound_warning(coordinates, point, k) for k in np.flatnonzero(bounded).tolist()]
+    warnings = [
+        _bound_warning(coordinates, point, k, search.priors)
+        for k in np.flatnonzero(bounded).tolist()
+    ]
     if idle.any():
         warnings.append(
             f"The fit found no main-shocks: their rate went to zero, which leaves "
@@ -92,12 +96,13 @@ def _polished(search: Search, point: Point, matrix: Host) -> Point:
     return climb(search.evaluate, lambda _: matrix, coordinates, point, CONVERGED_GAIN / 10)
 
 
-def _bound_warning(coordinates: Coordinates, point: Point, k: int) -> str:
+def _bound_warning(coordinates: Coordinates, point: Point, k: int, priors: Priors) -> str:
     parameter = coordinates.parameters[k]
     low = point.position[k] < (coordinates.lower[k] + coordinates.upper[k]) / 2
     side, bound = ("lower", parameter.lower) if low else ("upper", parameter.upper)
     rounding = low and parameter.unit.startswith("length")
     reason = ", set by the resolution of the locations" if rounding else ""
+    reason = ", with its prior" if parameter.name in priors else reason
     return (
         f"{parameter.name} ended on its {side} bound ({bound:.4g}{reason}). It has no standard "
         "error, and the others hold for that value."

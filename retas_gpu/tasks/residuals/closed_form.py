@@ -3,21 +3,15 @@
 import numpy as np
 
 from retas_gpu.arrays import Host
-from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.density import WHOLE_PLANE
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.terms.fused import pair_kernel
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
-from retas_gpu.model.profile import GAUSSIAN
-
-
-def has_closed_form(model: Model, catalog: Catalog) -> bool:
-    on_box = not catalog.region or catalog.region.is_box
-    return on_box and model.kernel.profile.kind == GAUSSIAN and not model.ruptures
 
 
 def exact_ranks(likelihood: Likelihood, model: Model, main_rate: Host) -> tuple[Host, Host]:
-    catalog, term = likelihood.catalog, likelihood.triggering.ordinary
+    catalog, ((evaluator, term),) = likelihood.catalog, likelihood.triggering.terms(model)
     download = likelihood.space.download
     bounds = catalog.plane_region.bounds if catalog.plane_region else WHOLE_PLANE
     scored = catalog.scored[likelihood.targets]
@@ -29,7 +23,7 @@ def exact_ranks(likelihood: Likelihood, model: Model, main_rate: Host) -> tuple[
         x, y = (values[catalog.scored] for values in catalog.places)
         width, one = east - west, np.ones(len(x))
         background = np.array([x - west, width * one, (y - south) / (north - south), one]) / width
-    triggered = download(term.pairs.box_ranks(term.kernel(model), bounds))[:, scored]
-    masses = main_rate * background + model.triggering.K * triggered
+    triggered = download(evaluator.pairs.box_ranks(pair_kernel(term), bounds))[:, scored]
+    masses = main_rate * background + term.decay.K * triggered
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.clip(masses[0] / masses[1], 0, 1), np.clip(masses[2] / masses[3], 0, 1)

@@ -1,12 +1,17 @@
-"""V and W as randomised ranks, for the power law, ruptures and polygons.
+"""V and W as randomised ranks, for whatever has no closed form.
 
 For each event, places are drawn from the model's density at that time (for W: on the event's
 meridian), and those outside the region are rejected. Under the model the event is one more such
 draw, so (draws below it + a uniform) / (draws + 1) is exactly uniform for any number of draws.
+
+A user's kernel cannot be drawn on a meridian, so a heavy-tailed one proposes its places there. Each
+counts by the ratio of the two densities, and so does the event itself, through a parent drawn for
+it. Such a weighted rank is exactly uniform too (Tibshirani et al. 2019).
 """
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -14,17 +19,17 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood import density
+from retas_gpu.likelihood.intensity import Intensity
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.plan import profile_of
 from retas_gpu.likelihood.summation import for_parents
-from retas_gpu.likelihood.terms.term import Emitters, event_points
+from retas_gpu.likelihood.terms.evaluator import Emitters, event_points
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
 from retas_gpu.model.profile import Profile
 from retas_gpu.tasks.residuals import strips
 
-_MANY_EVENTS = 20_000
-_DRAWS_UP_TO = {_MANY_EVENTS: 99, 60_000: 7, math.inf: 3}
-"""Coarser ranks are as exactly uniform, and so many events leave the tests power to spare."""
+_DRAWS_AT_ONCE = 2**16
 
 
 @dataclass(frozen=True)
@@ -35,53 +40,95 @@ class _Draws:
     mass: Host
     x: Host
     y: Host
+    weights: Host | float = 1.0
 
 
 class Ranker:
     def __init__(self, likelihood: Likelihood, model: Model, seed: int, tolerance: float) -> None:
-        self._likelihood, self._model, self._tolerance = likelihood, model, tolerance
+        self._likelihood, self._model, self._plan = (
+            likelihood,
+            model,
+            likelihood.plan(model, tolerance),
+        )
         self._backend, self._region = likelihood.backend, likelihood.catalog.plane_region
         self._events = event_points(likelihood.catalog)[likelihood.catalog.scored]
-        emitters = [term.emitters(model) for term in likelihood.triggering.terms(model)]
-        self._terms = [(term, self._backend.pairs(term.points, self._events)) for term in emitters]
-        self._rng = np.random.default_rng(seed)
-        self.draws = next(k for most, k in _DRAWS_UP_TO.items() if len(self._events) <= most)
+        self._scored = likelihood.catalog.scored[likelihood.targets]
+        self._terms = []
+        for evaluator, term in likelihood.triggering.terms(model):
+            emitters = evaluator.emitters(term)
+            self._terms.append(
+                (evaluator, term, emitters, emitters.pairs(self._backend, self._events))
+            )
+        self._rng, self.draws = np.random.default_rng(seed), self._plan.rank_draws
 
-    def ranks(self, main_rate: Host, phi: Array) -> tuple[Host, Host]:
-        likelihood = self._likelihood
-        scored = likelihood.space.download(phi)[likelihood.catalog.scored[likelihood.targets]]
-        return self._rank(main_rate, scored, False), self._rank(main_rate, scored, True)
+    def ranks(self, intensity: Intensity, phi: Array) -> tuple[Host, Host]:
+        scored = self._likelihood.space.download(phi)[self._scored]
+        return self._rank(intensity, scored, False), self._rank(intensity, scored, True)
 
-    def _rank(self, main_rate: Host, phi: Host, on_meridian: bool) -> Host:
-        rng, events, model = self._rng, self._events, self._model
-        main, profile = self._main(events, on_meridian), model.kernel.profile
-        x, y, below_mass = main.x, main.y, main_rate * main.mass
+    def _rank(self, intensity: Intensity, phi: Host, on_meridian: bool) -> Host:
+        rng, events, main = self._rng, self._events, self._main(self._events, on_meridian)
+        x, y, weights, below_mass = main.x, main.y, main.weights, intensity.main_rate * main.mass
         # A meridian has at least its event's own intensity, over the kernel's width.
-        least = below_mass + phi * math.exp(profile.marginal.log_peak - profile.log_peak)
-        parts = [self._triggered(*term, on_meridian, least) for term in self._terms]
+        profile = (
+            profile_of(self._model) if self._model.spatial and self._model.spatial.FUSED else None
+        )
+        least = below_mass + (
+            phi * math.exp(profile.marginal.log_peak - profile.log_peak) if profile else 0
+        )
+        parts = [self._triggered(*own[1:], on_meridian, least) for own in self._terms]
         level = rng.random(x.shape) * sum((part.mass for part in parts), below_mass)[:, None]
         for part in parts:
             chosen, below_mass = level > below_mass[:, None], below_mass + part.mass
             x, y = np.where(chosen, part.x, x), np.where(chosen, part.y, y)
+            weights = np.where(chosen, part.weights, weights)
         kept = ~np.isnan(y)
         if self._region:
             kept[kept] = self._region.contains(x[kept], y[kept])
-        below = y < events.y[:, None] if on_meridian else x < events.x[:, None]
+        below, weights = (
+            y < events.y[:, None] if on_meridian else x < events.x[:, None],
+            np.where(kept, weights, 0.0),
+        )
+        share, own = rng.random(len(x)), self._own_weights(intensity.local) if on_meridian else 1.0
         return np.asarray(
-            ((kept & below).sum(axis=1) + rng.random(len(x))) / (kept.sum(axis=1) + 1)
+            ((weights * below).sum(axis=1) + share * own) / (weights.sum(axis=1) + own)
         )
 
-    def _triggered(self, term: Emitters, pairs: Pairs, on_meridian: bool, least: Host) -> _Draws:
-        sources, profile, events = term.points, term.kernel.profile, self._events
-        weighing = replace(term.kernel, profile=profile.marginal if on_meridian else Profile())
-        scale = self._backend.space.upload(least / (term.productivity or 1.0))
+    def _triggered(
+        self, term: Any, emitters: Emitters, pairs: Pairs, on_meridian: bool, least: Host
+    ) -> _Draws:
+        sources, profile, events = emitters.points, emitters.kernel.profile, self._events
+        weighing = replace(emitters.kernel, profile=profile.marginal if on_meridian else Profile())
+        scale = self._backend.space.upload(least / (emitters.productivity or 1.0))
         mass, chosen = self._choose(pairs, weighing, scale if on_meridian else None)
+        centres, mass = (sources.x[chosen], sources.y[chosen]), emitters.productivity * mass
+        if emitters.own_density and not on_meridian:
+            m = self._likelihood.catalog.m[chosen.ravel()] - self._likelihood.catalog.mc
+            inputs = np.vstack([1 - self._rng.random((2, chosen.size)), m])
+            pieces = np.array_split(inputs, chosen.size // _DRAWS_AT_ONCE + 1, axis=1)
+            dx, dy = np.hstack([term.draw_offsets(*piece) for piece in pieces]).reshape(
+                2, *chosen.shape
+            )
+            return _Draws(mass, centres[0] + dx, centres[1] + dy)
         sharpness = self._backend.space.download(pairs.sharpness(profile))[chosen]
-        centres = sources.x[chosen], sources.y[chosen]
         x, y = self._scatter(profile, centres, sharpness, events, on_meridian)
-        if term.accepted:
-            y[self._rng.random(y.shape) >= term.accepted(chosen, events.t[:, None])] = np.nan
-        return _Draws(term.productivity * mass, x, y)
+        if emitters.accepted:
+            y[self._rng.random(y.shape) >= emitters.accepted(chosen, events.t[:, None])] = np.nan
+        return _Draws(
+            mass, x, y, _ratio(term, emitters, chosen, x, y) if emitters.own_density else 1.0
+        )
+
+    def _own_weights(self, intensity: Host) -> Host:
+        """Each event goes to a part of the intensity at its own place, and there to a parent."""
+        space, events, weights = self._backend.space, self._events, np.ones(len(self._events))
+        proposed = [own[:3] for own in self._terms if own[2].own_density]
+        level = self._rng.random(len(events)) * intensity if proposed else intensity
+        for evaluator, term, emitters in proposed:
+            pairs, kernel, _ = evaluator.parent_pairs(term)
+            found = pairs.parents(kernel, space.upload(self._rng.random((len(pairs.targets), 1))))
+            total, parent = (space.download(a)[self._scored] for a in (found.total, found.drawn))
+            ratio = _ratio(term, emitters, parent[:, 0], events.x, events.y)
+            weights, level = np.where((level >= 0) & (level < total), ratio, weights), level - total
+        return weights
 
     def _main(self, events: Points, on_meridian: bool) -> _Draws:
         kernels, shape = self._model.background, (len(events), self.draws)
@@ -95,7 +142,7 @@ class Ranker:
         masses = self._likelihood.background.mixture(kernels).masses
         weights = density.normalised_weights(kernels.weights, masses)
         widths, kept = kernels.bandwidth[0] * kernels.stretch, np.ones(shape, dtype=bool)
-        strip = strips.strip_width(widths, events.x) if len(events) > _MANY_EVENTS else None
+        strip = strips.strip_width(widths, events.x) if self._plan.strips else None
         if on_meridian and strip:
             mass, chosen, kept = strips.draw_kernels(
                 self._rng, kernels.x, widths, weights, events.x, self.draws, strip
@@ -114,7 +161,7 @@ class Ranker:
     def _choose(self, pairs: Pairs, kernel: PairKernel, scale: Array = None) -> tuple[Host, Host]:
         space = self._backend.space
         uniforms = np.sort(self._rng.random((len(pairs.targets), self.draws)), axis=1)
-        parents = for_parents(self._backend, pairs, kernel, self._tolerance, scale).parents(
+        parents = for_parents(self._plan, pairs, kernel, scale).parents(
             kernel, space.upload(uniforms), largest=False
         )
         return space.download(parents.total), space.download(parents.drawn)
@@ -130,5 +177,16 @@ class Ranker:
         if on_meridian:
             x = np.broadcast_to(events.x[:, None], sharpness.shape)
             return x, centres[1] + profile.draw_dy(self._rng, sharpness, x - centres[0])
-        dx, dy = profile.draw_offsets(self._rng, sharpness)
+        tail, turn = 1 - self._rng.random((2, *sharpness.shape))
+        dx, dy = profile.offsets(np, tail, turn, sharpness)
         return centres[0] + dx, centres[1] + dy
+
+
+def _ratio(term: Any, emitters: Emitters, parents: Host, x: Host, y: Host) -> Host:
+    """The term's own density over the proposal's."""
+    chosen = emitters.points[parents]
+    assert chosen.stretch is not None
+    dx, dy = x - chosen.x, y - chosen.y
+    with np.errstate(all="ignore"):
+        proposed = emitters.kernel.profile.log_density(np, dx, dy, chosen.stretch**-2.0)[0]
+        return np.asarray(np.exp(term.log_density(np, dx, dy, chosen.m) - proposed))

@@ -14,15 +14,12 @@ from retas_gpu.arrays import Host, Seed
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_count
 from retas_gpu.likelihood.intensity import intensity_at_events
-from retas_gpu.likelihood.summation import (
-    DEFAULT_TOLERANCE,
-    checked_tolerance,
-    sums_within,
-)
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, checked_tolerance
+from retas_gpu.likelihood.summation import sums_within
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.fitting.blas import one_blas_thread
-from retas_gpu.tasks.residuals.closed_form import exact_ranks, has_closed_form
+from retas_gpu.tasks.residuals.closed_form import exact_ranks
 from retas_gpu.tasks.residuals.randomised import Ranker
 from retas_gpu.tasks.simulation.cascade import checked_seed
 
@@ -34,9 +31,19 @@ _LOOSER = 1000.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Residuals:
-    """Per scored event: U for its time, V for its longitude, and W for its latitude.
+    """What `residuals` returns. Print it for the tests.
 
-    A time-only model has U alone. `method` says how V and W were found.
+    Attributes
+    ----------
+    U, V, W : numpy.ndarray
+        Per scored event: for its time, its longitude and its latitude. A time-only model has U
+        alone, and None for the others.
+    lags : int
+        Of the Ljung-Box test.
+    method : str
+        How V and W were found.
+    backend : str
+        Where they were computed.
     """
 
     U: Host
@@ -48,6 +55,7 @@ class Residuals:
 
     @property
     def series(self) -> dict[str, Host]:
+        """U, V, W and their `combined` series, by name."""
         if self.V is None or self.W is None:
             return {"U": self.U}
         combined = np.column_stack([self.U, self.V, self.W]).ravel()
@@ -63,7 +71,13 @@ class Residuals:
         return pd.DataFrame.from_dict(rows, orient="index", columns=["ks", "ljung_box"])
 
     def plot(self, path: str | PathLike[str] | None = None) -> Any:
-        """Q-Q and autocorrelation plots, as a Matplotlib figure."""
+        """Q-Q and autocorrelation plots, as a Matplotlib figure.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A .png, .pdf or .svg file to write.
+        """
         from retas_gpu.interface.plots.residuals import plot_residuals
 
         return plot_residuals(self, path)
@@ -117,10 +131,34 @@ def residuals(
     backend: Any = "auto",
     device: Any = None,
 ) -> Residuals:
-    """Under the true model, U, V and W are independent and uniform on 0..1.
+    """Rosenblatt residuals, which under the true model are independent and uniform on 0..1.
 
-    `lags` defaults to 10, or a fifth of the events if that is less. `seed` matters only where V
-    and W are randomised ranks: with the power law or ruptures, or on a polygon.
+    Parameters
+    ----------
+    model : Model
+        Such as `fit.model`.
+    catalog : Catalog
+        With the model's mc and map.
+    lags : int, optional
+        Of the Ljung-Box test: by default 10, or a fifth of the events if that is less.
+    seed : int or numpy.random.Generator
+        It matters only where V and W are randomised ranks: for all but a Gaussian kernel on a box.
+    tolerance : float
+        As for `fit`.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+
+    Returns
+    -------
+    Residuals
+
+    Examples
+    --------
+    >>> tests = rg.residuals(fit.model, catalog).tests
+    >>> bool(tests.loc["combined", "ks"] > 0.01)
+    True
     """
     seed = checked_seed(seed)
     with prepared(model, catalog, backend, device) as likelihood, one_blas_thread():
@@ -133,13 +171,13 @@ def residuals(
         phi = sums_within(likelihood, model, loose)[0].phi
         intensity = intensity_at_events(likelihood, model, phi)
         ranks: tuple[Host | None, Host | None]
-        if model.spatial is None:
+        if not model.has_places:
             ranks, method = (None, None), "time only"
-        elif has_closed_form(model, catalog):
+        elif not likelihood.plan(model).rank_draws:
             ranks, method = exact_ranks(likelihood, model, intensity.main_rate), "exact"
         else:
             ranker = Ranker(likelihood, model, seed, tolerance)
-            ranks = ranker.ranks(intensity.main_rate, phi)
+            ranks = ranker.ranks(intensity, phi)
             method = f"V and W are randomised ranks among {ranker.draws} draws, seed {seed}"
         if unscored := observed.n_below_completeness:
             method += f"; {unscored:,} more are below the completeness of their time"

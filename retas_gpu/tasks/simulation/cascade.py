@@ -3,7 +3,7 @@
 import math
 import secrets
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,21 +13,24 @@ from retas_gpu.backends.contracts import (
     Arranged,
     Domain,
     Events,
-    OutlinePoints,
 )
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import EventLimitError, InputError, require_count
+from retas_gpu.likelihood import plan
 from retas_gpu.likelihood.density import kernel_masses, normalised_weights
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
+from retas_gpu.tasks.simulation.formula_steps import FormulaBranching
+from retas_gpu.tasks.simulation.offspring import Offspring, Setting
 from retas_gpu.tasks.simulation.parameters import Parameters
-from retas_gpu.tasks.simulation.rupture_steps import RuptureSteps, without_lost
+from retas_gpu.tasks.simulation.ruptures import RuptureOffspring
 
 MAX_EVENTS = 20_000_000
 """About 3 GB at the peak."""
 _GAPS_PER_ROUND = 2**23
+_OFFSPRING: dict[str, type[Offspring]] = {plan.OUTLINES: RuptureOffspring}
 # Places are drawn until one falls in the region, which needs a fair chance of that.
 _LEAST_BACKGROUND_SHARE = 1e-4
 
@@ -37,15 +40,6 @@ def checked_seed(seed: Any) -> int:
     if isinstance(seed, np.random.Generator):
         return int(seed.integers(2**63))
     return secrets.randbits(32) if seed is None else require_count("seed", seed, 0, 2**64 - 1)
-
-
-class Setting(NamedTuple):
-    """What all catalogs share. `outlines` are of the ruptures before day 0."""
-
-    domain: Domain
-    days: float
-    seed: int
-    outlines: OutlinePoints | None = None
 
 
 class Cascade:
@@ -65,11 +59,15 @@ class Cascade:
     ) -> None:
         self.space, self._model, self._catalogs = backend.space, parameters.model, catalogs
         self._days, self._max_events, self._drawn = setting.days, max_events, 0
-        laws = parameters.ordinary_laws(setting.days)
-        self._steps = backend.branching(laws, catalogs.start, setting.domain, setting.seed)
-        self._ruptures: RuptureSteps | None = None
-        if self._model.ruptures:
-            self._ruptures = RuptureSteps(backend, parameters, catalogs, *setting)
+        laws, (domain, days, seed, _) = parameters.laws(setting.days), setting
+        self._steps = self._gaps = backend.branching(laws, catalogs.start, domain, seed)
+        if not self._model.renewal.FUSED:
+            self._gaps = FormulaBranching(self.space, parameters, 0, days, Domain.plane(), seed)
+        kinds = [_OFFSPRING.get(plan.method_of(term), Offspring) for term in self._model.terms]
+        deferred = any(kind.DEFERS_PLACES for kind in kinds)
+        self.offspring = [
+            kind(backend, parameters, k, setting, deferred) for k, kind in enumerate(kinds)
+        ]
         self._limits = each_at_most
         self._room = None if each_at_most is None else self.space.upload(each_at_most, "int64")
         self._ids = self.space.arange(len(catalogs) + 1) + catalogs.start
@@ -91,12 +89,12 @@ class Cascade:
             parts.append((clock, stream, catalog))
             self._reserve(clock.shape[0])
         expected = self._days / law.mean
-        spread = math.sqrt(expected) * min(law.std / law.mean, 5.0)
+        spread = math.sqrt(expected) * min(5.0, law.std / law.mean)
         rank = 0
         while catalog.shape[0]:
             wanted = max(expected + 4 * spread + 4, rank)
             width = max(1, int(min(wanted, _GAPS_PER_ROUND / catalog.shape[0])))
-            t, stream = self._steps.arrivals(catalog, clock, rank, width)
+            t, stream = self._gaps.arrivals(catalog, clock, rank, width)
             early = t < self._days
             parts.append(
                 (t[early], stream[early], xp.broadcast_to(catalog[:, None], t.shape)[early])
@@ -130,53 +128,28 @@ class Cascade:
         self._require_room(int(counts.sum()))
         return counts
 
-    def children(self, events: Events, counts: Array, steps: Branching | None = None) -> Events:
+    def children(self, events: Events, counts: Array, steps: Branching) -> Events:
         xp = self.space.xp
         offsets = xp.cumulative_sum(counts, include_initial=True)
         total = int(self.space.download(offsets[-1:])[0])
         self._reserve(total)
-        born, kept = (steps or self._steps).children(events, offsets, total)
+        born, kept = steps.children(events, offsets, total)
         survivors = xp.nonzero(kept)[0]
         if survivors.shape[0] == total:
             return born
         return Events(*(xp.take(column, survivors) for column in born))
 
-    def rupture_children(
-        self, events: Events, counts: Array, labels: Array, founding: bool
-    ) -> Events:
-        """Their places are NaN until `grow` ends, and their parents are the events' `labels`."""
-        assert self._ruptures is not None
-        xp, room = self.space.xp, self._room
-        counts = self._within_limit(events, counts)
-        if founding:
-            self._room = room  # `grow` counts the founders
-        unknown = xp.full_like(events.x, math.nan)
-        born = self.children(events._replace(x=unknown, y=unknown), counts, self._ruptures.lags)
-        return born._replace(parent=xp.take(labels, born.parent))
-
     def grow(self, founders: Events) -> Arranged:
         generations = [founders]
-        self._within_limit(founders, self.space.xp.ones_like(founders.catalog))  # counts them
+        self.within_limit(founders, self.space.xp.ones_like(founders.catalog))  # counts them
         while generations[-1].t.shape[0]:
-            generations.append(self._next_generation(generations[-1]))
+            parts = (own.next_generation(self, generations[-1]) for own in self.offspring)
+            generations.append(Events(*self.merged(list(filter(None, parts)), by=5)))
         events = self._steps.arrange(generations, self._catalogs)
-        if not (self._ruptures and self._model.spatial):
-            return events
         del generations
-        return without_lost(events, self._steps.place(events, self._catalogs, self._ruptures.scene))
-
-    def _next_generation(self, parents: Events) -> Events:
-        counts = self._within_limit(parents, self._steps.count_children(parents))
-        if not self._ruptures:
-            return self.children(parents, counts)
-        origin = self.space.xp.zeros_like(parents.x)
-        parts = [
-            self.children(parents._replace(x=origin, y=origin), counts, self._ruptures.offsets)
-        ]
-        large, counts, rows = self._ruptures.broods(parents)
-        if large.t.shape[0]:
-            parts.append(self.rupture_children(large, counts, rows, founding=False))
-        return Events(*self.merged(parts, by=5))
+        for offspring in self.offspring:
+            events = offspring.placed(events, self._catalogs)
+        return events
 
     def _reserve(self, count: int) -> None:
         self._require_room(count)
@@ -190,8 +163,8 @@ class Cascade:
                 "max_events (--max-events)."
             )
 
-    def _within_limit(self, events: Events, counts: Array) -> Array:
-        """Cut the counts where a catalog reaches its own limit."""
+    def within_limit(self, events: Events, counts: Array, counted: bool = True) -> Array:
+        """Cut the counts where a catalog reaches its own limit. Founders are `counted` later."""
         if self._room is None:
             return counts
         xp = self.space.xp
@@ -199,22 +172,17 @@ class Cascade:
         edges = xp.take(running, xp.searchsorted(events.catalog, self._ids))
         wanted, room = edges[1:] - edges[:-1], self._room
         self._capped = self._capped | (wanted > room)
-        self._room = room - xp.minimum(wanted, room)
+        self._room = room - xp.minimum(wanted, room) if counted else room
         left = xp.take(edges[:-1] + room, events.catalog - self._catalogs.start) - running[:-1]
         return xp.minimum(counts, xp.maximum(left, xp.zeros_like(left)))
 
 
 def runaway_reason(model: Model, days: float) -> str:
     magnitudes = model.require_magnitudes()
-    name, delta = (
-        ("the ruptures' beta", model.ruptures.beta)
-        if model.ruptures
-        else ("delta", model.triggering.delta)
-    )
     ratio = model.branching_ratio(days)
     if math.isinf(ratio):
         return (
-            f"{name} ({delta:.3g}) is at least the magnitude rate b ln 10 "
+            f"{model.steepest_growth} is at least the magnitude rate b ln 10 "
             f"({magnitudes.rate:.3g}), so "
             "the mean number of aftershocks is infinite: set m_max (--m-max)"
         )
@@ -232,7 +200,7 @@ def runaway_reason(model: Model, days: float) -> str:
 
 def domain_of(backend: Backend, model: Model, region: Region | None) -> Domain:
     nowhere = Domain.plane()
-    if model.spatial is None:
+    if not model.has_places:
         return nowhere
     domain = (
         nowhere._replace(ring=region.ring, bounds=np.array(region.bounds)) if region else nowhere

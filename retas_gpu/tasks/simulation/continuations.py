@@ -12,8 +12,9 @@ from retas_gpu.backends.contracts import MAIN_SHOCK
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.errors import EventLimitError
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, Setting, domain_of
+from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, domain_of
 from retas_gpu.tasks.simulation.history import History
+from retas_gpu.tasks.simulation.offspring import Setting
 from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.simulate import magnitudes_of
 

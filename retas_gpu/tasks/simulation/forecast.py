@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from retas_gpu.arrays import Seed
+from retas_gpu.arrays import Host, Seed
 from retas_gpu.backends.choose import sized
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.errors import require_count, require_number, warn
-from retas_gpu.likelihood.summation import DEFAULT_TOLERANCE, checked_tolerance
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, checked_tolerance
 from retas_gpu.model.model import Model, require_model
+from retas_gpu.tasks.conformance import require_conforming
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.progress import Progress
-from retas_gpu.tasks.simulation import doubts, simulate
+from retas_gpu.tasks.simulation import diagnostics, simulate
 from retas_gpu.tasks.simulation.cascade import checked_seed
 from retas_gpu.tasks.simulation.continuations import Batch, Continuations
 from retas_gpu.tasks.simulation.forecast_result import Forecast, Simulated
-from retas_gpu.tasks.simulation.history import History
 from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.tally import Tally
 
@@ -40,12 +40,43 @@ def forecast(
     device: Any = None,
     progress: bool = True,
 ) -> Forecast:
-    """`n` continuations of `days` from the catalog's end, which may be later than the fit's.
+    """Simulate continuations of a catalog from its end, which may be later than the fit's.
 
-    Given a `Fit`, each continuation has its own draw of the parameters; a `Model` is taken as
-    known. `m_max` defaults to the model's, or else to one unit above the largest event.
-    `max_events` is per continuation: by default 20 million, and less for one whose parameters
-    explode.
+    Parameters
+    ----------
+    model : Fit or Model
+        Given a `Fit`, each continuation has a draw of the parameters from their uncertainty; with
+        parts of your own, they take turns over 100 draws. A `Model` is taken as known.
+    catalog : Catalog
+        The events so far, with the model's mc and map.
+    days : float
+        How far ahead.
+    n : int
+        How many continuations.
+    seed : int or numpy.random.Generator, optional
+        Makes the result repeatable.
+    m_max : float, optional
+        The largest magnitude: by default the model's, or else one unit above the largest event.
+    max_events : int, optional
+        Per continuation: by default 20 million, and less for one whose parameters explode.
+    tolerance : float
+        As for `fit`.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+    progress : bool
+        As for `fit`.
+
+    Returns
+    -------
+    Forecast
+
+    Examples
+    --------
+    >>> week = rg.forecast(fit, catalog, days=7.0, n=1000, seed=1)
+    >>> 0 < week.probability(4.0) < 1
+    True
     """
     days, n = require_number("days", days, 0), require_count("n", n, most=simulate.MOST_CATALOGS)
     seed, tolerance = checked_seed(seed), checked_tolerance(tolerance)
@@ -55,9 +86,11 @@ def forecast(
     known = simulate.with_m_max(known, m_max)
     parameters = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
     # A sequence's productivity learns from all of its events, in the history too.
-    past = replace(catalog, start=0.0) if known.ruptures and catalog.start else catalog
+    learns = catalog.start and any(term.LEARNS_FROM_HISTORY for term in known.terms)
+    past = replace(catalog, start=0.0) if learns else catalog
     backend = sized(backend, device, len(catalog.t))
     with prepared(known, past, backend, device) as likelihood:
+        require_conforming(known, likelihood.backend, catalog.end + days)
         continuations = Continuations(
             likelihood, parameters, days, n, seed, max_events, tolerance, (backend, device)
         )
@@ -80,16 +113,15 @@ def forecast(
         likelihood.backend.name,
         pd.DataFrame(parameters.values) if fit else None,
         continuations.explosive.copy(),
-        _sequences(catalog, continuations.history) if known.ruptures else None,
+        _sequences(catalog, *found) if (found := continuations.history.sequences) else None,
     )
-    for message in doubts.of_forecast(result):
+    for message in diagnostics.of_forecast(result):
         warn(message)
     return result
 
 
-def _sequences(catalog: Catalog, history: History) -> pd.DataFrame:
-    rows = history.ruptures
+def _sequences(catalog: Catalog, rows: Host, productivity: Any) -> pd.DataFrame:
     table = pd.DataFrame({"t": catalog.t[rows], "m": catalog.m[rows]}, index=rows)
     if catalog.origin is not None:
         table.insert(0, "time", catalog.dates(catalog.t[rows]))
-    return table.assign(productivity=history.productivity.mean if history.productivity else 1.0)
+    return table.assign(productivity=productivity)

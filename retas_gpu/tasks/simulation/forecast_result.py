@@ -47,12 +47,36 @@ class _Events:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast:
-    """`events` has catalog_id, t (on the catalog's clock), x, y and m, and for a dated catalog
-    time, longitude and latitude. A large forecast draws them again when they are asked for.
+    """What `forecast` returns. Print it for the chances.
 
-    `capped` marks the continuations that reached `max_events`: their counts are lower bounds.
-    `parameters` has each continuation's draw, if they differ, and `explosive` marks those whose
-    cascades run away. `sequences` has each past rupture, with the mean of its productivity.
+    Attributes
+    ----------
+    events : pandas.DataFrame
+        `catalog_id`, `t` (on the catalog's clock), `x`, `y` and `m`, and for a dated catalog
+        `time`, `longitude` and `latitude`. A large forecast draws them again when they are asked
+        for.
+    capped : numpy.ndarray
+        Marks the continuations that reached `max_events`: their counts are lower bounds.
+    max_events : int
+        The limit of each continuation.
+    m_max : float
+        The largest magnitude that was allowed.
+    days : float
+        How far ahead it goes.
+    model : Model
+        What was simulated.
+    catalog : Catalog
+        The events that it continues.
+    seed : int
+        Gives the same forecast again.
+    backend : str
+        Where it was computed.
+    parameters : pandas.DataFrame or None
+        Each continuation's draw, if they differ.
+    explosive : numpy.ndarray
+        Marks the continuations whose cascades run away.
+    sequences : pandas.DataFrame or None
+        Each past rupture, with the mean of its productivity.
     """
 
     events: _Events = _Events()
@@ -70,6 +94,7 @@ class Forecast:
 
     @property
     def n(self) -> int:
+        """How many continuations there are."""
         return len(self.capped)
 
     @property
@@ -95,10 +120,12 @@ class Forecast:
 
     def frames(self) -> Iterator[pd.DataFrame]:
         """`events` in pieces of whole continuations; `attrs["catalogs"]` is their range."""
-        projection = self.catalog.projection if self.model.spatial else None
+        projection = self.catalog.projection if self.model.has_places else None
         for batch in self.batches():
             x, y = (
-                (batch.x, batch.y) if self.model.spatial else (np.full(len(batch.t), np.nan),) * 2
+                (batch.x, batch.y)
+                if self.model.has_places
+                else (np.full(len(batch.t), np.nan),) * 2
             )
             columns = {"t": batch.t + self.catalog.end, "x": x, "y": y, "m": batch.m}
             frame = pd.DataFrame({"catalog_id": batch.catalog} | columns)
@@ -117,7 +144,13 @@ class Forecast:
         return self._simulated.tally.largest[:, -1]
 
     def probability(self, m: Any) -> Any:
-        """The chance of at least one event of magnitude m or more; m may be an array."""
+        """The chance of at least one event of a magnitude or more.
+
+        Parameters
+        ----------
+        m : float or array_like
+            The magnitudes, from mc on.
+        """
         magnitudes = self._known(np.asarray(m, dtype=float))
         share = (self.n - np.searchsorted(np.sort(self.largest), magnitudes - 1e-9)) / self.n
         return float(share) if magnitudes.ndim == 0 else share
@@ -128,10 +161,15 @@ class Forecast:
         """A row per horizon and magnitude: the `probability` of at least one event that large, and
         the `median`, `low` and `high` (2.5% and 97.5%) of their number.
 
-        By default the horizons are a day, a week and a month as far as the forecast goes, and the
-        magnitudes 3 to 7 as far as mc allows. `p_larger` is the chance of an event larger than any
-        in the catalog, and `p_larger_than_recent` than any in its last 30 days; `attrs` has both
-        magnitudes.
+        `p_larger` is the chance of an event larger than any in the catalog, and
+        `p_larger_than_recent` than any in its last 30 days; `attrs` has both magnitudes.
+
+        Parameters
+        ----------
+        magnitudes : sequence of float, optional
+            By default 3 to 7, as far as mc allows.
+        days : sequence of float, optional
+            The horizons: by default a day, a week and a month, as far as the forecast goes.
         """
         tally, catalog = self._simulated.tally, self.catalog
         shown = [m for m in tally.magnitudes if round(m, 5) in MAGNITUDES] or [catalog.mc]
@@ -167,9 +205,12 @@ class Forecast:
     def rate_map(self, cell: float | None = None) -> pd.DataFrame:
         """The expected number of events in each square cell, listed by its centre.
 
-        Cells are in degrees or plane units. By default about 50 span the region.
+        Parameters
+        ----------
+        cell : float, optional
+            Their side, in degrees or plane units. By default about 50 span the region.
         """
-        if self.model.spatial is None:
+        if not self.model.has_places:
             raise InputError(
                 "A time-only model forecasts no places: fit one with a spatial kernel."
             )
@@ -177,7 +218,13 @@ class Forecast:
         return grid.frame(grid.rates(self.batches(), self.model, self.days))
 
     def to_csep(self, path: str | PathLike[str]) -> None:
-        """Write pyCSEP's catalog-forecast CSV."""
+        """Write pyCSEP's catalog-forecast CSV.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        """
         from retas_gpu.interface.tables import write_csep
 
         write_csep(self, path)
@@ -190,7 +237,14 @@ class Forecast:
     ) -> Any:
         """The rate map, the counts and the chance by magnitude, as a Matplotlib figure.
 
-        `observed` is a later catalog, whose events in the forecast's days are drawn beside it.
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A .png, .pdf or .svg file to write.
+        observed : Catalog, optional
+            A later catalog, whose events in the forecast's days are drawn beside it.
+        cell : float, optional
+            As for `rate_map`.
         """
         from retas_gpu.interface.plots.forecast import plot_forecast
 

@@ -1,7 +1,9 @@
 """The parameters of each simulated catalog: a model's own, or draws from a fit's uncertainty."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -9,28 +11,40 @@ from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import BranchingLaw
 from retas_gpu.backends.portable.branching import mean_children
 from retas_gpu.errors import warn
+from retas_gpu.model.gap_laws import FusedRenewal
 from retas_gpu.model.model import Model
-from retas_gpu.model.profile import FLAT
+from retas_gpu.model.omori import Omori
+from retas_gpu.model.part import Parameter
+from retas_gpu.model.profile import Profile
+from retas_gpu.model.renewal import floored
+from retas_gpu.tasks.fitting.priors import within_support
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.fitting.verdict import VAGUE
 
 EXPLOSIVE_DESCENDANTS = 100
+SHARED_DRAWS = 100
+"""A user's formulas take one value of each parameter at a time, so catalogs share this many."""
 _STEPS, _MAGNITUDE_CELLS, _WIDEST_SPAN = 32, 200, 30.0
 _DRAWS_PURPOSE = 1
+_NO_AFTERSHOCKS = Omori(0.0, 0.0, 1.0, 2.0)
 
 
 @dataclass(frozen=True)
 class Parameters:
-    """`values` has an array for each parameter and b-value, of one item or of one a catalog."""
+    """`values` has an array for each parameter and b-value: of one item, or of one for each
+    catalog from `first` on. Where a part is not fused, catalogs take turns over `draws`."""
 
     model: Model
     values: dict[str, Host]
+    draws: tuple[Model, ...] = ()
+    first: int = 0
 
     @classmethod
     def of(cls, model: Model) -> "Parameters":
         law = model.require_magnitudes()
         values = model.params | {"b": law.b} | ({"b_large": law.b_large} if law.b_large else {})
-        return cls(model, {name: np.array([value]) for name, value in values.items()})
+        arrays = {name: np.array([value]) for name, value in values.items()}
+        return cls(model, arrays, () if model.fused else (model,))
 
     @classmethod
     def drawn(cls, fit: Fit, model: Model, n: int, seed: int) -> "Parameters":
@@ -38,69 +52,113 @@ class Parameters:
         values = {name: np.repeat(value, n) for name, value in cls.of(model).values.items()}
         names, factor = _covariance_factor(fit)
         normal = np.random.default_rng([seed, _DRAWS_PURPOSE]).standard_normal((n, len(names) + 2))
+        normal = normal if model.fused else normal[np.arange(n) % SHARED_DRAWS]
         scales = {parameter.name: parameter for parameter in model.parameters}
         for name, row in zip(names, factor, strict=True):
             scale, steps = scales[name], (normal[:, 2:] * row).sum(axis=1)
             drawn = values[name] + steps
             if scale.floor is not None:
                 drawn = scale.floor + (values[name] - scale.floor) * np.exp(steps)
-            values[name] = np.clip(drawn, scale.lower, scale.upper)
+            values[name] = _allowed(drawn, scale, fit)
         for name, steps in zip(("b", "b_large"), normal.T, strict=False):
             if name in values:
-                values[name] = values[name] * np.exp(steps * fit.stderr[name] / values[name])
-        return cls(model, values)
+                drawn = values[name] * np.exp(steps * fit.stderr[name] / values[name])
+                values[name] = _allowed(drawn, Parameter(name, 0.0, math.inf), fit)
+        rows = range(0 if model.fused else min(n, SHARED_DRAWS))
+        draws = (
+            _with_values(model, {name: float(a[k]) for name, a in values.items()}) for k in rows
+        )
+        return cls(model, values, tuple(draws))
 
     def __len__(self) -> int:
         return len(self.values["b"])
 
-    def __getitem__(self, rows: range | Host) -> "Parameters":
-        if len(self) == 1:
-            return self
-        index = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
-        return replace(self, values={name: a[index] for name, a in self.values.items()})
+    def __getitem__(self, catalogs: range) -> "Parameters":
+        rows = slice(None) if len(self) == 1 else slice(catalogs.start, catalogs.stop)
+        values = {name: a[rows] for name, a in self.values.items()}
+        return replace(self, values=values, first=catalogs.start)
 
-    def ordinary_laws(self, days: float) -> Host:
-        """A `BranchingLaw` in each row."""
-        model, magnitudes = self.model, self.model.require_magnitudes()
-        omori, profile = (
-            model.triggering.stacked(self.values),
-            model.kernel.stacked(self.values).profile,
+    def rows(self, catalog: Host) -> Host:
+        """Where these catalogs are in `values`."""
+        return (catalog - self.first) % len(self)
+
+    def by_draw(self, formula: Callable[..., Any], catalog: Host, *arrays: Host) -> Host:
+        """`formula(model, *arrays)`, with each item under the model of its catalog."""
+        catalog, *columns = np.broadcast_arrays(catalog, *arrays)
+        if not catalog.size:
+            return np.empty(catalog.shape)
+        draw = catalog.ravel() % len(self.draws)
+        order = np.argsort(draw, kind="stable")
+        flat, parts = [a.ravel() for a in columns], []
+        for own in np.split(order, np.flatnonzero(np.diff(draw[order])) + 1):
+            with np.errstate(all="ignore"):
+                parts.append(np.asarray(formula(self.draws[draw[own[0]]], *(a[own] for a in flat))))
+        found = np.concatenate(parts, axis=-1)[..., np.argsort(order)]
+        return found.reshape(*found.shape[:-1], *catalog.shape)
+
+    def log_survival(self, catalog: Host, gap: Host) -> Host:
+        if not (law := self.model.renewal).FUSED:
+            return self.by_draw(lambda m, gap: floored(m.renewal.log_survival, gap), catalog, gap)
+        rows = self.rows(catalog)
+        return law.stacked({name: self.values[name][rows] for name in law.params}).log_survival(gap)
+
+    def means(self, number: int, days: float, catalog: Host, t: Host, m: Host) -> Host:
+        """The mean number of children in the window, by that term, as `mean_children`."""
+        if (term := self.model.terms[number]).fused:
+            laws = self.laws(days, term).T[:, self.rows(catalog)]
+            return np.asarray(mean_children(np, BranchingLaw(*laws), t, m))
+        since = np.maximum(-t, 0.0)
+        arrays = since, days - (t + since), m
+        return self.by_draw(
+            lambda model, *a: model.terms[number].integral(np, *a), catalog, *arrays
         )
+
+    def laws(self, days: float, term: Any = None) -> Host:
+        """A `BranchingLaw` in each row, with placeholders for whatever is not a fused part's."""
+        magnitudes, law = self.model.require_magnitudes(), self.model.renewal
+        gaps = (
+            law.stacked(self.values).sampler
+            if isinstance(law, FusedRenewal) and law.FUSED
+            else (1, 0, 1)
+        )
+        omori = term.stacked_rate(self.values) if term else _NO_AFTERSHOCKS
+        profile = term.kernel.stacked(self.values).profile if term else Profile()
         (rate, large_rate), knee = self._magnitude_rates(), magnitudes.knee
         mass = -np.expm1(-rate * knee - large_rate * (magnitudes.span - knee))
         columns = (
-            *(days, *model.renewal.stacked(self.values).sampler),
+            *(days, *gaps),
             *(omori.K, omori.delta, omori.c, omori.rise),
             *(profile.kind, profile.ax, profile.ay, profile.q, profile.gamma),
             *(rate, mass, magnitudes.delta_m or 0.0, knee, rate / large_rate, omori.decay),
         )
         return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
 
-    def rupture_laws(self, days: float) -> Host:
-        """For Z = 1. A rupture's children get their places later."""
-        assert self.model.ruptures is not None
-        law = BranchingLaw(*self.ordinary_laws(days).T)
-        law = law._replace(K=self.values["K_r"], delta=self.model.ruptures.beta, kind=FLAT)
-        return np.column_stack(np.broadcast_arrays(*law)).astype(float)
-
     def explosive(self, days: float) -> Host:
         """Which are supercritical over these days, and so much that an event at their start has
         over `EXPLOSIVE_DESCENDANTS` descendants on average."""
-        law = BranchingLaw(*self.ordinary_laws(days).T)
-        per_unit = law._replace(K=self._mean_productivity())
-        found = mean_children(np, per_unit, np.zeros(1), np.zeros(1)) >= 1
-        doubtful = BranchingLaw(*(np.asarray(field)[found, None] for field in per_unit))
+        rows = np.arange(len(self.draws) or len(self))
+        found = self._children(rows, np.array([days]))[:, 0] >= 1
         # Children by lag, rounded to whole steps; then the renewal equation of the family's size.
-        ends = doubtful._replace(end=days * (np.arange(_STEPS + 1) + 0.5) / _STEPS)
+        children = self._children(rows[found], days * (np.arange(_STEPS + 1) + 0.5) / _STEPS)
+        family = np.empty(children.shape)
         with np.errstate(all="ignore"):
-            children = np.diff(mean_children(np, ends, np.zeros(1), np.zeros(1)), prepend=0.0)
-            children *= np.exp(-doubtful.decay * days * np.arange(_STEPS + 1) / _STEPS)
-            family = np.empty(children.shape)
             for k in range(_STEPS + 1):
                 later = (children[:, k:0:-1] * family[:, :k]).sum(axis=1)
                 family[:, k] = (1 + later) / np.maximum(1 - children[:, 0], 0.0)
         found[found] = ~(family[:, -1] <= 1 + EXPLOSIVE_DESCENDANTS)
-        return np.asarray(found)
+        return np.resize(found, len(self))
+
+    def _children(self, rows: Host, lags: Host) -> Host:
+        """An event's mean number of children up to the first lag, and from each to the next."""
+        if self.draws:
+            so_far = [[self.draws[k].branching_ratio(lag) for lag in lags.tolist()] for k in rows]
+            with np.errstate(invalid="ignore"):
+                return np.diff(np.reshape(so_far, (len(rows), len(lags))), prepend=0.0)
+        own = replace(self, values={name: a[rows] for name, a in self.values.items()})
+        law = BranchingLaw(*own.laws(0.0, self.model.terms[0]).T[:, :, None])
+        law = law._replace(K=own._mean_productivity()[:, None], end=np.diff(lags, prepend=0.0))
+        with np.errstate(all="ignore"):
+            return np.asarray(mean_children(np, law, law.end - lags, np.zeros(1)))
 
     def _magnitude_rates(self) -> tuple[Host, Host]:
         b = self.values["b"]
@@ -108,19 +166,28 @@ class Parameters:
 
     def _mean_productivity(self) -> Host:
         """As `Model.mean_productivity`, on a grid of magnitudes."""
-        magnitudes, ruptures = self.model.require_magnitudes(), self.model.ruptures
+        magnitudes, terms = self.model.require_magnitudes(), cast(Any, self.model.terms)
         span = min(magnitudes.span, _WIDEST_SPAN)
         step = magnitudes.delta_m or span / _MAGNITUDE_CELLS
-        (rate, large_rate), knee = self._magnitude_rates(), magnitudes.knee
+        slopes, rates = self._magnitude_rates(), [term.stacked_rate(self.values) for term in terms]
         total, mass = np.zeros(len(self)), np.zeros(len(self))
         for m in np.arange(0 if magnitudes.delta_m else step / 2, span - step / 4, step):
-            density = rate if m < knee else large_rate
-            chance = density * np.exp(-rate * min(m, knee) - large_rate * max(m - knee, 0))
-            total += chance * self.values["K"] * np.exp(np.minimum(self.values["delta"] * m, 600))
-            if ruptures and ruptures.includes(np.array(m + magnitudes.mc)):
-                total += chance * self.values["K_r"] * math.exp(min(ruptures.beta * m, 600))
-            mass += chance
+            mass += (chance := magnitudes.chances(m, *slopes))
+            for term, rate in zip(terms, rates, strict=True):
+                if term.triggers(m + magnitudes.mc):
+                    total += chance * rate.K * np.exp(np.minimum(rate.delta * m, 600))
         return total / mass
+
+
+def _allowed(drawn: Host, parameter: Parameter, fit: Fit) -> Host:
+    if parameter.name in fit.priors:
+        parameter = within_support(parameter, fit.priors[parameter.name])
+    return np.asarray(np.clip(drawn, parameter.lower, parameter.upper))
+
+
+def _with_values(model: Model, values: dict[str, float]) -> Model:
+    law = replace(model.require_magnitudes(), b=values["b"], b_large=values.get("b_large"))
+    return replace(model.updated(values), magnitudes=law)
 
 
 def _covariance_factor(fit: Fit) -> tuple[list[str], Host]:

@@ -16,7 +16,9 @@ from retas_gpu.catalog.projection import Projection, wrap_longitude
 from retas_gpu.catalog.region import Region, require_region
 from retas_gpu.errors import require_count, require_number
 from retas_gpu.model.model import Model, require_model
-from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, Setting, checked_seed, domain_of
+from retas_gpu.tasks.conformance import require_conforming
+from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, checked_seed, domain_of
+from retas_gpu.tasks.simulation.offspring import Setting
 from retas_gpu.tasks.simulation.parameters import Parameters
 
 MOST_CATALOGS = 10**7
@@ -34,13 +36,42 @@ def simulate(
     backend: Any = "auto",
     device: Any = None,
 ) -> pd.DataFrame:
-    """`n` catalogs of `days` each, in order of catalog_id and t.
+    """Catalogs from an empty past.
 
-    `parent` is a row label of this frame, or -1 for a main-shock. An empty catalog has no rows,
-    so `attrs` holds `n_catalogs`, with the `seed` and `backend`. Without a region, a fitted model
-    uses its own and any other the whole plane. Past `max_events` in all, `EventLimitError` is
-    raised; nothing is truncated. With short-term incompleteness, `recorded` marks the events that
-    a network would have seen.
+    Parameters
+    ----------
+    model : Model
+        It needs a law of magnitudes.
+    days : float
+        The length of each catalog.
+    n : int
+        How many catalogs.
+    region : Region, optional
+        By default a fitted model uses its own, and any other the whole plane.
+    seed : int or numpy.random.Generator, optional
+        Makes the result repeatable.
+    m_max : float, optional
+        The largest magnitude, in place of the model's.
+    max_events : int
+        Past this many in all, `EventLimitError` is raised; nothing is truncated.
+    backend : str
+        As for `fit`.
+    device : int, optional
+        As for `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        In order of `catalog_id` and `t`, with `x`, `y`, `m`, `generation`, and `parent`: a row
+        label, or -1 for a main-shock. With short-term incompleteness, `recorded` marks what a
+        network would have seen. An empty catalog has no rows, so `attrs` holds `n_catalogs`, with
+        the `seed` and `backend`.
+
+    Examples
+    --------
+    >>> events = rg.simulate(model, days=100.0, n=3, region=region, seed=1)
+    >>> events["catalog_id"].nunique()
+    3
     """
     model = with_m_max(require_model(model), m_max)
     days, n = require_number("days", days, 0), require_count("n", n, most=MOST_CATALOGS)
@@ -53,6 +84,7 @@ def simulate(
         region = require_region(region).in_plane()
     work = n * days / model.renewal.mean / SIMULATED_PER_FITTED_EVENT
     with use_backend(sized(backend, device, work), device) as engine:
+        require_conforming(model, engine, days)
         events = draw_catalogs(engine, model, region, days, range(n), seed, max_events)
     frame = events_frame(events, model)
     frame.attrs = {"n_catalogs": n, "seed": seed, "backend": engine.name}
@@ -70,7 +102,7 @@ def draw_catalogs(
 ) -> Arranged:
     """Catalog k is the same whichever other catalogs are drawn with it."""
     setting = Setting(domain_of(backend, model, region), days, seed)
-    cascade = Cascade(backend, Parameters.of(model), setting, catalogs, max_events)
+    cascade = Cascade(backend, Parameters.of(model)[catalogs], setting, catalogs, max_events)
     return cascade.grow(cascade.main_shocks())
 
 
@@ -95,7 +127,7 @@ def magnitudes_of(events: Arranged, model: Model) -> Host:
 
 def events_frame(events: Arranged, model: Model) -> pd.DataFrame:
     m = magnitudes_of(events, model)
-    if model.spatial is None:
+    if not model.has_places:
         events.x[:] = events.y[:] = np.nan
     columns = {
         "catalog_id": events.catalog,

@@ -136,12 +136,12 @@ __device__ void add_products(const Term<Real>& term, Real m, Real* sums) {
 
 // Writes one target's column of Pairs.sums, whose rows are `pitch` apart.
 template <int SUMS = MOMENTS>
-__device__ inline void write_scores(const double* sums, i64 score_count, const double* scores,
+__device__ inline void write_rows(const double* sums, i64 row_count, const double* coefficients,
                                     double* column, i64 pitch) {
     column[0] = sums[0];
-    for (int score = 0; score < score_count; ++score) {
+    for (int derivative = 0; derivative < row_count; ++derivative) {
         double value = 0;
-        for (int n = 0; n < SUMS; ++n) value += scores[score * SUMS + n] * sums[n];
-        column[(score + 1) * pitch] = value / (sums[0] + TINY);
+        for (int n = 0; n < SUMS; ++n) value += coefficients[derivative * SUMS + n] * sums[n];
+        column[(derivative + 1) * pitch] = value / (sums[0] + TINY);
     }
 }

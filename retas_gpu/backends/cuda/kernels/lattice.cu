@@ -144,22 +144,22 @@ struct GroupedSums : TargetTerms<Real> {
     const auto own = sources;                                                \
     GroupedSums<Real, decltype(own), SUMS> visitor(target, *constants, own); \
     target.walk(visitor);                                                    \
-    write_scores<SUMS>(visitor.sums, score_count, scores, out + order[i], count)
+    write_rows<SUMS>(visitor.sums, row_count, coefficients, out + order[i], count)
 
-KERNEL grouped_sums(LATTICE_PARAMETERS, i64 score_count, const double* scores, double* out) {
+KERNEL grouped_sums(LATTICE_PARAMETERS, i64 row_count, const double* coefficients, double* out) {
     GROUPED_SUMS(double, SLOTS, MOMENTS);
 }
 
-KERNEL grouped_sums_mixed(LATTICE_PARAMETERS, i64 score_count, const double* scores, double* out,
+KERNEL grouped_sums_mixed(LATTICE_PARAMETERS, i64 row_count, const double* coefficients, double* out,
                           const float* copy) {
     GROUPED_SUMS(float, (const Source<float>*)copy, MOMENTS);
 }
 
-KERNEL grouped_products(LATTICE_PARAMETERS, i64 score_count, const double* scores, double* out) {
+KERNEL grouped_products(LATTICE_PARAMETERS, i64 row_count, const double* coefficients, double* out) {
     GROUPED_SUMS(double, SLOTS, SECOND_MOMENTS);
 }
 
-KERNEL grouped_products_mixed(LATTICE_PARAMETERS, i64 score_count, const double* scores,
+KERNEL grouped_products_mixed(LATTICE_PARAMETERS, i64 row_count, const double* coefficients,
                               double* out, const float* copy) {
     GROUPED_SUMS(float, (const Source<float>*)copy, SECOND_MOMENTS);
 }

@@ -124,7 +124,7 @@ struct Terms : TargetTerms<Real> {
 template <class Real>
 struct MomentSums : Terms<Real> {
     double sums[MOMENTS];
-    bool with_scores;
+    bool with_moments;
 
     using Terms<Real>::Terms;
     __device__ double total() const { return sums[0]; }
@@ -134,7 +134,7 @@ struct MomentSums : Terms<Real> {
         Real part[MOMENTS] = {};
         Term<Real> term;
         for (int slot = 0; this->at(slot, term); ++slot) {
-            if (with_scores) add_moments(term, this->tile[slot].m, part);
+            if (with_moments) add_moments(term, this->tile[slot].m, part);
             else part[0] += term.value;
         }
         for (int n = 0; n < MOMENTS; ++n) sums[n] += part[n];
@@ -142,26 +142,26 @@ struct MomentSums : Terms<Real> {
 };
 
 template <class Real>
-__device__ void sum_terms(const Job& job, i64 score_count, double* carried, const double* scores,
+__device__ void sum_terms(const Job& job, i64 row_count, double* carried, const double* coefficients,
                           double* out) {
     __shared__ Source<Real> tile[TILE];
     MomentSums<Real> visitor(job, tile);
-    visitor.with_scores = score_count > 0;
+    visitor.with_moments = row_count > 0;
     for (int n = 0; n < MOMENTS; ++n) visitor.sums[n] = job.resumes() ? carried[job.cell(n)] : 0.0;
     visit_near(job, visitor);
     if (!job.active) return;
     for (int n = 0; n < MOMENTS; ++n) carried[job.cell(n)] = visitor.sums[n];
-    write_scores(visitor.sums, score_count, scores, out + job.row, job.target_count);
+    write_rows(visitor.sums, row_count, coefficients, out + job.row, job.target_count);
 }
 
-KERNEL sums(PAIR_PARAMETERS, i64 score_count, double* carried,
-            const double* scores, double* out) {
-    sum_terms<double>(PAIR_JOB, score_count, carried, scores, out);
+KERNEL sums(PAIR_PARAMETERS, i64 row_count, double* carried,
+            const double* coefficients, double* out) {
+    sum_terms<double>(PAIR_JOB, row_count, carried, coefficients, out);
 }
 
-KERNEL sums_mixed(PAIR_PARAMETERS, i64 score_count, double* carried,
-                  const double* scores, double* out) {
-    sum_terms<float>(PAIR_JOB, score_count, carried, scores, out);
+KERNEL sums_mixed(PAIR_PARAMETERS, i64 row_count, double* carried,
+                  const double* coefficients, double* out) {
+    sum_terms<float>(PAIR_JOB, row_count, carried, coefficients, out);
 }
 
 // Run twice. The first pass finds the sum and its largest term. The second repeats the same

@@ -1,4 +1,4 @@
-"""The p_ij pass cut into stretches that run side by side, for numba and CUDA.
+"""The forward-backward algorithm cut into stretches that run side by side, for numba and CUDA.
 
 The pass forgets where it started after a few main-shocks. So each stretch warms up on the end of
 the one before (backwards: on the start of the one after), from the guess that one event there is
@@ -11,16 +11,16 @@ work arrays. The cuts lie between windows of events, and never depend on the num
 """
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import ChainPass
+from retas_gpu.backends.contracts import Sweeps
+from retas_gpu.backends.fused.forward_backward import FusedForwardBackward
 from retas_gpu.backends.fused.state_blocks import BLOCK_FIELDS, block_count
-from retas_gpu.backends.portable.chain import Chain
 from retas_gpu.backends.space import Space
-from retas_gpu.model.renewal import Renewal
+from retas_gpu.model.gap_laws import FusedRenewal
 
 SEAM_TOLERANCE = 1e-11
 WARM_UPS = (128.0, 512.0, 4096.0)
@@ -30,7 +30,7 @@ PADDING = 16
 _STATES_WORTH_BLOCKS = 200_000
 
 
-class ChainConstants(NamedTuple):
+class GapConstants(NamedTuple):
     log_norm: float
     shape: float
     log_scale: float
@@ -39,11 +39,11 @@ class ChainConstants(NamedTuple):
     cut: float
 
 
-class ChainWork(NamedTuple):
+class SweepArrays(NamedTuple):
     """The arrays of one pass. Two numbers for each A keep its differences exact: on the CPU it is
     high + low, and in CUDA the log of low * 2 ** high."""
 
-    plan: Host  # rows: where each stretch warms up from, begins, and warms up to backwards
+    schedule: Host  # rows: where each stretch warms up from, begins, and warms up to backwards
     t: Array
     odds: Array
     decay: Array
@@ -54,7 +54,7 @@ class ChainWork(NamedTuple):
     first: Array
 
 
-class StretchedChain(Chain):
+class StretchedForwardBackward(FusedForwardBackward):
     WINDOW: ClassVar[int]
     EVENTS_PER_STRETCH: ClassVar[int]
     MOST_STRETCHES: ClassVar[int]
@@ -69,40 +69,46 @@ class StretchedChain(Chain):
         self._edges = np.append(np.arange(0, self.count, self.WINDOW), self.count)
         self._uploaded_edges = space.upload(self._edges, "int64")
         self.stretches_used = 0
+        # By law, the warm-up that last sufficed. A fit tries similar models in a row.
+        self._sufficed: dict[str, float] = {}
 
-    def _run_forward(self, work: ChainWork, constants: ChainConstants) -> tuple[Host, int]:
+    def forget_results(self) -> None:
+        self._sufficed.clear()
+
+    def _run_forward(self, work: SweepArrays, constants: GapConstants) -> tuple[Host, int]:
         """Returns the seams' errors, and the oldest state that is live at the end."""
         raise NotImplementedError
 
     def _run_backward(
-        self, work: ChainWork, constants: ChainConstants, latest: Array, p_main: Array
+        self, work: SweepArrays, constants: GapConstants, latest: Array, p_main: Array
     ) -> tuple[Host, Host]:
         """Returns the seams' errors, and the four `GapMoments`."""
         raise NotImplementedError
 
-    def run(self, odds: Array, law: Renewal, smooth: bool) -> ChainPass:
+    def run(self, odds: Array, law: FusedRenewal, smooth: bool) -> Sweeps:
         evidence = self._evidence(odds, law) if self._is_cut else np.array([math.nan])
         for warm_up in WARM_UPS if np.isfinite(evidence[-1]) else ():
-            if warm_up < self.sufficed.get(law.NAME, 0.0):
+            if warm_up < self._sufficed.get(law.NAME, 0.0):
                 continue
-            if result := self._attempt(self._plan(evidence, warm_up), odds, law, smooth):
-                self.sufficed[law.NAME] = warm_up
+            if result := self._attempt(self._schedule(evidence, warm_up), odds, law, smooth):
+                self._sufficed[law.NAME] = warm_up
                 return result
         whole = np.array([[0, self.count], [0, self.count], [self.count] * 2])
         result = self._attempt(whole, odds, law, smooth)
         assert result is not None  # one stretch has no seam
         return result
 
-    def clock_sums(
-        self, increments: Host, oldest: Host, law: Renewal, times: Host, newest: Host
+    def hazard_sums(
+        self, increments: Host, oldest: Host, law: Any, times: Host, newest: Host
     ) -> Host:
         if (newest - oldest[newest]).sum() < _STATES_WORTH_BLOCKS:
-            return super().clock_sums(increments, oldest, law, times, newest)
-        from retas_gpu.backends.cpu.clock import clock_sums
+            return super().hazard_sums(increments, oldest, law, times, newest)
+        return self._blocked_hazard_sums(increments, oldest, law, times, newest)
 
-        return clock_sums(self.times, increments, oldest, law, self.cut, times, newest)
+    def _blocked_hazard_sums(self, *arguments: Any) -> Host:
+        raise NotImplementedError
 
-    def _evidence(self, odds: Array, law: Renewal) -> Host:
+    def _evidence(self, odds: Array, law: FusedRenewal) -> Host:
         """Before each edge of a window: about the log of the factor by which an old state has lost
         weight. Many unlikely main-shocks count as much as a few sure ones."""
         xp = self.space.xp
@@ -114,7 +120,7 @@ class StretchedChain(Chain):
         so_far = xp.cumulative_sum(gain, include_initial=True)
         return self.space.download(xp.take(so_far, self._uploaded_edges)) / _EVIDENCE_STEPS
 
-    def _plan(self, evidence: Host, warm_up: float) -> Host:
+    def _schedule(self, evidence: Host, warm_up: float) -> Host:
         edges, last = self._edges, len(evidence) - 1
 
         def ahead(values: Host, more: float) -> Host:
@@ -130,11 +136,13 @@ class StretchedChain(Chain):
         warm = np.maximum(np.searchsorted(evidence, evidence[cuts] - warm_up, side="right") - 1, 0)
         return edges[np.array([warm, cuts, top[cuts]])]
 
-    def _attempt(self, plan: Host, odds: Array, law: Renewal, smooth: bool) -> ChainPass | None:
+    def _attempt(
+        self, schedule: Host, odds: Array, law: FusedRenewal, smooth: bool
+    ) -> Sweeps | None:
         space, count = self.space, self.count
-        constants = ChainConstants(*law.form, self.cut)
-        work = ChainWork(
-            plan,
+        constants = GapConstants(*law.form, self.cut)
+        work = SweepArrays(
+            schedule,
             self._padded_t,
             odds,
             self.final_decay(law.form),

@@ -2,27 +2,27 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from scipy import special
 
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.sequence import is_one_sequence
 from retas_gpu.model.model import Model
 
 LEVEL = 0.05
-_OPENING, _OPENING_EXCESS, _LARGE_ABOVE_MC = 0.1, 3.0, 1.5
 _ABSORBED_SHARE, _ABSORBED_EVENTS = 0.05, 3.0
 _LONGEST_C = 30.0
 
 
 @dataclass(frozen=True)
 class ShapeCheck:
-    """The test of shape = 1 again, with the power law and this `background`."""
+    """The test of shape = 1 again, with this `kernel` and `background`."""
 
     shape: float
     lr_statistic: float
     background: str
     # Whether the first fit's own kernel is the worse one by AIC, on that background.
     better_kernel: bool
+    kernel: str = "power law"
 
     @property
     def p_value(self) -> float:
@@ -34,27 +34,14 @@ class ShapeCheck:
         crossed = (shape - 1) * (self.shape - 1) < 0
         if (self.p_value < LEVEL and not crossed) or not (self.better_kernel or moved or crossed):
             return []
+        kernel = 'spatial="power-law", ' * (self.kernel == ShapeCheck.kernel)
         return [
-            f"The evidence for renewal does not survive a better model: with the power law and "
+            f"The evidence for renewal does not survive a better model: with the {self.kernel} and "
             f"the {self.background} background, shape is {self.shape:.2f} (p-value "
             f"{self.p_value:.2g}), not {shape:.2f}. This fit takes distant aftershocks for "
-            "clustered main-shocks: do not report its test of shape = 1, and fit "
-            'spatial="power-law", background="declustered".'
+            f"clustered main-shocks: do not report its test of shape = 1, and fit {kernel}"
+            'background="declustered".'
         ]
-
-
-def is_one_sequence(catalog: Catalog) -> bool:
-    """The largest event is large and comes early, and most of the activity follows close on it."""
-    t, m = catalog.t[catalog.inside], catalog.m[catalog.inside]
-    if not len(t):
-        return False
-    main = float(t[m.argmax()])
-    if m.max() < catalog.mc + _LARGE_ABOVE_MC or main > max(
-        2 * _OPENING * catalog.end, catalog.start
-    ):
-        return False
-    after = (t[t > main] - main) / (catalog.end - main)
-    return len(after) >= 10 and bool(np.mean(after < _OPENING) > _OPENING_EXCESS * _OPENING)
 
 
 def absorbed_aftershocks(model: Model, catalog: Catalog) -> list[str]:
@@ -70,7 +57,7 @@ def absorbed_aftershocks(model: Model, catalog: Catalog) -> list[str]:
 
 
 def time_unit(model: Model, catalog: Catalog) -> list[str]:
-    c = model.triggering.c
+    c = model.params["c"] if model.decay and model.decay.FUSED else 0.0
     if catalog.origin is not None or c < _LONGEST_C or model.branching_ratio(catalog.end) < 0.05:
         return []
     return [

@@ -1,4 +1,4 @@
-// The p_ij pass. portable/chain.py has the recursion, and fused/stretched_chain.py the seams.
+// The forward-backward algorithm. portable/forward_backward.py has the recursion, and fused/stretches.py the seams.
 //
 // Every stretch advances by one window of events in each round. First many blocks weigh the window:
 // they take the gaps' densities among its events, and sum over the states before it. One block then
@@ -15,7 +15,7 @@ constexpr int SMALLEST_BLOCK = 16, NODES = 8;
 constexpr double LEAST_AGE_IN_DURATIONS = 3.0;
 enum BlockField { YOUNGEST, OLDEST, PEAK, WEIGHTS, BLOCK_FIELDS = WEIGHTS + NODES };
 
-struct ChainConstants {
+struct GapConstants {
     double log_norm, shape, log_scale, power, onset, cut;
 };
 
@@ -58,11 +58,11 @@ struct Gap {
 };
 
 struct GapLaw {
-    ChainConstants k;
+    GapConstants k;
     // `tilt` is the rate of the exponential factor, which a block takes into its weights.
     double inverse_scale, tilt;
 
-    __device__ GapLaw(const ChainConstants& k)
+    __device__ GapLaw(const GapConstants& k)
         : k(k), inverse_scale(exp(-k.log_scale)), tilt(k.power == 1 ? inverse_scale : 0) {}
 
     // The backward pass relies on the very same bits as the forward one, so the products that the
@@ -235,26 +235,26 @@ struct Window {
 };
 
 // `totals` keeps each event's sum over its candidates, and `oldest` the oldest of those.
-#define CHAIN_PARAMETERS                                                                           \
+#define SWEEP_PARAMETERS                                                                           \
     i64 count, i64 pitch, i64 block_count, i64 stretches, i64 window,                              \
-        const ChainConstants* constants, double* totals, const i64* plan, const double* t,         \
+        const GapConstants* constants, double* totals, const i64* schedule, const double* t,         \
         const double* odds, const double* decay, double* high, double* low, double* blocks,        \
         double* steps, i64* oldest
-#define CHAIN \
-    Chain{count, pitch, block_count, stretches, window, *constants, plan, t, high, low, blocks, (Wide*)totals}
+#define SWEEP \
+    Sweep{count, pitch, block_count, stretches, window, *constants, schedule, t, high, low, blocks, (Wide*)totals}
 
-struct Chain {
+struct Sweep {
     i64 count, pitch, block_count, stretches, window;
     GapLaw law;
-    const i64* plan;
+    const i64* schedule;
     const double* t;
     double *high, *low, *blocks;
     Wide* totals;
 
-    __device__ i64 warm(i64 stretch) const { return plan[stretch]; }
-    __device__ i64 begin(i64 stretch) const { return plan[stretches + 1 + stretch]; }
+    __device__ i64 warm(i64 stretch) const { return schedule[stretch]; }
+    __device__ i64 begin(i64 stretch) const { return schedule[stretches + 1 + stretch]; }
     __device__ i64 stop(i64 stretch) const { return begin(stretch + 1); }
-    __device__ i64 top(i64 stretch) const { return plan[2 * (stretches + 1) + stretch + 1]; }
+    __device__ i64 top(i64 stretch) const { return schedule[2 * (stretches + 1) + stretch + 1]; }
 
     __device__ States side(i64 stretch) const {
         const i64 row = stretch & 1;
@@ -312,20 +312,20 @@ __device__ inline int backward_entry(int later, int earlier) { return later * (l
 
 // `order` lists the stretches, longest first, so those of a round come first. Each has its place in
 // `table` and in `older`, the sums over the states before the window, by slice.
-KERNEL weigh_forward(CHAIN_PARAMETERS, const i64* order, const i64* lives, double* table,
+KERNEL weigh_forward(SWEEP_PARAMETERS, const i64* order, const i64* lives, double* table,
                      double* older, i64 round) {
-    const Chain chain = CHAIN;
+    const Sweep sweep = SWEEP;
     const i64 place = blockIdx.x / BLOCKS_PER_WINDOW;
     const int slice = blockIdx.x % SLICES;
     const int row = blockIdx.x % BLOCKS_PER_WINDOW / SLICES * TILE + threadIdx.x;
-    const Window own = chain.forwards(order[place], round);
+    const Window own = sweep.forwards(order[place], round);
     if (row >= own.length()) return;
-    const States states = chain.side(own.stretch);
+    const States states = sweep.side(own.stretch);
     const i64 i = own.start + row;
-    Wide* densities = (Wide*)table + place * chain.pairs_in_window();
+    Wide* densities = (Wide*)table + place * sweep.pairs_in_window();
     for (int column = slice; column < row; column += SLICES)
         densities[forward_entry(window, row, column)] =
-            Wide::of_log(chain.law.at(t[i] - t[own.start + column]).log_density);
+            Wide::of_log(sweep.law.at(t[i] - t[own.start + column]).log_density);
     Wide sum;
     states.groups(lives[own.stretch], own.start, own.stop, [&](int number, const Group& group) {
         for (int lane = 0; lane < NODES && number % SLICES == slice && group.has(lane); ++lane) {
@@ -337,7 +337,7 @@ KERNEL weigh_forward(CHAIN_PARAMETERS, const i64* order, const i64* lives, doubl
     ((Wide*)older)[(place * SLICES + slice) * window + row] = sum;
 }
 
-// The oldest state that stays live after event i, by the rules of portable/chain.py.
+// The oldest state that stays live after event i, by the rules of fused/forward_backward.py.
 __device__ i64 still_live(const States& states, const double* odds, const double* decay, i64 live,
                           i64 window_start, i64 i) {
     const GapLaw& law = states.law;
@@ -357,14 +357,14 @@ __device__ i64 still_live(const States& states, const double* odds, const double
     return (i64)-across_block<true>(-(double)min(j, i));
 }
 
-KERNEL solve_forward(CHAIN_PARAMETERS, const i64* order, i64* lives, const double* table,
+KERNEL solve_forward(SWEEP_PARAMETERS, const i64* order, i64* lives, const double* table,
                      const double* older, i64 round) {
     __shared__ double mantissas[LONGEST_WINDOW], exponents[LONGEST_WINDOW];
-    const Chain chain = CHAIN;
-    const Window own = chain.forwards(order[blockIdx.x], round);
-    const States states = chain.side(own.stretch);
-    const i64 warm = chain.warm(own.stretch), live = lives[own.stretch];
-    const Wide* densities = (const Wide*)table + blockIdx.x * chain.pairs_in_window();
+    const Sweep sweep = SWEEP;
+    const Window own = sweep.forwards(order[blockIdx.x], round);
+    const States states = sweep.side(own.stretch);
+    const i64 warm = sweep.warm(own.stretch), live = lives[own.stretch];
+    const Wide* densities = (const Wide*)table + blockIdx.x * sweep.pairs_in_window();
     const auto solved = [&](int row) { return Wide{mantissas[row], exponents[row]}; };
     for (int tile = 0; tile < own.length(); tile += TILE) {
         const int row = tile + threadIdx.x;
@@ -373,7 +373,7 @@ KERNEL solve_forward(CHAIN_PARAMETERS, const i64* order, i64* lives, const doubl
         Wide sum;
         for (int slice = 0; slice < SLICES && present; ++slice)
             sum = sum + ((const Wide*)older)[(blockIdx.x * SLICES + slice) * window + row];
-        const Wide boost = Wide::of_log(present ? odds[i] + chain.law.k.log_norm : 0.0);
+        const Wide boost = Wide::of_log(present ? odds[i] + sweep.law.k.log_norm : 0.0);
         for (int column = 0; column < min(tile + TILE, own.length()); ++column) {
             const bool feeds = present && column < row;
             const Wide density = feeds ? densities[forward_entry(window, row, column)] : Wide{};
@@ -386,9 +386,9 @@ KERNEL solve_forward(CHAIN_PARAMETERS, const i64* order, i64* lives, const doubl
         }
         if (!present) continue;
         states.mantissas[i] = mantissas[row], states.exponents[i] = exponents[row];
-        if (i < chain.begin(own.stretch)) continue;
-        chain.totals[i] = sum, oldest[i] = live;
-        steps[i] = i ? sum.log_over(row ? solved(row - 1) : states.weight(i - 1)) + chain.law.k.log_norm : 0.0;
+        if (i < sweep.begin(own.stretch)) continue;
+        sweep.totals[i] = sum, oldest[i] = live;
+        steps[i] = i ? sum.log_over(row ? solved(row - 1) : states.weight(i - 1)) + sweep.law.k.log_norm : 0.0;
     }
     __syncthreads();  // the window's weights are in
     const i64 next_live = still_live(states, odds, decay, live, own.start, own.stop - 1);
@@ -402,11 +402,11 @@ KERNEL solve_forward(CHAIN_PARAMETERS, const i64* order, i64* lives, const doubl
 }
 
 // A block per stretch. Its row of `report` gets the seam's error and the stretch's last live state.
-KERNEL forward_seams(CHAIN_PARAMETERS, const i64* lives, double* report) {
-    const Chain chain = CHAIN;
-    const i64 stretch = blockIdx.x, begin = chain.begin(stretch), warm = chain.warm(stretch);
+KERNEL forward_seams(SWEEP_PARAMETERS, const i64* lives, double* report) {
+    const Sweep sweep = SWEEP;
+    const i64 stretch = blockIdx.x, begin = sweep.begin(stretch), warm = sweep.warm(stretch);
     const i64 live = stretch ? min(oldest[begin], lives[stretch - 1]) : 0;
-    const States own = chain.side(stretch), other = chain.side(stretch + 1);
+    const States own = sweep.side(stretch), other = sweep.side(stretch + 1);
     double error = live <= warm && warm > 0 ? HUGE_NUMBER : 0;
     for (i64 j = live + threadIdx.x; j < begin && error < HUGE_NUMBER; j += TILE)
         error = fmax(error, fabs(own.difference(j, begin - 1) - other.difference(j, begin - 1)));
@@ -417,22 +417,22 @@ KERNEL forward_seams(CHAIN_PARAMETERS, const i64* lives, double* report) {
 // Hands the probability of the last round's events to the candidates before their window, and puts
 // in `table` the chances that one event of this round's window follows another.
 // `shares` holds the probabilities that states have so far, and `collected` those of nodes.
-KERNEL weigh_backward(CHAIN_PARAMETERS, const i64* order, double* table, double* shares,
+KERNEL weigh_backward(SWEEP_PARAMETERS, const i64* order, double* table, double* shares,
                       double* collected, i64 round) {
     __shared__ double parts[2][TILE];
-    const Chain chain = CHAIN;
+    const Sweep sweep = SWEEP;
     const i64 place = blockIdx.x / BLOCKS_PER_WINDOW, stretch = order[place];
     const int block = blockIdx.x % BLOCKS_PER_WINDOW, lane = threadIdx.x % NODES;
     shares += (stretch & 1) * pitch, collected += (stretch & 1) * block_count * NODES;
     Gap gap;
     if (round > 0) {
-        const Window last = chain.backwards(stretch, round - 1);
-        const States states = chain.side(last);
+        const Window last = sweep.backwards(stretch, round - 1);
+        const States states = sweep.side(last);
         states.groups(oldest[last.start], last.start, last.stop, [&](int number, const Group& group) {
-            if (number % BLOCKS_PER_WINDOW != block || group.stop <= chain.begin(stretch)) return;
+            if (number % BLOCKS_PER_WINDOW != block || group.stop <= sweep.begin(stretch)) return;
             double passed = 0, *turn = parts[number / BLOCKS_PER_WINDOW % 2];
             for (i64 i = last.start + threadIdx.x / NODES; i < last.stop && group.has(lane); i += TILE / NODES)
-                passed += shares[i] * states.term(states.candidate(group, lane), i, gap).over(chain.totals[i]);
+                passed += shares[i] * states.term(states.candidate(group, lane), i, gap).over(sweep.totals[i]);
             turn[threadIdx.x] = passed;
             __syncthreads();  // every part of each candidate's probability is in
             if (threadIdx.x >= NODES || !group.has(lane)) return;
@@ -441,31 +441,31 @@ KERNEL weigh_backward(CHAIN_PARAMETERS, const i64* order, double* table, double*
             else collected[block_number(group.stop, group.stop - group.start) * NODES + lane] += passed;
         });
     }
-    const Window own = chain.backwards(stretch, round);
-    const States states = chain.side(own);
+    const Window own = sweep.backwards(stretch, round);
+    const States states = sweep.side(own);
     const int column = block / SLICES * TILE + threadIdx.x;
-    double* chances = table + place * chain.pairs_in_window();
+    double* chances = table + place * sweep.pairs_in_window();
     for (int row = column + 1 + block % SLICES; row < own.length(); row += SLICES)
         chances[backward_entry(row, column)] =
-            states.term({own.start + column}, own.start + row, gap).over(chain.totals[own.start + row]);
+            states.term({own.start + column}, own.start + row, gap).over(sweep.totals[own.start + row]);
 }
 
 // `shares` and `collected` start as zeros.
-KERNEL solve_backward(CHAIN_PARAMETERS, const i64* order, const double* table, double* shares,
+KERNEL solve_backward(SWEEP_PARAMETERS, const i64* order, const double* table, double* shares,
                       double* collected, double* p_main, i64 latest_count, const double* latest,
                       i64 round) {
     __shared__ double solved[LONGEST_WINDOW];
-    const Chain chain = CHAIN;
-    const i64 stretch = order[blockIdx.x], top = chain.top(stretch);
-    const Window own = chain.backwards(stretch, round);
-    const States states = chain.side(own);
-    const double* chances = table + blockIdx.x * chain.pairs_in_window();
+    const Sweep sweep = SWEEP;
+    const i64 stretch = order[blockIdx.x], top = sweep.top(stretch);
+    const Window own = sweep.backwards(stretch, round);
+    const States states = sweep.side(own);
+    const double* chances = table + blockIdx.x * sweep.pairs_in_window();
     shares += (stretch & 1) * pitch, collected += (stretch & 1) * block_count * NODES;
     i64 size = SMALLEST_BLOCK / 2;
     while (own.stop / (2 * size) > own.start / (2 * size)) size *= 2;
     for (; size >= SMALLEST_BLOCK; size /= 2) {
         const i64 end = (own.start / size + 1 + threadIdx.x) * size;
-        if (end <= own.stop) states.share_out(end, size, chain.begin(stretch), collected, shares);
+        if (end <= own.stop) states.share_out(end, size, sweep.begin(stretch), collected, shares);
         __syncthreads();  // the parts of this size's blocks have their shares
     }
     for (int tile = (own.length() - 1) / TILE * TILE; tile >= 0; tile -= TILE) {
@@ -482,14 +482,14 @@ KERNEL solve_backward(CHAIN_PARAMETERS, const i64* order, const double* table, d
         }
         if (!present) continue;
         shares[j] = probability;
-        if (j < chain.stop(stretch)) p_main[j] = probability;
+        if (j < sweep.stop(stretch)) p_main[j] = probability;
     }
 }
 
 // A block per stretch.
-KERNEL backward_seams(CHAIN_PARAMETERS, const double* shares, const double* p_main, double* errors) {
-    const Chain chain = CHAIN;
-    const i64 stretch = blockIdx.x, stop = chain.stop(stretch), top = chain.top(stretch);
+KERNEL backward_seams(SWEEP_PARAMETERS, const double* shares, const double* p_main, double* errors) {
+    const Sweep sweep = SWEEP;
+    const i64 stretch = blockIdx.x, stop = sweep.stop(stretch), top = sweep.top(stretch);
     double error = top < count && oldest[top - 1] < stop ? HUGE_NUMBER : 0;
     for (i64 i = stop + threadIdx.x; i < top; i += TILE)
         if (oldest[i] < stop) error += fabs(shares[(stretch & 1) * pitch + i] - p_main[i]);
@@ -498,18 +498,18 @@ KERNEL backward_seams(CHAIN_PARAMETERS, const double* shares, const double* p_ma
 }
 
 // A thread per event writes its part of the four rows of GapMoments.
-KERNEL gap_moments(i64 first, i64 last, CHAIN_PARAMETERS, const double* p_main, double* moments) {
+KERNEL gap_moments(i64 first, i64 last, SWEEP_PARAMETERS, const double* p_main, double* moments) {
     const i64 i = item_index(first);
     if (i >= last) return;
-    const Chain chain = CHAIN;
-    const Window own = chain.window_at(chain.stretch_of(i), i);
-    const States states = chain.side(own.stretch);
+    const Sweep sweep = SWEEP;
+    const Window own = sweep.window_at(sweep.stretch_of(i), i);
+    const States states = sweep.side(own.stretch);
     double sums[4] = {};
     const auto add = [&](const Candidate& from) {
         Gap gap;
-        const double share = states.term(from, i, gap).over(chain.totals[i]) * from.factor;
+        const double share = states.term(from, i, gap).over(sweep.totals[i]) * from.factor;
         sums[0] += share, sums[1] += share * gap.log_gap, sums[2] += share * gap.decay;
-        sums[3] += chain.law.k.onset > 0 ? share / gap.decay : share * gap.decay * gap.log_gap;
+        sums[3] += sweep.law.k.onset > 0 ? share / gap.decay : share * gap.decay * gap.log_gap;
     };
     for (i64 j = own.start; j < i; ++j) add({j});
     states.groups(oldest[i], own.start, own.stop, [&](int, const Group& group) {

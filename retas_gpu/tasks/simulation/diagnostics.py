@@ -5,7 +5,7 @@ import numpy as np
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.quality import ended_long_before
 from retas_gpu.model.ruptures import GENERIC_K_R
-from retas_gpu.tasks.fitting.doubts import absorbed_aftershocks
+from retas_gpu.tasks.fitting.diagnostics import absorbed_aftershocks
 from retas_gpu.tasks.simulation.cascade import runaway_reason
 from retas_gpu.tasks.simulation.forecast_result import RECENT_DAYS, Forecast
 
@@ -52,19 +52,19 @@ def _after_large_event(forecast: Forecast) -> list[str]:
     """A usual rupture of a recent event would be a large part of the forecast, and the model
     gives that event far fewer aftershocks than its size calls for."""
     model, catalog = forecast.model, forecast.catalog
-    omori, rate = model.triggering, model.require_magnitudes().rate
+    decay, rate = model.decay, model.require_magnitudes().rate
     ages, excess = catalog.end - catalog.t, catalog.m - catalog.mc
     recent = np.flatnonzero((ages <= RECENT_DAYS) & (excess >= _LARGE_ABOVE_MC))
-    if model.ruptures or not recent.size:
+    if len(model.terms) > 1 or not (decay and recent.size):
         return []
     ages, excess = ages[recent], excess[recent]
     usual = GENERIC_K_R * np.exp(rate * excess) * np.log1p(forecast.days / (ages + 0.01))
-    own = omori.K * np.exp(omori.delta * excess) * omori.integral(np, ages, forecast.days)
+    own = model.terms[0].integral(np, ages, np.full(len(ages), forecast.days), excess)
     k = int(np.argmax(usual))
-    if omori.delta >= rate or usual[k] < max(_SHORTFALL * own[k], np.median(forecast.counts) / 4):
+    if decay.delta >= rate or usual[k] < max(_SHORTFALL * own[k], np.median(forecast.counts) / 4):
         return []
     return [
         f"The forecast starts {ages[k]:.3g} days after an M {catalog.m[recent[k]]:.1f}, and this "
-        f"model's delta ({omori.delta:.2f}, against b ln 10 = {rate:.2f}) is too low for that: it "
+        f"model's delta ({decay.delta:.2f}, against b ln 10 = {rate:.2f}) is too low for that: it "
         'gives large events too few aftershocks. Fit with preset="forecast" (--preset forecast).'
     ]

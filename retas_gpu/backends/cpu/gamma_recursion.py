@@ -1,4 +1,4 @@
-"""The p_ij pass of a gamma law, at a cost per event that does not grow with the live states.
+"""The forward-backward algorithm of a gamma law, at the same cost for any number of live states.
 
 The density is exp(-gap) gap ** (shape - 1), in units of the scale. The first factor goes into the
 states' weights, where it cancels. The second is the gap times gap ** -(2 - shape), a mixture of
@@ -11,38 +11,38 @@ from functools import cached_property
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import ChainPass
+from retas_gpu.backends.contracts import Sweeps
 from retas_gpu.backends.cpu import gamma_kernels
 from retas_gpu.backends.cpu.block_kernels import States
 from retas_gpu.backends.cpu.gamma_kernels import LOG_GAP, RECORD_ROWS, Recursion
 from retas_gpu.backends.cpu.lanes import LONG, WIDTH
-from retas_gpu.backends.fused.stretched_chain import ChainConstants
+from retas_gpu.backends.fused.forward_backward import FusedForwardBackward
+from retas_gpu.backends.fused.stretches import GapConstants
 from retas_gpu.backends.fused.time_sums import power_mixture
-from retas_gpu.backends.portable.chain import Chain
 from retas_gpu.backends.space import aligned_empty
-from retas_gpu.model.renewal import Renewal
+from retas_gpu.model.gap_laws import FusedRenewal
 
 _LARGEST_SHAPE = 1.9
 # The number of rates grows with the log of the longest gap over the shortest.
 _WIDEST_RANGE = 1e20
 
 
-class GammaChain(Chain):
-    def serves(self, law: Renewal) -> bool:
+class GammaForwardBackward(FusedForwardBackward):
+    def serves(self, law: FusedRenewal) -> bool:
         form = law.form
         is_gamma = form.power == 1 and not form.onset and form.shape <= _LARGEST_SHAPE
         if not is_gamma or self.cut == math.inf or self.count < 2:
             return False
         return bool(self.times[-1] - self.times[0] < _WIDEST_RANGE * self._shortest_gap)
 
-    def run(self, odds: Array, law: Renewal, smooth: bool) -> ChainPass:
-        count, constants = self.count, ChainConstants(*law.form, self.cut)
+    def run(self, odds: Array, law: FusedRenewal, smooth: bool) -> Sweeps:
+        count, constants = self.count, GapConstants(*law.form, self.cut)
         mixture = self._mixture(law)
         own = Recursion(mixture, aligned_empty(mixture.shape), np.empty((RECORD_ROWS, count)))
         steps, first = np.empty(count), np.empty(count, np.int64)
         own.sums[:] = 0.0
-        gamma_kernels.forward(own, constants, self.t, odds, steps)
-        states = States(self.t, np.empty(count), np.empty(count), np.empty((0, 0)))
+        gamma_kernels.forward(own, constants, self.times, odds, steps)
+        states = States(self.times, np.empty(count), np.empty(count), np.empty((0, 0)))
         decay = self.final_decay(law.form)
         live = gamma_kernels.oldest_live(states, constants, decay, odds, steps, first)
         result = self._closed(steps, first, odds, live, law)
@@ -50,7 +50,7 @@ class GammaChain(Chain):
             return result
         p_main = np.concatenate([np.zeros(live), result.latest])
         own.sums[:] = 0.0
-        gamma_kernels.backward(own, constants, self.t, p_main)
+        gamma_kernels.backward(own, constants, self.times, p_main)
         means = own.record[LOG_GAP:, 1:]
         moments = np.append(p_main[1:].sum(), (means * p_main[1:]).sum(axis=1))
         return self._smoothed(result, p_main, moments, law)
@@ -59,7 +59,7 @@ class GammaChain(Chain):
     def _shortest_gap(self) -> float:
         return float(np.diff(self.times).min())
 
-    def _mixture(self, law: Renewal) -> Host:
+    def _mixture(self, law: FusedRenewal) -> Host:
         scale, span = math.exp(law.form.log_scale), float(self.times[-1] - self.times[0])
         table = power_mixture(
             2 - law.form.shape, self._shortest_gap / scale, span / scale, LONG * WIDTH

@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import retas_gpu as rg
-from retas_gpu.tasks.fitting import fitter
-from retas_gpu.tasks.fitting.doubts import ShapeCheck
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
 from tests.support import samples
 from tests.support.samples import MODEL, simulated
 
@@ -66,13 +66,18 @@ def test_true_renewal_survives():
         rg.shape_test(rg.fit(fit.catalog, "exponential"))
 
 
-def test_the_second_fit_waits_until_it_is_needed(monkeypatch):
-    fit = rg.fit(simulated(days=200))
-    copy = pickle.loads(pickle.dumps(fit))
-    monkeypatch.setattr(fitter, "Fitter", None)
-    assert fit.derived["lr_p_value"] < 0.05
-    monkeypatch.undo()
-    assert copy.shape_check == fit.shape_check is not None
+def test_the_second_fit_runs_inside_fit_or_not_at_all(monkeypatch, tmp_path):
+    catalog = simulated(days=200)
+    checked, unchecked = (rg.fit(catalog, shape_check=wanted) for wanted in (True, False))
+    assert checked.derived["lr_p_value"] < 0.05
+    assert checked.evaluations > unchecked.evaluations
+    assert checked.params == unchecked.params
+    monkeypatch.setattr(Likelihood, "__init__", None)
+    for fit in (checked, unchecked):
+        fit.save(tmp_path / "fit.retas")
+        assert ("the same with the power law" in str(fit)) == (fit is checked)
+        assert pickle.loads(pickle.dumps(fit)).warnings == fit.warnings
+    assert unchecked.shape_check is None
 
 
 def test_brownian_passage_times_are_recovered(fused):

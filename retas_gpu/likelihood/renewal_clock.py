@@ -1,4 +1,4 @@
-"""What the forward pass says about the renewal clock: who is the latest main-shock, and when.
+"""What the forward sweep says about the renewal clock: who is the latest main-shock, and when.
 
 This works on the host, since it needs survival functions.
 """
@@ -10,21 +10,21 @@ import numpy as np
 from scipy.special import logsumexp
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.portable.chain import live_bands, relative_weights
+from retas_gpu.backends.portable.forward_backward import live_bands, relative_weights
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.model import Model
-from retas_gpu.model.renewal import Exponential
+from retas_gpu.model.renewal import floored
 
 
-class Clock:
+class RenewalClock:
     """States are the origin (0) and the events on the clock (1, 2, ...). All times are those of
-    `Likelihood.clock_time`."""
+    `Detection.clock`."""
 
     def __init__(self, likelihood: Likelihood, model: Model, phi: Array) -> None:
-        result, odds = likelihood.run_chain(model, phi, smooth=False)
+        result, odds = likelihood.sweeps(model, phi, smooth=False)
         download = likelihood.space.download
         self.law, self.t = model.renewal, likelihood.state_times
-        self.latest, self._chain = result.latest, likelihood.chain
+        self.latest, self._forward_backward = result.latest, likelihood.forward_backward(model)
         self._steps = download(result.steps)
         self._increments = self._steps + download(odds)
         # The oldest state still live once state i is the newest.
@@ -32,16 +32,16 @@ class Clock:
 
     def hazard(self, times: Host) -> Host:
         """The main-shock rate at times after the origin, averaged over the latest main-shock."""
-        if isinstance(self.law, Exponential):
-            return np.full(len(times), 1 / self.law.scale)
+        if self.law.memoryless:
+            return np.full(len(times), 1 / self.law.params["scale"])
         ending, waiting = self._sums(times, np.searchsorted(self.t, times) - 1)
         return np.asarray(np.exp(ending - waiting))
 
     @cached_property
     def at_events(self) -> tuple[Host, Host]:
         """Per event: `hazard`, and the log chance of no main-shock since the event before."""
-        if isinstance(self.law, Exponential):
-            return self.hazard(self.t[1:]), -np.diff(self.t) / self.law.scale
+        if self.law.memoryless:
+            return self.hazard(self.t[1:]), -np.diff(self.t) / self.law.params["scale"]
         waiting = self._sums(self.t[1:], np.arange(len(self.t) - 1))[1]
         # Just after an event, the weight is that of the older states plus the event's own.
         before = np.append(0.0, np.logaddexp(waiting - self._increments[1:], 0.0)[:-1])
@@ -52,7 +52,7 @@ class Clock:
         for rows, states, weights in live_bands(
             self._increments, self._oldest, np.arange(len(self.t))
         ):
-            terms = weights + self.law.log_survival(self.t[rows, None] - self.t[states])
+            terms = weights + floored(self.law.log_survival, self.t[rows, None] - self.t[states])
             p = np.exp(terms - logsumexp(terms, axis=1, keepdims=True))
             row, column = np.nonzero(p)
             yield rows[row] + 1, states[row, column], p[row, column]
@@ -66,12 +66,14 @@ class Clock:
             labels[here, i] = True
             oldest = self._oldest[i - 1]
             terms = relative_weights(self._increments[oldest + 1 : i])
-            terms += self.law.log_density(self.t[i] - self.t[oldest:i])
+            terms += floored(self.law.log_density, self.t[i] - self.t[oldest:i])
             current[here] = oldest + _draw(rng, np.exp(terms - terms.max()), len(here))
         return labels
 
     def _sums(self, times: Host, newest: Host) -> Host:
-        return self._chain.clock_sums(self._increments, self._oldest, self.law, times, newest)
+        return self._forward_backward.hazard_sums(
+            self._increments, self._oldest, self.law, times, newest
+        )
 
 
 def _draw(rng: np.random.Generator, weights: Host, count: int) -> Host:

@@ -1,4 +1,4 @@
-"""The p_ij pass of one stretch, vectorised over the live states. See `stretched_chain`."""
+"""The two sweeps of one stretch, vectorised over the live states. See `stretches`."""
 
 import math
 
@@ -18,14 +18,14 @@ from retas_gpu.backends.cpu.block_kernels import (
 from retas_gpu.backends.cpu.lane_math import exp, log
 from retas_gpu.backends.cpu.lanes import WIDTH, any_lane, lane_sum, load, store, zeros_like
 from retas_gpu.backends.cpu.runtime import inlined, kernel
+from retas_gpu.backends.fused.forward_backward import RIPE
 from retas_gpu.backends.fused.state_blocks import SMALLEST_BLOCK
-from retas_gpu.backends.fused.stretched_chain import ChainConstants, ChainWork
-from retas_gpu.backends.portable.chain import RIPE
-from retas_gpu.model.renewal import LARGEST_EXPONENT
+from retas_gpu.backends.fused.stretches import GapConstants, SweepArrays
+from retas_gpu.model.gap_laws import LARGEST_EXPONENT
 
 
 @inlined
-def _side(work: ChainWork, side: int) -> States:
+def _side(work: SweepArrays, side: int) -> States:
     return States(work.t, work.high[side], work.low[side], work.blocks[side])
 
 
@@ -35,7 +35,7 @@ def lasting_lead(decay: Host, states: States, a: int, b: int) -> float:
 
 
 @inlined
-def term(states: States, k: ChainConstants, j: int, i: int) -> float:
+def term(states: States, k: GapConstants, j: int, i: int) -> float:
     gap = max((states.t[i] - states.t[j]) * exp(-k.log_scale), 1e-300)
     decay = gap if k.power == 1 else exp(min(log(gap) * k.power, LARGEST_EXPONENT))
     return float(difference(states, j, i - 1) + (log(gap) * (k.shape - 1) - decay))
@@ -54,9 +54,13 @@ def _total(scratch: Host, length: int, top: float) -> float:
 
 @kernel
 def forward(
-    stretch: int, work: ChainWork, k: ChainConstants, scratch: Host, origins: Host, report: Host
+    stretch: int, work: SweepArrays, k: GapConstants, scratch: Host, origins: Host, report: Host
 ) -> None:
-    warm, begin, stop = work.plan[0, stretch], work.plan[1, stretch], work.plan[1, stretch + 1]
+    warm, begin, stop = (
+        work.schedule[0, stretch],
+        work.schedule[1, stretch],
+        work.schedule[1, stretch + 1],
+    )
     states = _side(work, stretch % 2)
     live = leader = ripe = warm
     ripe_age, cut = k.onset * exp(k.log_scale) / RIPE, k.cut + RIPE * (k.onset > 0)
@@ -83,14 +87,14 @@ def forward(
 
 
 @kernel
-def forward_seam(stretch: int, work: ChainWork, report: Host) -> None:
+def forward_seam(stretch: int, work: SweepArrays, report: Host) -> None:
     begin, own, other = (
-        work.plan[1, stretch],
+        work.schedule[1, stretch],
         _side(work, stretch % 2),
         _side(work, 1 - stretch % 2),
     )
     live = min(work.first[begin], int(report[stretch - 1, 1]))
-    warm = max(work.plan[0, stretch], work.plan[0, stretch - 1])
+    warm = max(work.schedule[0, stretch], work.schedule[0, stretch - 1])
     if live <= warm and warm > 0:
         report[stretch, 0] = math.inf
         return
@@ -102,8 +106,8 @@ def forward_seam(stretch: int, work: ChainWork, report: Host) -> None:
 @kernel
 def backward(
     stretch: int,
-    work: ChainWork,
-    k: ChainConstants,
+    work: SweepArrays,
+    k: GapConstants,
     scratch: Host,
     origins: Host,
     latest: Host,
@@ -115,7 +119,11 @@ def backward(
     """`shares` and `collected` are this stretch's own, and start as zeros. State j has item
     j - begin + WIDTH of the one, and block b has row b - begin // SMALLEST_BLOCK of the other;
     what falls on earlier states is of no use."""
-    begin, stop, top = work.plan[1, stretch], work.plan[1, stretch + 1], work.plan[2, stretch + 1]
+    begin, stop, top = (
+        work.schedule[1, stretch],
+        work.schedule[1, stretch + 1],
+        work.schedule[2, stretch + 1],
+    )
     count, zero, shift = len(p_main), zeros_like(0.0), WIDTH - begin
     first_block = begin // SMALLEST_BLOCK
     for j in range(max(begin, count - len(latest)), top if top == count else 0):
@@ -159,8 +167,14 @@ def backward(
 
 
 @kernel
-def backward_seam(stretch: int, work: ChainWork, shares: Host, p_main: Host, report: Host) -> None:
-    begin, stop, top = work.plan[1, stretch], work.plan[1, stretch + 1], work.plan[2, stretch + 1]
+def backward_seam(
+    stretch: int, work: SweepArrays, shares: Host, p_main: Host, report: Host
+) -> None:
+    begin, stop, top = (
+        work.schedule[1, stretch],
+        work.schedule[1, stretch + 1],
+        work.schedule[2, stretch + 1],
+    )
     if top < len(p_main) and work.first[top - 1] < stop:
         report[stretch, 0] = math.inf
     for i in range(stop, top):
@@ -169,7 +183,7 @@ def backward_seam(stretch: int, work: ChainWork, shares: Host, p_main: Host, rep
 
 
 @kernel
-def replay(states: States, k: ChainConstants, increments: Host, oldest: Host) -> None:
+def replay(states: States, k: GapConstants, increments: Host, oldest: Host) -> None:
     """The weights and blocks of a forward pass that has been run, in one piece."""
     states.high[0] = states.low[0] = 0.0
     for i in range(1, len(increments)):
@@ -178,11 +192,11 @@ def replay(states: States, k: ChainConstants, increments: Host, oldest: Host) ->
 
 
 @kernel
-def clock_sums(
+def hazard_sums(
     first: int,
     last: int,
     states: States,
-    k: ChainConstants,
+    k: GapConstants,
     table: Host,
     knots: tuple[float, float],
     times: Host,
@@ -192,9 +206,9 @@ def clock_sums(
     origins: Host,
     out: Host,
 ) -> None:
-    """As `Chain.clock_sums`. `table` holds the cubics of log(R / h) in l, from `knots[0]` on in
-    steps of `knots[1]`."""
-    without_onset = ChainConstants(k.log_norm, k.shape, k.log_scale, k.power, 0.0, k.cut)
+    """As `ForwardBackward.hazard_sums`. `table` holds the cubics of log(R / h) in l, from
+    `knots[0]` on in steps of `knots[1]`."""
+    without_onset = GapConstants(k.log_norm, k.shape, k.log_scale, k.power, 0.0, k.cut)
     for i in range(first, last):
         stop = newest[i] + 1
         length, top = weigh(states, k, times[i], stop, oldest[stop - 1], scratch, origins)

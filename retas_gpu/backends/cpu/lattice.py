@@ -1,46 +1,32 @@
 """Sources grouped into cells of space and time, each with eight proxies that stand in for it.
 
 A cell is a node of a tree over place and kernel width, crossed with a dyadic block of the sources'
-order in time. It can therefore be split either way. The lattice is built on the host.
+order in time. It can therefore be split either way. CUDA's lattice is built here too.
 """
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from retas_gpu.arrays import Array
 from retas_gpu.backends.contracts import PairKernel, Points
+from retas_gpu.backends.cpu import lattice_kernels, proxy_kernels
+from retas_gpu.backends.cpu.runtime import run_all, run_ranges
 from retas_gpu.backends.fused import cells
-from retas_gpu.backends.fused.constants import PairConstants, kernel_constants
+from retas_gpu.backends.fused.constants import kernel_constants
+from retas_gpu.backends.fused.grouped_pairs import LOG_MASS_RANGE, Groups, magnitude_slope
 from retas_gpu.backends.space import Space, aligned_empty
 from retas_gpu.model.profile import POWER_LAW, Profile
+from retas_gpu.workspace import Same, Workspace
 
 _MOST_SLOTS_PER_SOURCE = 16
 _CELLS_PER_TASK = 512
 # The tree is built again when the kernel's size or aspect has changed by this factor.
 _RESHAPED = 10.0
-_LOG_MASS_RANGE = 650.0
-
-
-class Groups(NamedTuple):
-    """The lattice for one kernel, on the device. `rule` holds that kernel's numbers."""
-
-    root: int
-    sources: int
-    first_proxy: int
-    rule: PairConstants
-    slots: Array
-    members: Array
-    links: Array
-    cells: Array
 
 
 class Lattice:
     def __init__(self, space: Space, sources: Points, kernel: PairKernel) -> None:
-        from retas_gpu.backends.cpu import lattice_kernels
-
         self._space, self._sources, self._profile = space, sources, kernel.profile
         count, profile = len(sources), kernel.profile
         self._m = np.zeros(count) if sources.m is None else sources.m
@@ -59,7 +45,7 @@ class Lattice:
         self._root, total = lattice_kernels.link_cells(members, nodes[:used], links)
         self._members, self._links = members[:slots].copy(), links[:total].copy()
         self._uploaded = space.upload(self._members, "int32"), space.upload(self._links, "int64")
-        self._latest: tuple[PairKernel, Groups] | None = None
+        self._kept = Workspace()
 
     def suits(self, profile: Profile) -> bool:
         old = self._profile
@@ -68,15 +54,10 @@ class Lattice:
         return alike and all(1 / _RESHAPED < ratio < _RESHAPED for ratio in ratios)
 
     def groups(self, kernel: PairKernel) -> Groups:
-        if self._latest is None or not _same(self._latest[0], kernel):
-            self._latest = None  # frees the old slots first
-            self._latest = kernel, self._summarised(kernel)
-        return self._latest[1]
+        key = replace(kernel, log_weight=Same(kernel.log_weight))
+        return self._kept.get("groups", key, lambda: self._summarised(kernel))
 
     def _summarised(self, kernel: PairKernel) -> Groups:
-        from retas_gpu.backends.cpu import proxy_kernels
-        from retas_gpu.backends.cpu.runtime import run_all, run_ranges
-
         space, sources, profile = self._space, self._sources, kernel.profile
         given = kernel.log_weight
         log_weight = given if isinstance(given, float) else space.download(given)
@@ -92,7 +73,7 @@ class Lattice:
         width = np.exp(profile.gamma * self._m) / self._sharpness
         log_mass = log_weight + magnitude_slope(kernel) * self._m + q * np.log(width)
         top = float(log_mass.max())
-        mass = np.exp(np.maximum(log_mass - top, -_LOG_MASS_RANGE))
+        mass = np.exp(np.maximum(log_mass - top, -LOG_MASS_RANGE))
         marks, used = np.empty((2, first_proxy + cells.PROXIES)), len(self._members)
         columns = sources.t, sources.x, sources.y, self._m, log_weight, self._sharpness, mass, width
         run_all(
@@ -112,20 +93,3 @@ class Lattice:
         )
         sizes = self._root, len(sources), first_proxy
         return Groups(*sizes, rule, space.upload(slots), *self._uploaded, space.upload(table))
-
-
-def can_be_grouped(sources: Points, profile: Profile) -> bool:
-    """A source's mass goes as its width to the power q, and all masses must fit in a float64."""
-    if sources.m is None or profile.kind != POWER_LAW:
-        return True
-    return bool(profile.q * profile.gamma * np.ptp(sources.m) < 0.9 * _LOG_MASS_RANGE)
-
-
-def _same(a: PairKernel, b: PairKernel) -> bool:
-    plain = [replace(kernel, log_weight=0.0) for kernel in (a, b)]
-    return a.log_weight is b.log_weight and plain[0] == plain[1]
-
-
-def magnitude_slope(kernel: PairKernel) -> float:
-    """How the log of a source's term at zero offset grows with its magnitude."""
-    return float(kernel.delta - kernel.profile.dimensions / 2 * kernel.profile.gamma)

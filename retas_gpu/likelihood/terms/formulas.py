@@ -1,0 +1,98 @@
+"""Any term, through its parts' own formulas. It visits every pair, on any back end."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import TINY, PairKernel
+from retas_gpu.backends.portable.cubature import polygon_masses
+from retas_gpu.backends.portable.formula_pairs import Tile, WeightedPairs, formula_sums
+from retas_gpu.backends.portable.pairs import Pairs
+from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, TermSums
+from retas_gpu.model.aftershocks import Aftershocks, times
+from retas_gpu.model.moments import combined
+from retas_gpu.model.profile import POWER_LAW, Profile
+from retas_gpu.model.spatial import frames_of, widths_of
+
+# Its tail is so heavy that it proposes whatever a kernel of about its width can give.
+_PROPOSAL = Profile(POWER_LAW, 1.0, 1.0, q=1.4, dimensions=2)
+
+
+class FormulaEvaluator(Evaluator):
+    def regional(self, term: Aftershocks, times: Host) -> Host:
+        return self._elapsed(term, self.sources, self._masses(term, False)[0, :], times)
+
+    def emitters(self, term: Aftershocks) -> Emitters:
+        def log_rate(tile: Tile) -> Array:
+            return term.log_rate(tile.xp, tile.lag, tile.m)
+
+        sources = replace(self.sources, stretch=widths_of(term.kernel, self._m))
+        return Emitters(sources, PairKernel(_PROPOSAL), 1.0, log_factor=log_rate, own_density=True)
+
+    def parent_pairs(self, term: Aftershocks) -> tuple[Pairs, PairKernel, float]:
+        pairs = WeightedPairs(
+            self.backend, self.sources, self.targets, lambda t: _log_terms(term, t)
+        )
+        return pairs, PairKernel(Profile()), 1.0
+
+    @property
+    def _m(self) -> Host:
+        return self.catalog.m - self.catalog.mc
+
+    def _unit_sums(self, term: Aftershocks, gradient: bool, mixed: bool) -> TermSums:
+        xp, unit = self.space.xp, term.unit
+        names = [name for name in unit.params if gradient and name not in unit.factor]
+
+        def formula(tile: Tile) -> Iterator[Array]:
+            yield (value := xp.exp(_log_terms(unit, tile)))
+            if names:
+                of_rate = unit.log_rate_gradient(xp, tile.lag, tile.m)
+                of_place = unit.log_density_gradient(xp, tile.dx, tile.dy, tile.m)
+            for name in names:
+                slopes = [part[name] for part in (of_rate, of_place) if name in part]
+                yield times(xp, value, sum(slopes[1:], slopes[0]))
+
+        rows = formula_sums(self.backend, self.pairs, formula, 1 + len(names))
+        total = rows[0, :] + TINY
+        return TermSums(rows[0, :], {name: rows[k + 1, :] / total for k, name in enumerate(names)})
+
+    def _unit_integral(self, term: Aftershocks, gradient: bool) -> Integral:
+        in_time, masses = self.exposure.of(term.unit, gradient), self._masses(term, gradient)
+        products = self.space.download(in_time @ masses.mT).tolist()
+        slopes = dict.fromkeys(term.params, 0.0)
+        for name, row in zip(term.rate_names, products[1:], strict=False):
+            slopes[name] += row[0]
+        for name, slope in zip(term.kernel.params, products[0][1:], strict=False):
+            slopes[name] += slope
+        return Integral(products[0][0], slopes)
+
+    def _masses(self, term: Aftershocks, gradient: bool) -> Array:
+        """Each event's kernel's mass in the region, and if asked, its derivatives."""
+        xp, kernel, region = self.space.xp, term.kernel, self.catalog.plane_region
+        names = list(kernel.params) if gradient else []
+
+        def density(dx: Array, dy: Array, m: Array) -> tuple[Array, Iterable[Array]]:
+            slopes = term.log_density_gradient(xp, dx, dy, m) if names else {}
+            return kernel.log_density(xp, dx, dy, m), [slopes[name] for name in names]
+
+        def compute() -> Array:
+            if kernel.FUSED:
+                (one, s0, s1), m = xp.unstack(self._region_moments(term)), self.pairs.m
+                moments = {"one": one, "m": one * m, "s0": s0, "s1": s1, "s0_m": s0 * m}
+                slopes = combined(kernel.gradient_coefficients(), moments)  # type: ignore[attr-defined]
+                return xp.stack([one, *(slopes[name] for name in names)])
+            if region is None:
+                return self.space.upload(np.ones((1, len(self.sources))))
+            places = self.sources.x, self.sources.y, self._m, frames_of(kernel, self._m)
+            return self.space.upload(polygon_masses(self.backend, density, region.ring, *places))
+
+        return self._integrals.get("masses", kernel.key, compute, gradient)
+
+
+def _log_terms(term: Aftershocks, tile: Tile) -> Array:
+    log_rate = term.log_rate(tile.xp, tile.lag, tile.m)
+    if not term.has_places:
+        return log_rate
+    return log_rate + term.log_density(tile.xp, tile.dx, tile.dy, tile.m)

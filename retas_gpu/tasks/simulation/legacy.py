@@ -1,0 +1,148 @@
+"""The aftershocks that past events still have in a forecast, by each kind of triggering term."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.contracts import PAST_EVENT, BranchingLaw, Events, OutlinePoints
+from retas_gpu.backends.portable import philox, sampling
+from retas_gpu.backends.portable.branching import mean_children
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.terms.evaluator import event_points
+from retas_gpu.tasks.simulation.cascade import Cascade
+from retas_gpu.tasks.simulation.formula_steps import term_streams
+from retas_gpu.tasks.simulation.parameters import Parameters
+
+# Where each catalog has its own parameters, past events share a bound in cells of this size.
+_MAGNITUDE_CELL, _LOG_AGE_CELL = 0.25, 0.5
+
+
+@dataclass(frozen=True)
+class Past:
+    """What a legacy is made from. It keeps none of this, since workers are sent a copy of it."""
+
+    likelihood: Likelihood
+    phi: Callable[[], Array]
+    n: int
+
+
+class Legacy:
+    """Of the model's term `number`, by its own formulas. Time 0 is the catalog's end."""
+
+    outlines: OutlinePoints | None = None
+    sequences: tuple[Host, Any] | None = None
+    """Past events that have a productivity of their own, and its mean."""
+
+    def __init__(
+        self, past: Past, parameters: Parameters, number: int, days: float, seed: int
+    ) -> None:
+        self._parameters, self._number, self._days, self._seed = parameters, number, days, seed
+        catalog = past.likelihood.catalog
+        events = event_points(catalog)
+        self._t, self._x, self._y = catalog.t - catalog.end, events.x, events.y
+        self._m = catalog.m - catalog.mc
+        self._prepare(past)
+
+    @property
+    def direct_aftershocks(self) -> float:
+        """About how many children the past has in a continuation."""
+        return float(self._means(Parameters.of(self._parameters.model), 0).sum())
+
+    def founders(self, cascade: Cascade, catalogs: range) -> Events | None:
+        """One Poisson count for all past events together; each child then picks its parent."""
+        ids = np.arange(catalogs.start, catalogs.stop)
+        draw = ids % len(self._parameters.draws)
+        roots = term_streams(self._seed, ids.astype(np.uint64), self._number)
+        own, stream, pick = self._candidates(cascade, roots, self._totals[draw])
+        chosen = np.empty(len(own), np.int64)
+        for k in np.unique(draw[own]).tolist():
+            cumulative = np.cumsum(self._means(self._parameters, k))
+            chosen[draw[own] == k] = drawn_from(cumulative, pick[draw[own] == k])
+        return self._children(cascade, chosen, stream, ids[own])
+
+    def _prepare(self, past: Past) -> None:
+        draws = range(len(self._parameters.draws))
+        self._totals = np.array([self._means(self._parameters, k).sum() for k in draws])
+
+    def _means(self, parameters: Parameters, catalog: int) -> Host:
+        means = parameters.means(self._number, self._days, np.array([catalog]), self._t, self._m)
+        return np.maximum(means, 0.0)
+
+    def _candidates(self, cascade: Cascade, roots: Host, means: Host) -> tuple[Host, Host, Host]:
+        """For each: its catalog's position, a stream, and a uniform number."""
+        counts = cascade.founder_counts(sampling.poisson(np, self._seed, roots, means))
+        own = np.repeat(np.arange(len(roots)), counts)
+        rank = np.arange(len(own)) - np.repeat(np.cumsum(counts) - counts, counts)
+        stream, word = philox.words(
+            np, self._seed, roots[own], rank.astype(np.uint64), philox.HISTORY
+        )
+        return own, stream, philox.to_uniform(np, word)
+
+    def _children(self, cascade: Cascade, chosen: Host, stream: Host, catalog: Host) -> Events:
+        xp, parents = cascade.space.xp, self._parents(cascade, chosen, stream, catalog)
+        born = cascade.children(
+            parents, xp.ones_like(parents.catalog), cascade.offspring[self._number].steps
+        )
+        return born._replace(parent=xp.full_like(born.parent, PAST_EVENT))
+
+    def _parents(self, cascade: Cascade, chosen: Host, stream: Host, catalog: Host) -> Events:
+        upload = cascade.space.upload
+        t, x, y, m = (upload(a[chosen]) for a in (self._t, self._x, self._y, self._m))
+        labels = upload(catalog, "int64"), upload(chosen, "int64")
+        return Events(t, x, y, m, upload(stream, "uint64"), *labels)
+
+
+class FusedLegacy(Legacy):
+    """Every catalog can have its own parameters, as the Omori law's means are easily bounded."""
+
+    def _prepare(self, past: Past) -> None:
+        self._cells, self._first = self._grouped_parents()
+
+    def founders(self, cascade: Cascade, catalogs: range) -> Events:
+        """One Poisson count bounds all past events together. Each candidate then picks a cell and
+        a parent in it, and is kept in proportion to that parent's own mean."""
+        laws = self._parameters[catalogs].laws(
+            self._days, self._parameters.model.terms[self._number]
+        )
+        roots = np.arange(catalogs.start, catalogs.stop, dtype=np.uint64)
+        starts, sizes = self._first[:-1], np.diff(self._first)
+        t, m = self._t[self._cells], self._m[self._cells]
+        law = BranchingLaw(*laws.T[:, :, None])
+        worst = np.where(
+            law.delta > 0, np.maximum.reduceat(m, starts), np.minimum.reduceat(m, starts)
+        )
+        bounds = mean_children(np, law, np.maximum.reduceat(t, starts), worst)
+        cumulative = np.cumsum(bounds * sizes, axis=1)
+        means = np.broadcast_to(cumulative[:, -1], roots.shape)
+        own, stream, pick = self._candidates(cascade, roots, means)
+        if len(self._parameters) == 1:
+            chosen = drawn_from(cumulative[0], pick)
+        else:
+            # One search serves all catalogs when row r runs from 2 r to 2 r + 1.
+            rows = cumulative / (cumulative[:, -1:] + 1e-300) + 2 * np.arange(len(roots))[:, None]
+            cell = np.searchsorted(rows.ravel(), pick + 2 * own) - own * len(sizes)
+            member, test = philox.uniforms(np, self._seed, stream, 0, philox.HISTORY)
+            chosen = self._cells[starts[cell] + (member * sizes[cell]).astype(int)]
+            mean = mean_children(
+                np, BranchingLaw(*laws.T[:, own]), self._t[chosen], self._m[chosen]
+            )
+            kept = test * bounds[own, cell] < mean
+            chosen, own, stream = chosen[kept], own[kept], stream[kept]
+        return self._children(cascade, chosen, stream, roots[own])
+
+    def _grouped_parents(self) -> tuple[Host, Host]:
+        """The past events cell by cell, and where each cell starts."""
+        if len(self._parameters) == 1:
+            return np.arange(len(self._t)), np.arange(len(self._t) + 1)
+        log_age = np.log(self._days * 1e-4 - self._t)
+        keys = np.floor([self._m / _MAGNITUDE_CELL, log_age / _LOG_AGE_CELL])
+        order = np.lexsort(keys)
+        changes = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
+        return order, np.concatenate([[0], changes, [len(order)]])
+
+
+def drawn_from(cumulative: Host, uniforms: Host) -> Host:
+    return np.searchsorted(cumulative[:-1], uniforms * cumulative[-1], side="right")

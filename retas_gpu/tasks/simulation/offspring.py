@@ -1,0 +1,69 @@
+"""What a triggering term does in the simulator: it gives a generation's children."""
+
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from retas_gpu.backends.contracts import Arranged, Domain, Events, OutlinePoints
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.branching import Branching
+from retas_gpu.catalog.region import Region
+from retas_gpu.tasks.simulation.formula_steps import FormulaBranching
+from retas_gpu.tasks.simulation.parameters import Parameters
+
+if TYPE_CHECKING:
+    from retas_gpu.tasks.simulation.cascade import Cascade
+
+
+class Setting(NamedTuple):
+    """What all catalogs share. `outlines` are of the ruptures before day 0."""
+
+    domain: Domain
+    days: float
+    seed: int
+    outlines: OutlinePoints | None = None
+
+
+class Offspring:
+    """Of the model's term `number`. If places are `deferred`, children get their offsets alone."""
+
+    DEFERS_PLACES: ClassVar[bool] = False
+    """Whether its children's places depend on all earlier events, so that `placed` sets all."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        parameters: Parameters,
+        number: int,
+        setting: Setting,
+        deferred: bool,
+    ) -> None:
+        self._backend, self._parameters, self._number = backend, parameters, number
+        self._setting = setting
+        self._offsets: Branching | None = None
+        plane = Domain.plane()
+        self.steps = self._steps_in(plane._replace(ring=setting.domain.ring))
+        if deferred and len(ring := setting.domain.ring):
+            # An offset longer than the region leaves it, wherever the parent is.
+            width, height = np.ptp(ring, axis=0)
+            plane = plane._replace(ring=Region.box(-width, width, -height, height).ring)
+        if deferred:
+            self._offsets = self._steps_in(plane)
+
+    def next_generation(self, cascade: "Cascade", parents: Events) -> Events | None:
+        counts = cascade.within_limit(parents, self.steps.count_children(parents))
+        if self._offsets is None:
+            return cascade.children(parents, counts, self.steps)
+        origin = cascade.space.xp.zeros_like(parents.x)
+        return cascade.children(parents._replace(x=origin, y=origin), counts, self._offsets)
+
+    def placed(self, events: Arranged, catalogs: range) -> Arranged:
+        return events
+
+    def _steps_in(self, domain: Domain) -> Branching:
+        parameters, (_, days, seed, _) = self._parameters, self._setting
+        if (term := parameters.model.terms[self._number]).fused:
+            return self._backend.branching(
+                parameters.laws(days, term), parameters.first, domain, seed
+            )
+        return FormulaBranching(self._backend.space, parameters, self._number, days, domain, seed)
