@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import time
 import warnings
 from pathlib import Path
@@ -39,6 +40,7 @@ FLOWQUAKE = {
 }
 # Scores of nearby events are correlated, so errors come from sums over blocks of this many days.
 BLOCK_DAYS = 30
+_MARKED = re.compile(r"(?<=writes from here -->\n).*?(?=<!-- to here)", re.DOTALL)
 
 
 def catalogs(name: str, setting: Setting, split: str, end: str) -> tuple[rg.Catalog, rg.Catalog]:
@@ -98,12 +100,35 @@ def validated(name: str, setting: Setting) -> dict[str, str]:
     return {k: f"{score.temporal:.4f}, {score.spatial:.4f}" for k, score in scores.items()}
 
 
+def described(table: pd.DataFrame) -> str:
+    lead, error, sums = table["Lead in time"], table["its std. error"], table["Lead in the sum"]
+    shown = {
+        "Test events": table["Events"].map("{:,}".format),
+        **{name: table[name].map("{:.4f}".format) for name in ("Temporal", "Spatial")},
+        "Lead in time": lead.map("{:+.3f}".format) + error.map(" ± {:.3f}".format),
+        "Lead in the sum": sums.map("{:+.3f}".format),
+        "In time, against FlowQuake": table["Against FlowQuake"].map("{:+.3f}".format),
+    }
+    failed = "".join(
+        f" The fit of {name} did not converge." for name in table.index[~table["Converged"]]
+    )
+    against = table["Against FlowQuake"]
+    return (
+        f"{markdown(pd.DataFrame(shown).replace('+nan', ''))}\n"
+        f"The sum leads on {(sums > 0).sum()} of {len(table)} sets, by {sums.mean():.3f} an event "
+        f"on average. The temporal score leads on {(lead > 0).sum()}:\n**by two standard errors "
+        f"on {(lead > 2 * error).sum()}, and over FlowQuake on {(against > 0).sum()} of its "
+        f"{against.count()}.**{failed}\n"
+    )
+
+
 def main() -> None:
     settings = json.loads(public_file("earthquakenpp/benchmark.json").read_text())
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, help="Save each fit as NAME.retas in this folder.")
     parser.add_argument("--only", nargs="+", choices=settings, default=list(settings))
     parser.add_argument("--validation", action="store_true", help="Compare models, on those years.")
+    parser.add_argument("--page", type=Path, help="Write the table into this page of the manual.")
     options, rows, started = parser.parse_args(), {}, time.monotonic()
     warnings.simplefilter("ignore", rg.RetasWarning)
     if options.out:
@@ -115,13 +140,10 @@ def main() -> None:
         )
         print(f"{time.monotonic() - started:4.0f} s: {name}: {rows[name]}", flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index")
-    print(markdown(table.map(lambda value: f"{value:.4f}" if isinstance(value, float) else value)))
-    if not options.validation:
-        sums = table["Lead in the sum"]
-        print(
-            f"The sum leads on {(sums > 0).sum()} of {len(table)} sets, by {sums.mean():.3f} an "
-            f"event on average. The temporal score leads on {(table['Lead in time'] > 0).sum()}."
-        )
+    print(text := markdown(table) if options.validation else described(table))
+    if options.page:
+        page = options.page.read_text(encoding="utf-8")
+        options.page.write_text(_MARKED.sub(lambda _: f"\n{text}", page), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -64,12 +64,16 @@ def _backend_options(request):
     return {"backend": request.param}
 
 
-@pytest.fixture(params=["numpy", "strict", "numba", "cupy"])
+# The quick run has the CUDA code's own tests, and leaves out its turn at all the others.
+STRICT, CUPY = (pytest.param(name, marks=pytest.mark.slow) for name in ("strict", "cupy"))
+
+
+@pytest.fixture(params=["numpy", STRICT, "numba", CUPY])
 def anywhere(request):
     return _backend_options(request)
 
 
-@pytest.fixture(params=["numba", "cupy"])
+@pytest.fixture(params=["numba", CUPY])
 def fused(request):
     return _backend_options(request)
 

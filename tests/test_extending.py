@@ -39,6 +39,7 @@ def test_it_recovers_its_truth(example):
     assert rg.residuals(fit.model, catalog).tests.min().min() > 1e-3
 
 
+@pytest.mark.slow
 def test_numpy_and_the_device_agree(example, gpu):
     _, catalog, fit = example
     model, short = fit.model, catalog.until(150.0)

@@ -71,6 +71,7 @@ def run_examples(text, retas):
 @pytest.mark.parametrize(
     "page", ["README.md", pytest.param("docs/example.md", marks=pytest.mark.slow), "docs/moving.md"]
 )
+@pytest.mark.slow
 def test_the_examples_run(page, data, retas, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     if data == "real":
@@ -132,6 +133,7 @@ def test_a_wheel_runs_from_a_read_only_folder(tmp_path):
     assert list((tmp_path / "home").rglob("*.nbi"))
 
 
+@pytest.mark.slow
 def test_a_git_url_installs_and_runs(tmp_path, retas):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")

@@ -11,8 +11,8 @@ import pandas as pd
 
 from retas_gpu.catalog.magnitude_estimates import BValue
 from retas_gpu.errors import InputError
-from retas_gpu.model.aftershocks import NO_PLACES
 from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
+from retas_gpu.model.kernels import NO_PLACES
 from retas_gpu.model.magnitudes import b_positive
 from retas_gpu.model.omori import Omori
 from retas_gpu.tasks.fitting.priors import prior_text
@@ -30,9 +30,7 @@ def describe_fit(fit: Fit, context: bool = True) -> str:
     """With `context`, the selection and the warnings are included."""
     model = fit.model
     family = "ETAS" if model.renewal.memoryless else "RETAS"
-    kernels = dict.fromkeys(
-        term.kernel.NAME for term in model.terms if term.kernel is not NO_PLACES
-    )
+    kernels = dict.fromkeys(term.kernel.NAME for term in model.terms if term.kernel != NO_PLACES)
     space = f"{' and '.join(kernels)} kernel, {fit.background.replace('none', 'no')} background"
     title = f"{family}, {fit.renewal} renewal, {space if model.has_places else 'time only'}"
     lines = [title if fit.converged else f"NOT CONVERGED: {title}"]

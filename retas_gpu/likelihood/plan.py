@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.sequence import is_one_sequence
 from retas_gpu.errors import InputError, require_number
 from retas_gpu.model.aftershocks import Aftershocks
+from retas_gpu.model.kernels import FusedKernel
 from retas_gpu.model.model import Model
-from retas_gpu.model.profile import FLAT, GAUSSIAN, POWER_LAW, Profile
+from retas_gpu.model.profile import FLAT, GAUSSIAN, POWER_LAW
 from retas_gpu.model.ruptures import RuptureAftershocks
 
 DEFAULT_TOLERANCE = 1e-6
@@ -73,7 +74,8 @@ class Plan:
         sizes, events, scored = backend.thresholds, len(catalog.t), len(catalog)
         # Beside a term that visits every pair, groups would save nothing.
         fused = all(term.fused for term in model.terms)
-        kind = profile_of(model).kind if fused and backend.FUSED else FLAT
+        shape = cast(FusedKernel, model.kernel).profile.kind if fused else FLAT
+        kind = shape if backend.FUSED else FLAT
         large, small = backend.FUSED and fused and events > sizes.large, events <= sizes.small
         # Sums over time alone are linear anyway, and a Gaussian's skip most pairs.
         search_from = {POWER_LAW: sizes.grouped_search, GAUSSIAN: sizes.grouped_gaussian_search}
@@ -82,7 +84,7 @@ class Plan:
         few_times = not model.has_places and events <= sizes.few
         stride = max(_LEAST_STRIDE, scored // _MOST_IN_PILOT)
         on_box = not catalog.region or catalog.region.is_box
-        closed = fused and on_box and len(model.terms) == 1 and profile_of(model).kind == GAUSSIAN
+        closed = on_box and len(model.terms) == 1 and shape == GAUSSIAN
         # Coarser ranks are as exactly uniform, and so many events leave the tests power to spare.
         draws = (
             _MOST_DRAWS
@@ -134,9 +136,3 @@ class Plan:
         }
         title = f"Plan for {self.events:,} events on {self.backend}, tolerance {self.tolerance:g}"
         return "\n".join([title, *(f"  {name}: {method}" for name, method in rows.items())])
-
-
-def profile_of(model: Model) -> Profile:
-    """Of a model whose kernel is fused."""
-    profile: Profile = model.kernel.profile  # type: ignore[attr-defined]
-    return profile

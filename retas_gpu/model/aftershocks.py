@@ -12,14 +12,13 @@ from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.model import numerics
 from retas_gpu.model.decay import PRODUCTIVITY, Decay
-from retas_gpu.model.kernels import FusedKernel
+from retas_gpu.model.kernels import NO_PLACES
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.moments import MOMENTS, second_row
 from retas_gpu.model.part import Pair, Parameter
 from retas_gpu.model.spatial import SpatialKernel
 from retas_gpu.model.term import Term
 
-NO_PLACES = FusedKernel()
 _LAGS, _MAGNITUDES = 2.0 ** np.arange(-34, 10)[:, None], np.array([0.0, 2.0, 4.0])
 
 
@@ -48,7 +47,7 @@ class Aftershocks:
 
     @property
     def has_places(self) -> bool:
-        return self.kernel is not NO_PLACES
+        return self.kernel != NO_PLACES
 
     @property
     def fused(self) -> bool:
@@ -80,14 +79,6 @@ class Aftershocks:
     def log_rate_gradient(self, xp: Namespace, lag: Array, m: Array) -> dict[str, Array]:
         return dict(self.rate.gradient_of("log_rate", xp, lag, m))
 
-    def log_density(self, xp: Namespace, dx: Array, dy: Array, m: Array) -> Array:
-        return self.kernel.log_density(xp, dx, dy, m) if self.has_places else 0.0
-
-    def log_density_gradient(
-        self, xp: Namespace, dx: Array, dy: Array, m: Array
-    ) -> dict[str, Array]:
-        return self.kernel.gradient_of("log_density", xp, dx, dy, m) if self.has_places else {}
-
     def integral(self, xp: Namespace, since: Array, length: Array, m: Array) -> Array:
         return self.rate.integral(xp, since, length, m)
 
@@ -114,9 +105,6 @@ class Aftershocks:
 
     def draw_waits(self, u: Host, since: Host, length: Host, m: Host) -> Host:
         return np.asarray(self.rate.draw_waits(u, since, length, m))
-
-    def draw_offsets(self, u: Host, v: Host, m: Host) -> tuple[Host, Host]:
-        return self.kernel.draw_offsets(u, v, m)
 
     @property
     def onset(self) -> float:

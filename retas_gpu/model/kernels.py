@@ -15,9 +15,8 @@ from retas_gpu.model.spatial import SpatialKernel
 
 @dataclass(frozen=True)
 class FusedKernel(SpatialKernel):
-    """A kernel with a `Profile`. The base class is that of a time-only model."""
+    """A kernel with a `Profile`."""
 
-    NAME: ClassVar[str] = "none"
     FUSED: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -61,6 +60,27 @@ class FusedKernel(SpatialKernel):
 
     def _log_density(self, xp: Namespace, dx: Array, dy: Array, m: Array) -> tuple[Array, ...]:
         return self.profile.log_density(xp, dx, dy, xp.exp(-self.profile.gamma * m))
+
+
+@dataclass(frozen=True)
+class NoPlaces(FusedKernel):
+    """The kernel of a time-only model: every event is at the same point."""
+
+    NAME: ClassVar[str] = "none"
+
+    def log_density(self, xp: Namespace, dx: Array, dy: Array, m: Array) -> Array:
+        return 0.0
+
+    def log_density_gradient(
+        self, xp: Namespace, dx: Array, dy: Array, m: Array
+    ) -> dict[str, Array]:
+        return {}
+
+    def draw_offsets(self, u: Host, v: Host, m: Host) -> tuple[Host, Host]:
+        return 0 * u, 0 * v
+
+
+NO_PLACES = NoPlaces()
 
 
 @dataclass(frozen=True)

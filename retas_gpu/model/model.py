@@ -11,10 +11,11 @@ from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
-from retas_gpu.model.aftershocks import NO_PLACES, Aftershocks, DecayingAftershocks, aftershocks_of
+from retas_gpu.model.aftershocks import Aftershocks, DecayingAftershocks, aftershocks_of
 from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.decay import PRODUCTIVITY, Decay
 from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
+from retas_gpu.model.kernels import NO_PLACES
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.part import Pair, Parameter, Part, is_built_in, overridden
 from retas_gpu.model.renewal import Renewal

@@ -13,6 +13,7 @@ LogDensity = Callable[[Host, Host, Host], Host]
 _LEVELS = np.arange(0, 10.1, 0.5)
 _ANGLES = 2 * math.pi * (np.arange(24) + 0.3) / 24
 _RAYS = np.array([np.cos(_ANGLES), np.sin(_ANGLES)])
+_FAR_LOG_RADII = np.array([12.0, 16.0])
 _MOST_ROUNDS, _ROUND_ENOUGH, _RIDGE = 12, 0.03, 0.02
 _CELLS, _BROAD_SHARE = 48, 0.3
 _STEPS = np.array([16, 24, 32, 48, 64, 128, 256, 512, 1024])
@@ -39,6 +40,20 @@ class Frames:
             self._maps, log_radii = self._maps @ root * zoom[:, None, None], np.arange(-4, 4.1, 0.5)
             if np.abs(scatter - np.eye(2)).max() < _ROUND_ENOUGH:
                 break
+        radii = np.exp(_FAR_LOG_RADII)[:, None, None]
+        dx, dy = radii * np.einsum("lij,ja->ial", self._maps, _RAYS)[:, None]
+        with np.errstate(all="ignore"):
+            logs = np.logaddexp.reduce(log_density(dx, dy, _LEVELS), axis=1)
+            slopes = (logs[0] - logs[1]) / (2 * np.ptp(_FAR_LOG_RADII)) - 1
+        self._tails = np.clip(np.nan_to_num(slopes, nan=np.inf), 0.01, 100.0)
+
+    def tails(self, m: Host) -> Host:
+        """Far out, the mass beyond r goes as r² to minus this power; at most 100."""
+        return np.asarray(np.interp(m, _LEVELS, self._tails))
+
+    def widths(self, m: Host) -> Host:
+        """Roughly, how far aftershocks fall from parents of these magnitudes less mc."""
+        return np.asarray(np.sqrt(np.linalg.det(self.at(m))))
 
     def at(self, m: Host) -> Host:
         """Shape (len(m), 2, 2)."""

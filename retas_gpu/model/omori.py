@@ -105,7 +105,8 @@ class Omori(Decay):
         return {"K": 1 / K, "c": (1 - p) / c, "p": -math.log(c) - 1 / (p - 1)}
 
     def log_rate(self, xp: Namespace, lag: Array) -> Array:
-        return -self.p * xp.log(lag + self.c) - self.decay * lag
+        log_rate = -self.p * xp.log(lag + self.c)
+        return log_rate - self.decay * lag if self.decay else log_rate
 
     def integral(self, xp: Namespace, since: Array, length: Array) -> Array:
         base = since + self.c

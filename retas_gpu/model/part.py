@@ -5,7 +5,7 @@ import dataclasses
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.errors import InputError, require_number
@@ -99,13 +99,15 @@ class Part:
         cls.NAME = vars(cls).get("NAME", cls.__name__)
         if is_built_in(cls):
             return
+        one = isinstance(cls.PARAMETERS, Parameter)
+        cls.PARAMETERS = tuple(cast(Any, [cls.PARAMETERS] if one else cls.PARAMETERS))
         for name in vars(cls).get("__annotations__", {}).keys() - vars(cls).keys():
             if isinstance(getattr(cls, name, None), property):
                 raise InputError(f"{cls.__name__} cannot have a field {name}: rename it.")
             if isinstance(getattr(cls, name, None), cached_property):
                 setattr(cls, name, dataclasses.field())  # or that would be the field's default
         ours = next(kind for kind in cls.__mro__ if is_built_in(kind))
-        same_names = [p.name for p in cls.PARAMETERS] == [
+        same_names = [getattr(p, "name", p) for p in cls.PARAMETERS] == [
             p.name for p in getattr(ours, "PARAMETERS", ())
         ]
         cls.FUSED = bool(getattr(ours, "FUSED", 0)) and same_names and not overridden(cls, ours)
@@ -116,7 +118,10 @@ class Part:
 
     def __post_init__(self) -> None:
         for parameter in self.PARAMETERS:
-            if not isinstance(parameter, Parameter) or parameter.name not in vars(self):
+            if (
+                not isinstance(parameter, Parameter)
+                or parameter.name not in self.__dataclass_fields__
+            ):
                 raise InputError(
                     f"The PARAMETERS of {self.NAME} must be a tuple of Parameter objects that name "
                     f"its fields, and {parameter!r} is not: is the class a @dataclass(frozen=True)?"
@@ -132,7 +137,8 @@ class Part:
     @property
     def fields(self) -> dict[str, Any]:
         """What builds this part again: its parameters and its settings."""
-        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
+        names = (f.name for f in dataclasses.fields(self) if f.init and f.name != "PARAMETERS")
+        return {name: getattr(self, name) for name in names}
 
     @cached_property
     def key(self) -> tuple[Any, ...]:

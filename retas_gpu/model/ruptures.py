@@ -10,8 +10,9 @@ import numpy as np
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_number
-from retas_gpu.model.aftershocks import NO_PLACES, DecayingAftershocks
+from retas_gpu.model.aftershocks import DecayingAftershocks
 from retas_gpu.model.decay import Decay
+from retas_gpu.model.kernels import NO_PLACES
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.part import Pair, Parameter, Part, within_lengths
 from retas_gpu.model.profile import POWER_LAW, Profile

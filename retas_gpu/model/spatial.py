@@ -69,18 +69,8 @@ class SpatialKernel(Part):
         m : numpy.ndarray
             Each parent's magnitude less mc.
         """
-        return drawn_offsets(partial(self.log_density, np), self._frames, u, v, m)
+        return drawn_offsets(partial(self.log_density, np), self.frames, u, v, m)
 
     @cached_property
-    def _frames(self) -> Frames:
+    def frames(self) -> Frames:
         return Frames(partial(self.log_density, np))
-
-
-def frames_of(kernel: SpatialKernel, m: Host) -> Host:
-    """As `Frames.at`."""
-    return kernel._frames.at(m)
-
-
-def widths_of(kernel: SpatialKernel, m: Host) -> Host:
-    """Roughly, how far aftershocks fall from parents of these magnitudes less mc."""
-    return np.sqrt(np.linalg.det(frames_of(kernel, m)))

@@ -219,7 +219,7 @@ def backtest(
     Examples
     --------
     >>> early = rg.fit(rg.Catalog.from_frame(quakes, end="2008-01-01", mc=5.0), "exponential")
-    >>> test = rg.backtest(early, quakes, min_magnitude=6.5, n=100, seed=1)
+    >>> test = rg.backtest(early, quakes, min_magnitude=6.0, n=100, seed=1)
     >>> sorted(test.summary.index)
     ['bias', 'crps', 'in_range', 'n_forecasts', 'spatial_score']
     """

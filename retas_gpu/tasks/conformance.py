@@ -19,7 +19,7 @@ from retas_gpu.model.decay import Decay
 from retas_gpu.model.model import Model
 from retas_gpu.model.part import Parameter, Part
 from retas_gpu.model.renewal import Renewal
-from retas_gpu.model.spatial import SpatialKernel, frames_of, widths_of
+from retas_gpu.model.spatial import SpatialKernel
 from retas_gpu.model.term import Term
 
 _HOST = Backend("numpy", Space(np))
@@ -166,10 +166,10 @@ class _Suite:
             return part.log_density(np, dx, dy, m), []
 
         self._called("log_density", np, *np.ones((2, 3, len(_M))), _M)
-        frames, widths = frames_of(part, _M), widths_of(part, _M)
+        frames, widths = part.frames, part.frames.widths(_M)
         dx, dy = np.multiply.outer([[0.3, -1.1, 0.05], [0.7, 0.2, -0.4]], widths)
         logs = self._values("log_density", np, dx, dy, _M)
-        corners = 1e-7 * _SQUARE @ frames.transpose(0, 2, 1)
+        corners = 1e-7 * _SQUARE @ frames.at(_M).transpose(0, 2, 1)
         for m, mass in zip(_M, hidden_masses(_HOST, density, corners, _M, frames)[0], strict=True):
             if not abs(mass - 1) <= _TOLERANCE:
                 self._fail(
@@ -188,9 +188,7 @@ class _Suite:
         for x, y, half in (
             np.array([(0, 0, 0.5), (0, 0, 3), (1, 1, 1), (-1, 1, 1), (2, 0, 1.5)]) * width
         ):
-            mass = polygon_masses(
-                _HOST, density, half * _SQUARE, -x + 0 * m, -y + 0 * m, m, frames[2:3]
-            )
+            mass = polygon_masses(_HOST, density, half * _SQUARE, -x + 0 * m, -y + 0 * m, m, frames)
             share = np.mean((np.abs(dx - x) < half) & (np.abs(dy - y) < half))
             if abs(share - mass.item()) > _MOST_DEVIATIONS * 0.5 / math.sqrt(_DRAWS):
                 self._fail(

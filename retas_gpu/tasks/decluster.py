@@ -61,8 +61,8 @@ def decluster(
     Examples
     --------
     >>> table = rg.decluster(fit.model, catalog, seed=1)
-    >>> list(table.columns[-4:])
-    ['p_main', 'parent', 'p_parent', 'tree_0']
+    >>> list(table.filter(regex="main|tree"))
+    ['p_main', 'tree_0']
     """
     if seed is None and n != 1:
         raise InputError("Sampled family trees need a seed: give one with n.")

@@ -30,6 +30,7 @@ from tests.support.stand_in import CUDARuntimeError, StandInGpu
     ("renewal", "spatial", "background", "precision"),
     [("gamma", "gaussian", "kde", "float64"), ("exponential", "power-law", "declustered", "mixed")],
 )
+@pytest.mark.slow
 def test_a_whole_fit_matches_numba(gpu, renewal, spatial, background, precision):
     engine = replace(device.open_backend(None), thresholds=Thresholds(grouped_search=50))
     catalog = simulated(variant(spatial=POWER_LAW) if spatial == "power-law" else MODEL, days=90)
@@ -43,6 +44,7 @@ def test_a_whole_fit_matches_numba(gpu, renewal, spatial, background, precision)
 
 
 @pytest.mark.parametrize("kernel", [MODEL.spatial, POWER_LAW])
+@pytest.mark.slow
 def test_an_evaluations_launches_and_copies_do_not_grow_with_the_catalog(stand_in, kernel):
     model, costs = variant(spatial=kernel, background=rg.Uniform()), []
     for days in (1000.0, 1800.0):
@@ -67,6 +69,7 @@ def test_an_evaluations_launches_and_copies_do_not_grow_with_the_catalog(stand_i
     assert costs[0][1] <= 10
 
 
+@pytest.mark.slow
 def test_one_long_burst_is_spread_over_many_blocks(stand_in):
     stand_in.mode, rng = "counting", np.random.default_rng(0)
     t, law = np.append(0.0, np.sort(10 ** rng.uniform(-2, 1, 3000))), rg.Gamma(0.6, 3.0)
@@ -82,6 +85,7 @@ def test_one_long_burst_is_spread_over_many_blocks(stand_in):
         )
 
 
+@pytest.mark.slow
 def test_the_scan_of_sums_over_time_is_spread_over_many_blocks(stand_in):
     stand_in.mode, model = "counting", variant(renewal=rg.Exponential(1.0), spatial=None)
     catalog = simulated(days=9000)
@@ -103,6 +107,7 @@ def test_split_launches_and_block_order_change_nothing(stand_in, monkeypatch):
     assert min(stand_in.launched.count(name) for name in ("sums", "gap_moments")) > 3
 
 
+@pytest.mark.slow
 def test_the_stand_in_refuses_what_a_device_would_get_wrong(stand_in):
     xp, size = stand_in.xp, np.int64
     values = xp.asarray(np.ones(8))
@@ -139,6 +144,7 @@ def test_the_stand_in_refuses_what_a_device_would_get_wrong(stand_in):
     assert_array_equal(stand_in.cupy.asnumpy(values), 3)
 
 
+@pytest.mark.slow
 def test_the_doctor_runs_every_kernel_and_all_names_exist_in_cupy(stand_in, retas, monkeypatch):
     require_tool(importlib.util.find_spec("cupy"), "CuPy is not installed")
     monkeypatch.setattr("retas_gpu.interface.doctor.DAYS", 1500.0)
@@ -283,6 +289,7 @@ def use_a_stand_in():
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.slow
 def test_forked_workers_can_use_the_gpu_and_tasks_take_turns_over_the_cards(stand_in, monkeypatch):
     fit = rg.fit(simulated(days=25), "exponential", backend="cupy")
     expected = rg.bootstrap(fit, 2, 1, backend="cupy")

@@ -24,6 +24,7 @@ FLOAT64 = re.compile(r"D(ADD|MUL|FMA|SETP|MNMX)|[FI]2[FI]\S*\.F64|MUFU\S*64")
     [60, 75, 89, 120, *(pytest.param(n, marks=pytest.mark.slow) for n in (70, 80, 90, 100))],
 )
 @pytest.mark.parametrize("file", card.FILES)
+@pytest.mark.slow
 def test_nvrtc_compiles_every_kernel_without_spills(file, architecture):
     source = card.source_of(file)
     log = nvrtc.compiled(source, architecture)[0]
@@ -42,6 +43,7 @@ def test_nvrtc_compiles_every_kernel_without_spills(file, architecture):
     ("file", "kernel"),
     [("pairs", "sums"), ("lattice", "grouped_sums"), ("lattice", "grouped_products")],
 )
+@pytest.mark.slow
 def test_the_machine_code_of_the_pair_loops(file, kernel, architecture, tmp_path):
     loops = nvrtc.pair_loops(card.source_of(file), architecture, tmp_path)
     assert loops[kernel]
@@ -100,6 +102,7 @@ def run_sanitized(mode, *arguments):
 
 
 @pytest.mark.parametrize("mode", ["address", "thread"])
+@pytest.mark.slow
 def test_kernels_are_clean_under_sanitizers(mode):
     result = run_sanitized(mode, "all")
     assert result.returncode == 0, result.stderr[-3000:]

@@ -73,7 +73,9 @@ def geometry(name):
     return model, catalog, scaled_gradient(model, catalog, backend="numpy")
 
 
-@pytest.mark.parametrize("name", GEOMETRIES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "ruptures")) for n in GEOMETRIES]
+)
 def test_value_and_gradient_are_within_each_tolerance(name, grouped):
     model, catalog, exact = geometry(name)
     errors = {}
@@ -330,6 +332,7 @@ def test_a_search_holds_one_set_of_groups_at_a_time(monkeypatch):
     assert len(made) > 1
 
 
+@pytest.mark.slow
 def test_a_large_fit_starts_from_a_fit_of_a_sample():
     catalog = simulated(BASE, 4000)
     options = {"renewal": "exponential", "spatial": "power-law", "background": "uniform"}
@@ -360,6 +363,7 @@ def test_small_catalogs_and_the_portable_back_end_are_exact():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_fit_through_groups_is_the_exact_fit(options, tmp_path):
     catalog = geometry("ruptures" if "preset" in options else "clusters")[1]
     options = options | {"shape_check": False}
@@ -466,6 +470,7 @@ def test_sums_over_time_have_ten_digits(c, tau, p, fused):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_blocks_of_old_states_change_nothing(law, fused, monkeypatch):
     """With a main-shock in hundreds of events, all of those stay candidates."""
     monkeypatch.setattr(stretches, "_STATES_WORTH_BLOCKS", 0)

@@ -54,6 +54,7 @@ def read(tmp_path_factory):
 @pytest.mark.parametrize("name", writers.WRITERS)
 @settings(max_examples=40)
 @given(events=EVENTS, packed=st.sampled_from([bytes, gzip.compress, writers.zipped]))
+@pytest.mark.slow
 def test_what_is_written_reads_back_the_same(read, name, events, packed):
     write, options = writers.WRITERS[name]
     found = read(packed(write(events)), **options)

@@ -91,6 +91,7 @@ EVENTS = st.lists(
     newline=st.sampled_from(["\n", "\r\n"]),
     quirks=st.sets(st.sampled_from(["title", "blank", "joined", "360", "gzip", "commas", "upper"])),
 )
+@pytest.mark.slow
 def test_random_catalogs_round_trip(
     tmp_path_factory, events, times, separator, encoding, newline, quirks
 ):
@@ -238,6 +239,7 @@ def test_quakeml_in_a_multi_byte_encoding(read):
     ]
 
 
+@pytest.mark.slow
 def test_limits(read, monkeypatch, tmp_path):
     content = (HEADER + ROW * 5000).encode()
     with monkeypatch.context() as patch:

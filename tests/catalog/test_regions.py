@@ -48,6 +48,7 @@ def awkward_points(region):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_masses_on_edges_and_corners(kernel, region, anywhere):
     x, y = awkward_points(region)
     m = np.linspace(0, 2, len(x))

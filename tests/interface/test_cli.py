@@ -142,6 +142,7 @@ def test_text_from_a_catalog_is_inert(folder, retas):
     assert "[bold]$x$ \\x1b[31m" in retas("fit", "odd.csv")[2]
 
 
+@pytest.mark.slow
 def test_simulated_catalogs_are_read_back(folder, retas):
     assert (
         retas(
@@ -192,6 +193,7 @@ def test_forecast_from_a_newer_catalog(folder, retas):
 
 
 @pytest.mark.parametrize("kind", ["dated", "plane", "time only"])
+@pytest.mark.slow
 def test_every_command_and_plot_works_from_the_saved_fit_alone(folder, retas, kind):
     os.remove("events.csv")
     if kind != "dated":
@@ -232,6 +234,7 @@ def test_doctor_passes_and_can_fail(retas, monkeypatch):
     assert (code, "FAILED" in out) == (1, True)
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_progress_and_ctrl_c_prints_initial(tmp_path):
     events = rg.simulate(demo.MODEL, 500_000.0, seed=1)
     when = pd.Timestamp("2000-01-01") + pd.to_timedelta(events["t"] / 100, "D")

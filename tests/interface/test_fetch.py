@@ -221,6 +221,7 @@ def test_a_bootstrap_on_a_dask_cluster(retas, as_json, days_file, tmp_path):
     assert "not both" in retas("bootstrap", fit, "--workers", 2, "--scheduler", "x")[2]
 
 
+@pytest.mark.slow
 def test_mc_from_a_file_or_estimated(retas, as_json, days_file, tmp_path):
     (tmp_path / "mc.csv").write_text("date,mc\n2000-01-01,6.1\n2000-03-01,6.0\n")
     assert (

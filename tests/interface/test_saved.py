@@ -7,6 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import retas_gpu as rg
 from retas_gpu.interface import demo, files
+from tests.support.own_parts import Remote
 from tests.support.samples import DATA, simulated, variant
 
 VERSION_1 = DATA / "version_1.retas"
@@ -82,6 +83,15 @@ def test_version_2_still_opens():
     assert rg.forecast(fit, fit.catalog, 100.0, 50, seed=1).parameters["K"].std() > 0
 
 
+def test_version_3_still_opens():
+    """Nor this one."""
+    fit = rg.load(DATA / "version_3.retas", parts=[Remote])
+    assert rg.loglik(fit.model, fit.catalog) == pytest.approx(fit.loglik, abs=1e-5)
+    assert (round(fit.loglik, 3), fit.n_events, fit.model.triggering[1].least) == (0.659, 176, 0.3)
+    assert (fit.priors["p"].args, fit.model.ruptures.m_r) == ((1.2, 0.05), 6.7)
+    assert fit.max_loglik > fit.loglik
+
+
 def rewritten(path, **changes):
     with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():
@@ -105,6 +115,7 @@ def test_newer_and_damaged_files_are_explained(tmp_path):
             rg.load(path)
 
 
+@pytest.mark.slow
 def test_a_flipped_byte_is_refused_or_harmless(tmp_path):
     path, content, expected, refused = (
         tmp_path / "fit.retas",

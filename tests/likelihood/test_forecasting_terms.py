@@ -43,6 +43,12 @@ SETTINGS = {
 }
 
 
+# The plain integrals under incompleteness take seconds, so the quick run has two settings.
+MOSTLY_SLOW = [
+    pytest.param(n, marks=[pytest.mark.slow] * (n not in ("both", "ruptures"))) for n in SETTINGS
+]
+
+
 @cache
 def case(name):
     parts, selection = SETTINGS[name]
@@ -61,7 +67,7 @@ def test_the_sample_exercises_both_parts():
     assert_array_equal(model.observed(catalog).on_clock, plain.on_clock)
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", MOSTLY_SLOW)
 def test_the_likelihood_is_the_plain_one(name, anywhere):
     model, catalog, plain = case(name)
     assert rg.loglik(model, catalog, **anywhere) == pytest.approx(
@@ -87,7 +93,7 @@ def test_the_gradient_is_that_of_differences(name, anywhere):
     assert_allclose(scaled_gradient(model, catalog, **anywhere)[1:], differences(name), atol=2e-6)
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", MOSTLY_SLOW)
 def test_scores_and_parents_are_the_plain_ones(name, anywhere):
     model, catalog, plain = case(name)
     rows, times = plain.recursion(catalog.end)[1], np.r_[0, plain.t]
@@ -156,6 +162,7 @@ def test_the_noise_level_is_the_maximum_over_earlier_events(seed):
 
 
 @pytest.mark.parametrize("region", [BOX, CONCAVE], ids=["box", "polygon"])
+@pytest.mark.slow
 def test_simulated_catalogs_pass_their_own_residual_tests(region):
     """The simulator and the likelihood agree on times, places and the growth of outlines."""
     model = replace(FORECASTING, renewal=rg.Exponential(1.0), ruptures=replace(RUPTURES, k=None))

@@ -70,6 +70,7 @@ HARD_MODELS = [
 
 
 @pytest.mark.parametrize("model", HARD_MODELS)
+@pytest.mark.slow
 def test_polygon_buffer_history_and_origin_event(model, anywhere):
     catalog = with_history_and_buffer(model)
     assert model.spatial is None or not catalog.inside.all()

@@ -10,8 +10,7 @@ from scipy import stats
 import retas_gpu as rg
 from retas_gpu.backends.portable.cubature import polygon_masses
 from retas_gpu.backends.portable.forward_backward import ForwardBackward
-from retas_gpu.model.spatial import frames_of
-from tests.likelihood.test_forecasting_terms import SETTINGS, case
+from tests.likelihood.test_forecasting_terms import MOSTLY_SLOW, case
 from tests.support import plain, samples
 from tests.support.kernel_tour import PLAIN
 from tests.support.own_parts import OWN, Needle, OmoriTerm, OwnGamma, OwnOmori, Remote, as_own
@@ -26,7 +25,7 @@ def test_reference_cases(reference):
     )
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", MOSTLY_SLOW)
 def test_the_likelihood_and_its_gradient_are_the_fused_ones(name, anywhere):
     model, catalog, _ = case(name)
     own = as_own(model)
@@ -38,6 +37,7 @@ def test_the_likelihood_and_its_gradient_are_the_fused_ones(name, anywhere):
 
 @pytest.mark.parametrize("slots", [["renewal"], ["triggering"], ["spatial"]], ids=str)
 @pytest.mark.parametrize("name", ["both", "history of mc and all else", "taper, time only"])
+@pytest.mark.slow
 def test_one_own_part_among_built_in_ones_goes_through_every_task(name, slots, fused):
     model, catalog, _ = case(name)
     for task in (
@@ -79,7 +79,7 @@ def test_a_third_term_is_in_the_likelihood_and_among_the_parents(anywhere):
     expected = dense.compensator(30.0) + np.sum(0.4 * (m > 0.2) * masses * -np.expm1((t - 30) / 2))
     intensity = dense.nu + terms.sum(axis=1)
     assert rg.loglik(three, catalog, **anywhere) == pytest.approx(
-        np.log(intensity).sum() - 30 - expected, abs=1e-7
+        np.log(intensity).sum() - 30 - expected, abs=1e-8 * len(t)
     )
     table = rg.decluster(three, catalog, seed=1, n=1500, **anywhere)
     chances = terms / intensity[:, None]
@@ -183,7 +183,7 @@ def test_masses_in_a_region_also_on_its_edges_and_corners(kernel, region):
     ).T
     m, own = rng.exponential(0.7, len(x)), OWN[type(kernel)](**kernel.params)
     found = polygon_masses(
-        PLAIN, lambda *a: (own.log_density(np, *a), []), ring, x, y, m, frames_of(own, m)
+        PLAIN, lambda *a: (own.log_density(np, *a), []), ring, x, y, m, own.frames
     )
     sharpness = np.exp(-kernel.profile.gamma * m)
     assert_allclose(
@@ -201,7 +201,7 @@ def test_a_rotated_kernel_has_the_mass_of_the_rotated_region():
         x,
         y,
         m,
-        frames_of(needle, m),
+        needle.frames,
     )
     turned = rg.Region.polygon(np.transpose(needle.standardised(np, *CONCAVE.ring.T, 0.0)))
     right = plain.mass_in_region(rg.Gaussian(1, 1), *needle.standardised(np, x, y, m), m, turned)

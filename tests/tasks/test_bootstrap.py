@@ -41,6 +41,7 @@ def test_dask_and_threads_give_the_serial_result(fit):
         assert rg.bootstrap(fit, 6, seed=1, executor=client.get_executor()).equals(serial)
 
 
+@pytest.mark.slow
 def test_failed_fits_are_counted_and_shown(fit):
     with pytest.warns(rg.RetasWarning, match=r"\d+ of 10 bootstrap fits failed"):
         table = rg.bootstrap(fit, 10, seed=1, max_events=len(fit.catalog.t))
@@ -50,6 +51,7 @@ def test_failed_fits_are_counted_and_shown(fit):
     assert failed["error"].str.contains("limit").all()
 
 
+@pytest.mark.slow
 def test_the_background_can_be_refitted():
     fit = rg.fit(simulated(days=200))
     held, refitted = (

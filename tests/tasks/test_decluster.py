@@ -69,6 +69,7 @@ def test_sampled_labelings_have_the_right_joint_law(law):
 @pytest.mark.parametrize(
     "model", [variant(spatial=rg.Gaussian(0.15, 0.2)), variant(renewal=LAWS[2], spatial=POWER_LAW)]
 )
+@pytest.mark.slow
 def test_calibrated_against_the_true_labels(model):
     events = rg.simulate(model, 8000.0, region=BOX, seed=1)
     table = rg.decluster(model, samples.as_catalog(events, model, 8000.0, region=BOX))

@@ -108,6 +108,7 @@ def sequence(days=30.0, seed=1, lead=0.0):
 
 
 @pytest.mark.parametrize("spatial", ["gaussian", None])
+@pytest.mark.slow
 def test_a_sequence_without_a_background(spatial):
     catalog = sequence()
     fit = rg.fit(catalog, spatial=spatial, background="none")
@@ -173,6 +174,7 @@ def test_replicates_keep_the_main_shock(lead):
     assert table["n_events"].nunique() > 4
 
 
+@pytest.mark.slow
 def test_the_declustered_file_and_the_map_have_the_main_shock(retas, tmp_path):
     fit = rg.fit(sequence(), background="none")
     fit.save(tmp_path / "fit.retas")
@@ -321,6 +323,7 @@ def test_supercritical_is_said_of_the_catalogs_own_span():
     assert "(supercritical)" in str(replace(fit, model=fit.model.updated({"K": 1.0})))
 
 
+@pytest.mark.slow
 def test_smaller_things():
     catalog, rng = simulated(), np.random.default_rng(0)
     assert rg.residuals(MODEL, catalog).plot()._repr_png_().startswith(b"\x89PNG")
@@ -361,6 +364,7 @@ def test_a_time_only_model_writes_no_csep_file(retas, tmp_path):
     assert list(pd.read_csv(tmp_path / "out.csv")) == ["catalog_id", "t", "m", "time"]
 
 
+@pytest.mark.slow
 def test_outputs_are_written_when_nobody_reads_the_report(tmp_path):
     rg.fit(simulated()).save(tmp_path / "f.retas")
     reader, writer = os.pipe()

@@ -120,6 +120,7 @@ def test_fixed_parameters(catalog, fit):
     )
 
 
+@pytest.mark.slow
 def test_initial_values_and_the_portable_back_end(catalog, fit):
     for initial in (fit.params, {"p": 3.0, "sigma_x": 1.0}):
         assert_same_estimates(rg.fit(catalog, background=MODEL.background, initial=initial), fit)
@@ -210,6 +211,7 @@ def test_shared_coordinates_end_on_the_resolution():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_catalog_without_aftershocks_is_flagged(seed):
     model = variant(renewal=rg.Exponential(1.0), triggering=rg.Omori(0, 1, 0.01, 1.2))
     fit = rg.fit(simulated(model, 200, seed=seed), background=model.background)

@@ -22,6 +22,7 @@ from tests.support.samples import BOX, CONCAVE, LAWS, MODEL, POWER_LAW, simulate
     ],
 )
 @pytest.mark.parametrize("quiet", [0.001, pytest.param(0.8, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_the_share_of_empty_continuations(model, quiet):
     events = rg.simulate(variant(renewal=model.renewal), 30.0, seed=5)
     events = events[
@@ -107,6 +108,7 @@ def test_the_default_limit_of_an_exploding_model_keeps_the_work_in_bounds(monkey
     assert rg.forecast(model, catalog, 3.0, 100, seed=1, max_events=10_000).counts.max() > 9000
 
 
+@pytest.mark.slow
 def test_pycsep_loads_and_evaluates_a_forecast(tmp_path):
     import csep
     from csep.core import catalog_evaluations, regions

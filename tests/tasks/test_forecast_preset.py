@@ -54,6 +54,7 @@ def fit(events):
     return rg.fit(catalog, preset="forecast")
 
 
+@pytest.mark.slow
 def test_the_preset_recovers_the_truth(fit):
     assert (fit.converged, fit.covariance_ok, fit.background) == (True, True, "declustered")
     assert fit.model.ruptures.k == 0.6
@@ -122,6 +123,7 @@ def test_few_large_events_get_generic_values_and_say_so(fit):
 
 
 @pytest.mark.parametrize("G", [3.7, 4.3])
+@pytest.mark.slow
 def test_g_is_estimated_where_the_data_allow(G):
     model = replace(
         TRUTH,
@@ -255,6 +257,7 @@ def test_draws_that_explode_are_counted():
     assert f"{forecast.explosive.sum()} explode" in str(forecast)
 
 
+@pytest.mark.slow
 def test_a_forecast_too_large_to_keep_is_drawn_again(fit, monkeypatch, tmp_path):
     kept = rg.forecast(fit, fit.catalog, 30.0, 300, seed=1)
     monkeypatch.setattr(forecasting, "KEPT_EVENTS", 100)
@@ -371,7 +374,7 @@ def test_crps_is_its_definition():
     [
         ({"start": "1990-01-01"}, "has seen the events up to 1996-01-01"),
         ({"end": "1995-01-01"}, "scores no years that the fit has seen"),
-        ({"min_magnitude": 9}, "No main-shock of M >= 9"),
+        ({"min_magnitude": 9}, "No event of M >= 9"),
         ({"delays": [0]}, "delays must be greater than 0"),
     ],
 )
@@ -432,6 +435,7 @@ def test_the_commands(fit, events, retas, tmp_path, monkeypatch):
         assert retas(command[0], "f.retas", *command[1:])[0] == 0
 
 
+@pytest.mark.slow
 def test_the_bootstrap_keeps_the_ruptures(fit):
     table = rg.bootstrap(
         rg.fit(fit.catalog.until(2500.0), "exponential", preset="forecast"), 4, seed=1

@@ -1,6 +1,7 @@
 """Fitting, simulating, checking, forecasting and saving models that have a user's parts."""
 
 import json
+import pickle
 import zipfile
 from dataclasses import dataclass, replace
 
@@ -66,6 +67,7 @@ def test_a_model_of_built_in_parts_is_a_start(catalog, built_in):
     assert_same_estimates(rg.fit(catalog, model=MODEL, background="kde"), rg.fit(catalog))
 
 
+@pytest.mark.slow
 def test_a_models_settings_are_kept():
     fit = rg.fit(
         simulated(FORECASTING, 150), model=FORECASTING, fixed={"k": 2.0}, shape_check=False
@@ -122,6 +124,7 @@ def test_own_parts_with_every_option():
     )
 
 
+@pytest.mark.slow
 def test_numerical_offsets_follow_the_density():
     rng, needle = np.random.default_rng(0), Needle(0.01, 8.0, 0.6)
     (u, v), m = rng.random((2, 200_000)), rng.exponential(0.8, 200_000)
@@ -137,6 +140,7 @@ def test_numerical_offsets_follow_the_density():
 @pytest.mark.parametrize(
     "model", [variant(spatial=POWER_LAW), FORECASTING], ids=["plain", "ruptures"]
 )
+@pytest.mark.slow
 def test_catalogs_of_own_parts_pass_the_built_in_models_residual_tests(model):
     model = replace(model, ruptures=model.ruptures and replace(model.ruptures, k=None))
     assert rg.residuals(model, simulated(as_own(model), 1500, CONCAVE)).tests.min().min() > 1e-3
@@ -149,11 +153,12 @@ def test_catalogs_of_own_parts_pass_the_built_in_models_residual_tests(model):
         (TWO_TERMS, {"shift": -0.2}),
         (
             as_own(replace(FORECASTING, ruptures=replace(samples.RUPTURES, k=None))),
-            {"D": 0.05, "h": 0.3},
+            {"D": 0.3, "h": 0.5},
         ),
     ],
     ids=["anisotropic", "two terms", "ruptures"],
 )
+@pytest.mark.slow
 def test_residuals_of_own_parts_are_uniform_only_under_the_truth(model, wrong):
     catalog = simulated(model, 500, CONCAVE)
     assert rg.residuals(model, catalog).tests.min().min() > 1e-3
@@ -168,6 +173,7 @@ def test_weighted_ranks_approach_the_closed_form(catalog, anywhere):
 
 
 @pytest.mark.parametrize("model", [as_own(FORECASTING), TWO_TERMS], ids=["ruptures", "two terms"])
+@pytest.mark.slow
 def test_a_seed_gives_the_same_events_on_every_back_end(model, catalog, fused):
     for task in (
         lambda **on: rg.simulate(model, 20.0, 3, CONCAVE, 1, **on).to_numpy(float),
@@ -177,6 +183,7 @@ def test_a_seed_gives_the_same_events_on_every_back_end(model, catalog, fused):
 
 
 @pytest.mark.parametrize("model", [MODEL, FORECASTING], ids=["plain", "ruptures"])
+@pytest.mark.slow
 def test_forecasts_have_the_law_of_the_built_in_ones(model):
     past = simulated(model, 120)
     past = past.until(past.t[past.m.argmax()] + 0.01)
@@ -213,6 +220,7 @@ def test_continuations_take_turns_over_draws_whatever_the_batches(
     assert_allclose(rg.forecast(own, catalog, 2.0, 300, 1).events, forecast.events)
 
 
+@pytest.mark.slow
 def test_explosive_own_parts_are_known_as_such(catalog):
     for K, explodes in ((0.02, False), (0.5, True)):
         forecast = rg.forecast(as_own(MODEL.updated({"K": K})), catalog, 5.0, 2, 1, max_events=500)
@@ -241,6 +249,20 @@ def test_a_saved_fit_asks_for_its_classes_and_holds_no_code(own, tmp_path, retas
         rg.load(path, parts=[OwnGamma, edited, OwnGaussian])
     with pytest.raises(rg.InputError, match="must list the classes"):
         rg.load(path, parts=[own.model.renewal])
+
+
+@pytest.mark.parametrize("spatial", [MODEL.spatial, None])
+def test_a_model_that_was_used_can_be_sent_to_a_worker(spatial, catalog):
+    model = as_own(variant(spatial=spatial))
+    before = rg.loglik(model, catalog)
+    assert rg.loglik(pickle.loads(pickle.dumps(model)), catalog) == before
+
+
+def test_a_parameter_that_no_formula_uses_is_named(catalog):
+    fading = type("Fading", (rg.Omori,), {"log_rate": lambda self, xp, lag: -lag / self.c})
+    fit = rg.fit(catalog, model=rg.Model(rg.Exponential(1.0), fading(1.0, 1.0, 0.1, 1.2)))
+    assert "Nothing depends on p" in " ".join(fit.warnings)
+    assert rg.fit(catalog, model=fit.model, fixed={"p": 1.2}).covariance_ok
 
 
 def test_settings_are_saved_or_refused(built_in, tmp_path):

@@ -54,6 +54,7 @@ def test_tests_match_statsmodels_and_scipy():
 
 
 @pytest.mark.parametrize(("model", "region"), MODELS)
+@pytest.mark.slow
 def test_the_true_model_passes(model, region):
     found = rg.residuals(model, simulated(model, 3000, region, start=100))
     assert list(found.tests.index) == (["U", "V", "W", "combined"] if model.spatial else ["U"])

@@ -53,6 +53,7 @@ def assert_recovers(fit, truth):
         assert abs(fit.params[name] - value) < 3.5 * fit.stderr[name], name
 
 
+@pytest.mark.slow
 def test_a_fit_recovers_a_taper_and_a_finite_branching_ratio(tmp_path):
     fit = tapered_fit()
     assert_recovers(fit, WITH_TAPER)
@@ -113,6 +114,7 @@ def thinned_events():
 HISTORY = {"2000-01-01": 6.4, "2003-01-01": 6.0}
 
 
+@pytest.mark.slow
 def test_a_fit_with_a_history_of_mc_recovers_the_truth(tmp_path):
     truth, events = thinned_events()
     options = {"region": BOX, "end": "2006", "units": "degrees"}
@@ -171,6 +173,7 @@ def fading_magnitudes(seed, size=30_000):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_mc_and_b_positive_are_those_of_seismostats(seed):
     analysis = pytest.importorskip("seismostats.analysis")
     m = fading_magnitudes(seed, 3000 * (seed + 1))

@@ -167,6 +167,11 @@ class CpuForwardBackward(StretchedForwardBackward):
 class CpuBackend(Backend):
     FUSED = True
 
+    @property
+    def task_values(self) -> int:
+        """Threads would wait on each other for the interpreter between shorter operations."""
+        return 4 * self.TILE_VALUES
+
     def map(self, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         results: dict[int, T] = {}
         run_all(lambda k: results.update({k: task(items[k])}), range(len(items)))

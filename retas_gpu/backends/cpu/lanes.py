@@ -112,15 +112,18 @@ _define(minimum, lambda builder, a, b: pick(builder, "<", a, b))
 @intrinsic
 def zeros_like(typing: Any, sample: Any) -> Any:
     """A vector of zeros of a scalar's type."""
-    lanes = Lanes(sample, WIDTH * 64 // sample.bitwidth)
-    return lanes(sample), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
+    return _zeros(sample, 1)
 
 
 @intrinsic
 def long_zeros(typing: Any, sample: Any) -> Any:
     """As `zeros_like`, but in four registers or more. The steps of a logarithm then have others
     to overlap with."""
-    lanes = Lanes(sample, LONG * WIDTH * 64 // sample.bitwidth)
+    return _zeros(sample, LONG)
+
+
+def _zeros(sample: Any, registers: int) -> Any:
+    lanes = Lanes(sample, registers * WIDTH * 64 // sample.bitwidth)
     return lanes(sample), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
 
 

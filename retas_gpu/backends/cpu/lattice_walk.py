@@ -30,6 +30,7 @@ from retas_gpu.backends.cpu.runtime import inlined
 from retas_gpu.backends.fused import cells
 from retas_gpu.backends.fused.cells import EARLY, IN_SPACE, LATE, NOTHING, PROXIES, RUN_BASE
 from retas_gpu.backends.fused.grouped_pairs import LatticeJob
+from retas_gpu.backends.fused.tiling import NEVER
 from retas_gpu.model.profile import GAUSSIAN
 
 Vector = Any
@@ -37,7 +38,6 @@ T, X, Y = 0, 2, 4
 LOG_AMPLITUDE, SHARPNESS, M = range(6, 9)
 """Rows of the fetched slots. In float32, the row after a coordinate has what rounding took off."""
 FETCHED_ROWS = 9
-_NEVER = 1e30
 
 
 @inlined
@@ -156,7 +156,7 @@ def fetch(job: LatticeJob, taken: Host, fetched: Host) -> int:
         size += count
     own_zero = long_zeros(fetched[0, 0])
     for row in range(FETCHED_ROWS):
-        store(fetched, (row, size), own_zero + (_NEVER if row == T else 0.0))
+        store(fetched, (row, size), own_zero + (NEVER if row == T else 0.0))
     size += -size % lane_count(own_zero)
     for j in range(0, size if job.gamma else 0, lane_count(own_zero)):
         shrunk = exp(load(fetched, (M, j), own_zero) * -job.gamma)

@@ -41,8 +41,6 @@ from retas_gpu.model.profile import FLAT, GAUSSIAN
 SKIPPED_SHARE = 1e-10
 # Beyond this z a Gaussian is exactly 0 in float64.
 UNDERFLOW = 1500.0
-# The time of the padding that fills the last tile: after every target.
-_NEVER = 1e30
 Lags = PairKernel | Omori
 """Either has c, p and decay."""
 
@@ -186,7 +184,7 @@ class TiledPairs(Pairs):
         order = np.pad(tiles.order, (0, -len(sources) % tiling.TILE), mode="edge")
         m = np.zeros(len(sources)) if sources.m is None else sources.m
         columns = np.stack([a[order] for a in (sources.t, sources.x, sources.y, m)])
-        columns[0, len(sources) :] = _NEVER
+        columns[0, len(sources) :] = tiling.NEVER
         return Layout(
             upload(columns),
             upload(order, "int64"),

@@ -9,6 +9,8 @@ from retas_gpu.backends.contracts import Points
 from retas_gpu.backends.space import Space
 
 TILE = 64
+NEVER = 1e30
+"""The time of padding: after every target."""
 TARGET_BATCH = 16
 """Near targets that go through a lattice together on the CPU, one in each lane of float32."""
 # Near targets need much the same sources, recent ones too, if at most this many sources or targets

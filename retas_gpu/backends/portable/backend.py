@@ -35,6 +35,11 @@ class Backend:
     def activated(self) -> AbstractContextManager[None]:
         return nullcontext()
 
+    @property
+    def task_values(self) -> int:
+        """The size of the arrays in a task of `map`."""
+        return self.TILE_VALUES
+
     def map(self, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
         """For tasks of array expressions, which some back ends run side by side."""
         return [task(item) for item in items]

@@ -43,8 +43,8 @@ def formula_sums(
 ) -> Array:
     """Shape (count, targets): each of the formula's arrays, summed over earlier sources."""
     xp, targets = backend.space.xp, len(pairs.targets)
-    height = math.isqrt(backend.TILE_VALUES // _SOURCES_PER_TARGET)
-    width = backend.TILE_VALUES // height
+    height = math.isqrt(backend.task_values // _SOURCES_PER_TARGET)
+    width = backend.task_values // height
     _ = pairs.source_columns, pairs.target_columns  # before any thread asks
 
     def band(start: int) -> Array:

@@ -126,7 +126,9 @@ class Evaluator:
         later = self.targets[int(np.searchsorted(self.targets.t, source.t[0], side="right")) :]
         with np.errstate(all="ignore"):
             log_term = term.log_rate(np, later.t - source.t, source.m) + np.zeros(len(later))
-            log_term += term.log_density(np, later.x - source.x, later.y - source.y, source.m)
+            log_term += term.kernel.log_density(
+                np, later.x - source.x, later.y - source.y, source.m
+            )
         return np.pad(np.exp(log_term), (len(self.targets) - len(later), 0))
 
     def forget_results(self) -> None:

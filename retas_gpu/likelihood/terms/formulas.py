@@ -12,9 +12,9 @@ from retas_gpu.backends.portable.formula_pairs import Tile, WeightedPairs, formu
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, TermSums
 from retas_gpu.model.aftershocks import Aftershocks, times
+from retas_gpu.model.kernels import FusedKernel
 from retas_gpu.model.moments import combined
 from retas_gpu.model.profile import POWER_LAW, Profile
-from retas_gpu.model.spatial import frames_of, widths_of
 
 # Its tail is so heavy that it proposes whatever a kernel of about its width can give.
 _PROPOSAL = Profile(POWER_LAW, 1.0, 1.0, q=1.4, dimensions=2)
@@ -28,7 +28,7 @@ class FormulaEvaluator(Evaluator):
         def log_rate(tile: Tile) -> Array:
             return term.log_rate(tile.xp, tile.lag, tile.m)
 
-        sources = replace(self.sources, stretch=widths_of(term.kernel, self._m))
+        sources = replace(self.sources, stretch=term.kernel.frames.widths(self._m))
         return Emitters(sources, PairKernel(_PROPOSAL), 1.0, log_factor=log_rate, own_density=True)
 
     def parent_pairs(self, term: Aftershocks) -> tuple[Pairs, PairKernel, float]:
@@ -49,7 +49,7 @@ class FormulaEvaluator(Evaluator):
             yield (value := xp.exp(_log_terms(unit, tile)))
             if names:
                 of_rate = unit.log_rate_gradient(xp, tile.lag, tile.m)
-                of_place = unit.log_density_gradient(xp, tile.dx, tile.dy, tile.m)
+                of_place = unit.kernel.gradient_of("log_density", xp, tile.dx, tile.dy, tile.m)
             for name in names:
                 slopes = [part[name] for part in (of_rate, of_place) if name in part]
                 yield times(xp, value, sum(slopes[1:], slopes[0]))
@@ -74,18 +74,18 @@ class FormulaEvaluator(Evaluator):
         names = list(kernel.params) if gradient else []
 
         def density(dx: Array, dy: Array, m: Array) -> tuple[Array, Iterable[Array]]:
-            slopes = term.log_density_gradient(xp, dx, dy, m) if names else {}
+            slopes = term.kernel.gradient_of("log_density", xp, dx, dy, m) if names else {}
             return kernel.log_density(xp, dx, dy, m), [slopes[name] for name in names]
 
         def compute() -> Array:
-            if kernel.FUSED:
+            if isinstance(kernel, FusedKernel) and kernel.FUSED:
                 (one, s0, s1), m = xp.unstack(self._region_moments(term)), self.pairs.m
                 moments = {"one": one, "m": one * m, "s0": s0, "s1": s1, "s0_m": s0 * m}
-                slopes = combined(kernel.gradient_coefficients(), moments)  # type: ignore[attr-defined]
+                slopes = combined(kernel.gradient_coefficients(), moments)
                 return xp.stack([one, *(slopes[name] for name in names)])
             if region is None:
                 return self.space.upload(np.ones((1, len(self.sources))))
-            places = self.sources.x, self.sources.y, self._m, frames_of(kernel, self._m)
+            places = self.sources.x, self.sources.y, self._m, kernel.frames
             return self.space.upload(polygon_masses(self.backend, density, region.ring, *places))
 
         return self._integrals.get("masses", kernel.key, compute, gradient)
@@ -93,6 +93,4 @@ class FormulaEvaluator(Evaluator):
 
 def _log_terms(term: Aftershocks, tile: Tile) -> Array:
     log_rate = term.log_rate(tile.xp, tile.lag, tile.m)
-    if not term.has_places:
-        return log_rate
-    return log_rate + term.log_density(tile.xp, tile.dx, tile.dy, tile.m)
+    return log_rate + term.kernel.log_density(tile.xp, tile.dx, tile.dy, tile.m)

@@ -105,8 +105,10 @@ def prior_text(law: Any) -> str:
 
     if isinstance(law, UnsavedPrior):
         return law.text
-    family = law.dist if hasattr(law, "dist") else law
-    if type(family) is not type(getattr(stats, getattr(family, "name", None) or "", None)):
+    family: Any = getattr(law, "dist", law)
+    if not isinstance(family, stats.rv_continuous) or type(family) is not type(
+        getattr(stats, family.name or "", 0)
+    ):
         return f"a {type(family).__name__}"
     names = [*re.findall(r"\w+", family.shapes or ""), "loc", "scale"]
     values = {"loc": 0, "scale": 1} | dict(zip(names, law.args, strict=False)) | law.kwds

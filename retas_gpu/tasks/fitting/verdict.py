@@ -68,9 +68,12 @@ def judge(search: Search, point: Point) -> Verdict:
             "Do not use these values; fix a parameter, or select more events.",
         )
     if not usable:
+        unused = ", ".join(names[~hessian.any(axis=0)])
         warnings.append(
             "The Hessian is flat or not negative definite, so there are no standard errors: "
             "the data do not determine every parameter. Fix one, or select more events."
+            + f" Nothing depends on {unused}."
+            * bool(unused)
         )
     else:
         free = np.ix_(~held, ~held)

@@ -11,7 +11,7 @@ it. Such a weighted rank is exactly uniform too (Tibshirani et al. 2019).
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,9 +21,9 @@ from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood import density
 from retas_gpu.likelihood.intensity import Intensity
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.plan import profile_of
 from retas_gpu.likelihood.summation import for_parents
-from retas_gpu.likelihood.terms.evaluator import Emitters, event_points
+from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, event_points
+from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
 from retas_gpu.model.profile import Profile
@@ -43,22 +43,38 @@ class _Draws:
     weights: Host | float = 1.0
 
 
+class _Source(NamedTuple):
+    """A triggering term, and the pairs of its emitters with the scored events."""
+
+    evaluator: Evaluator
+    term: Aftershocks
+    emitters: Emitters
+    pairs: Pairs
+
+    def weights(self, parents: Host, x: Host, y: Host) -> Host:
+        """The term's own density over the proposal's."""
+        chosen = self.emitters.points[parents]
+        assert chosen.stretch is not None
+        dx, dy = x - chosen.x, y - chosen.y
+        with np.errstate(all="ignore"):
+            proposed = self.emitters.kernel.profile.log_density(np, dx, dy, chosen.stretch**-2.0)
+            return np.asarray(
+                np.exp(self.term.kernel.log_density(np, dx, dy, chosen.m) - proposed[0])
+            )
+
+
 class Ranker:
     def __init__(self, likelihood: Likelihood, model: Model, seed: int, tolerance: float) -> None:
-        self._likelihood, self._model, self._plan = (
-            likelihood,
-            model,
-            likelihood.plan(model, tolerance),
-        )
-        self._backend, self._region = likelihood.backend, likelihood.catalog.plane_region
-        self._events = event_points(likelihood.catalog)[likelihood.catalog.scored]
-        self._scored = likelihood.catalog.scored[likelihood.targets]
-        self._terms = []
+        self._likelihood, self._model = likelihood, model
+        self._backend, self._plan = likelihood.backend, likelihood.plan(model, tolerance)
+        catalog = likelihood.catalog
+        self._region, self._scored = catalog.plane_region, catalog.scored[likelihood.targets]
+        self._events = event_points(catalog)[catalog.scored]
+        self._sources = []
         for evaluator, term in likelihood.triggering.terms(model):
             emitters = evaluator.emitters(term)
-            self._terms.append(
-                (evaluator, term, emitters, emitters.pairs(self._backend, self._events))
-            )
+            pairs = emitters.pairs(self._backend, self._events)
+            self._sources.append(_Source(evaluator, term, emitters, pairs))
         self._rng, self.draws = np.random.default_rng(seed), self._plan.rank_draws
 
     def ranks(self, intensity: Intensity, phi: Array) -> tuple[Host, Host]:
@@ -68,14 +84,10 @@ class Ranker:
     def _rank(self, intensity: Intensity, phi: Host, on_meridian: bool) -> Host:
         rng, events, main = self._rng, self._events, self._main(self._events, on_meridian)
         x, y, weights, below_mass = main.x, main.y, main.weights, intensity.main_rate * main.mass
-        # A meridian has at least its event's own intensity, over the kernel's width.
-        profile = (
-            profile_of(self._model) if self._model.spatial and self._model.spatial.FUSED else None
-        )
-        least = below_mass + (
-            phi * math.exp(profile.marginal.log_peak - profile.log_peak) if profile else 0
-        )
-        parts = [self._triggered(*own[1:], on_meridian, least) for own in self._terms]
+        # For groups: a meridian has at least its event's own intensity, over the kernel's width.
+        profile = self._sources[0].emitters.kernel.profile
+        least = below_mass + phi * math.exp(profile.marginal.log_peak - profile.log_peak)
+        parts = [self._triggered(source, on_meridian, least) for source in self._sources]
         level = rng.random(x.shape) * sum((part.mass for part in parts), below_mass)[:, None]
         for part in parts:
             chosen, below_mass = level > below_mass[:, None], below_mass + part.mass
@@ -84,50 +96,46 @@ class Ranker:
         kept = ~np.isnan(y)
         if self._region:
             kept[kept] = self._region.contains(x[kept], y[kept])
-        below, weights = (
-            y < events.y[:, None] if on_meridian else x < events.x[:, None],
-            np.where(kept, weights, 0.0),
-        )
+        weights = np.where(kept, weights, 0.0)
+        below = y < events.y[:, None] if on_meridian else x < events.x[:, None]
         share, own = rng.random(len(x)), self._own_weights(intensity.local) if on_meridian else 1.0
-        return np.asarray(
-            ((weights * below).sum(axis=1) + share * own) / (weights.sum(axis=1) + own)
-        )
+        rank = (weights * below).sum(axis=1) + share * own
+        return np.asarray(rank / (weights.sum(axis=1) + own))
 
-    def _triggered(
-        self, term: Any, emitters: Emitters, pairs: Pairs, on_meridian: bool, least: Host
-    ) -> _Draws:
-        sources, profile, events = emitters.points, emitters.kernel.profile, self._events
+    def _triggered(self, source: _Source, on_meridian: bool, least: Host) -> _Draws:
+        emitters, space, events = source.emitters, self._backend.space, self._events
+        points, profile = emitters.points, emitters.kernel.profile
         weighing = replace(emitters.kernel, profile=profile.marginal if on_meridian else Profile())
-        scale = self._backend.space.upload(least / (emitters.productivity or 1.0))
-        mass, chosen = self._choose(pairs, weighing, scale if on_meridian else None)
-        centres, mass = (sources.x[chosen], sources.y[chosen]), emitters.productivity * mass
+        scale = space.upload(least / (emitters.productivity or 1.0))
+        mass, chosen = self._choose(source.pairs, weighing, scale if on_meridian else None)
+        centres, mass = (points.x[chosen], points.y[chosen]), emitters.productivity * mass
         if emitters.own_density and not on_meridian:
-            m = self._likelihood.catalog.m[chosen.ravel()] - self._likelihood.catalog.mc
-            inputs = np.vstack([1 - self._rng.random((2, chosen.size)), m])
-            pieces = np.array_split(inputs, chosen.size // _DRAWS_AT_ONCE + 1, axis=1)
-            dx, dy = np.hstack([term.draw_offsets(*piece) for piece in pieces]).reshape(
-                2, *chosen.shape
-            )
+            dx, dy = self._own_offsets(source, chosen)
             return _Draws(mass, centres[0] + dx, centres[1] + dy)
-        sharpness = self._backend.space.download(pairs.sharpness(profile))[chosen]
+        sharpness = space.download(source.pairs.sharpness(profile))[chosen]
         x, y = self._scatter(profile, centres, sharpness, events, on_meridian)
         if emitters.accepted:
             y[self._rng.random(y.shape) >= emitters.accepted(chosen, events.t[:, None])] = np.nan
-        return _Draws(
-            mass, x, y, _ratio(term, emitters, chosen, x, y) if emitters.own_density else 1.0
-        )
+        return _Draws(mass, x, y, source.weights(chosen, x, y) if emitters.own_density else 1.0)
+
+    def _own_offsets(self, source: _Source, parents: Host) -> Host:
+        catalog, draw = self._likelihood.catalog, source.term.kernel.draw_offsets
+        m = catalog.m[parents.ravel()] - catalog.mc
+        inputs = np.vstack([1 - self._rng.random((2, len(m))), m])
+        pieces = np.array_split(inputs, len(m) // _DRAWS_AT_ONCE + 1, axis=1)
+        return np.hstack([draw(*piece) for piece in pieces]).reshape(2, *parents.shape)
 
     def _own_weights(self, intensity: Host) -> Host:
         """Each event goes to a part of the intensity at its own place, and there to a parent."""
         space, events, weights = self._backend.space, self._events, np.ones(len(self._events))
-        proposed = [own[:3] for own in self._terms if own[2].own_density]
+        proposed = [source for source in self._sources if source.emitters.own_density]
         level = self._rng.random(len(events)) * intensity if proposed else intensity
-        for evaluator, term, emitters in proposed:
-            pairs, kernel, _ = evaluator.parent_pairs(term)
+        for source in proposed:
+            pairs, kernel, _ = source.evaluator.parent_pairs(source.term)
             found = pairs.parents(kernel, space.upload(self._rng.random((len(pairs.targets), 1))))
             total, parent = (space.download(a)[self._scored] for a in (found.total, found.drawn))
-            ratio = _ratio(term, emitters, parent[:, 0], events.x, events.y)
-            weights, level = np.where((level >= 0) & (level < total), ratio, weights), level - total
+            own = source.weights(parent[:, 0], events.x, events.y)
+            weights, level = np.where((level >= 0) & (level < total), own, weights), level - total
         return weights
 
     def _main(self, events: Points, on_meridian: bool) -> _Draws:
@@ -180,13 +188,3 @@ class Ranker:
         tail, turn = 1 - self._rng.random((2, *sharpness.shape))
         dx, dy = profile.offsets(np, tail, turn, sharpness)
         return centres[0] + dx, centres[1] + dy
-
-
-def _ratio(term: Any, emitters: Emitters, parents: Host, x: Host, y: Host) -> Host:
-    """The term's own density over the proposal's."""
-    chosen = emitters.points[parents]
-    assert chosen.stretch is not None
-    dx, dy = x - chosen.x, y - chosen.y
-    with np.errstate(all="ignore"):
-        proposed = emitters.kernel.profile.log_density(np, dx, dy, chosen.stretch**-2.0)[0]
-        return np.asarray(np.exp(term.log_density(np, dx, dy, chosen.m) - proposed))

@@ -7,7 +7,7 @@ from retas_gpu.backends.contracts import Domain, Events
 from retas_gpu.backends.portable import philox
 from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.backends.space import Space
-from retas_gpu.model.aftershocks import NO_PLACES
+from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.simulation.parameters import Parameters
 
@@ -48,20 +48,21 @@ class FormulaBranching(Branching):
 
     def _waits(self, catalog: Host, t: Host, m: Host, uniforms: Host) -> Host:
         since = np.maximum(-t, 0.0)
-        return self._drawn("draw_waits", catalog, uniforms, since, self._days - (t + since), m)
+        arrays = uniforms, since, self._days - (t + since), m
+        return self._parameters.by_draw(
+            lambda model, *a: self._term(model).draw_waits(*a), catalog, *arrays
+        )
 
     def _offsets(self, catalog: Host, m: Host, stream: Host) -> tuple[Array, Array]:
-        if self._parameters.model.terms[self._number].kernel is NO_PLACES or not len(m):
-            return 0.0, 0.0
+        def draw(model: Model, u: Host, v: Host, m: Host) -> tuple[Host, Host]:
+            return self._term(model).kernel.draw_offsets(u, v, m)
+
         u, v = philox.uniforms(np, self.seed, stream, 0, philox.PLACE)
-        dx, dy = self._drawn("draw_offsets", catalog, u, v, m)
+        dx, dy = self._parameters.by_draw(draw, catalog, u, v, m).reshape(2, -1)
         return dx, dy
 
-    def _drawn(self, sampler: str, catalog: Host, *arrays: Host) -> Host:
-        def draw(model: Model, *own: Host) -> Host:
-            return np.asarray(getattr(model.terms[self._number], sampler)(*own))
-
-        return self._parameters.by_draw(draw, catalog, *arrays)
+    def _term(self, model: Model) -> Aftershocks:
+        return model.terms[self._number]
 
     def _on_host(self, events: Events) -> Events:
         """With streams of this term's own."""
