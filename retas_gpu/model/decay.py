@@ -122,7 +122,13 @@ class Decay(Part):
             As for `integral`.
         """
         target = u * self.integral(np, since, length)
-        return numerics.solved_for(lambda w, s: self.integral(np, s, w), target, length, since)
+        return numerics.solved_for(
+            lambda wait, since: self.integral(np, since, wait),
+            lambda wait, since: self.log_rate(np, since + wait),
+            target,
+            length,
+            since,
+        )
 
     @property
     def A(self) -> float:

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import elementwise
 
 from retas_gpu.arrays import Array, Host, Namespace
 
+_NEWTON_STEPS, _HALVINGS, _CLOSE = 25, 40, 1e-9
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 _EDGES = np.r_[-24 * 1.15 ** np.arange(12, 0, -1), np.arange(-24, 22, 0.5), np.arange(22, 61, 2)]
 """Panels in the log of the lag in days: narrow from microseconds to millions of years."""
@@ -63,18 +63,31 @@ def total_of(log_rate: Callable[[Host], Host], integral: Callable[[Host, Host], 
 
 
 def solved_for(
-    rising: Callable[..., Host], target: Host, longest: Host | float, *known: Host
+    integral: Callable[..., Host],
+    log_rate: Callable[..., Host],
+    target: Host,
+    longest: Host | float,
+    *known: Host,
 ) -> Host:
-    """The time, up to `longest`, at which a positive function of it reaches the target."""
+    """The time, up to `longest`, at which a rate's integral reaches the target.
 
-    def excess(log_time: Host, log_target: Host, *others: Host) -> Host:
-        return np.asarray(
-            np.log(np.clip(rising(np.exp(log_time), *others), 1e-300, 1e300)) - log_target
-        )
-
+    By Newton's method on both logs, kept within a bracket. SciPy's solvers cost ten times as much
+    on the short arrays of a forecast's draws.
+    """
+    shape = np.shape(target)
+    target, longest, *others = (a.ravel() for a in np.broadcast_arrays(target, longest, *known))
     with np.errstate(all="ignore"):
         high = np.log(longest)
-        root = elementwise.find_root(
-            excess, (high - 150, high), args=(np.log(target), *known), tolerances={"xatol": 1e-9}
-        )
-    return np.exp(np.where(root.success, root.x, np.where(root.f_bracket[0] > 0, high - 150, high)))
+        low, found, active = high - 150, np.minimum(high - 1, 0.0), np.flatnonzero(longest > 0)
+        for step in range(_NEWTON_STEPS + _HALVINGS):
+            now, rest = found[active], [a[active] for a in others]
+            so_far = np.maximum(integral(np.exp(now), *rest), 0.0)
+            excess = np.log(so_far / target[active])
+            low[active] = below = np.where(excess < 0, now, low[active])
+            high[active] = above = np.where(excess < 0, high[active], now)
+            guess = now - excess * so_far * np.exp(-log_rate(np.exp(now), *rest) - now)
+            usable = (below <= guess) & (guess <= above) & (step < _NEWTON_STEPS)
+            found[active] = np.where(usable, guess, (below + above) / 2)
+            if not len(active := active[np.abs(found[active] - now) > _CLOSE]):
+                break
+    return np.exp(found).reshape(shape)

@@ -92,7 +92,12 @@ class Renewal(Part):
         u : numpy.ndarray
             One uniform number for each gap.
         """
-        return numerics.solved_for(lambda gap: -self.log_survival(gap), -np.log(u), _LONGEST_GAP)
+        return numerics.solved_for(
+            lambda gap: -self.log_survival(gap),
+            lambda gap: self.log_density(gap) - self.log_survival(gap),
+            -np.log(u),
+            _LONGEST_GAP,
+        )
 
     @cached_property
     def mean(self) -> float:

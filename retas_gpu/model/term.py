@@ -109,5 +109,10 @@ class Term(SpatialKernel):
         """
         target = u * self.integral(np, since, length, m)
         return numerics.solved_for(
-            lambda wait, s, m: self.integral(np, s, wait, m), target, length, since, m
+            lambda wait, since, m: self.integral(np, since, wait, m),
+            lambda wait, since, m: self.log_rate(np, since + wait, m),
+            target,
+            length,
+            since,
+            m,
         )

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _M = np.array([0.0, 0.7, 1.6, 3.1])
 _SQUARE = np.array([[-1.0, -1.0], [1.0, -1.0], [1.0, 1.0], [-1.0, 1.0], [-1.0, -1.0]])
 _NUDGE, _TOLERANCE, _GRADIENT_TOLERANCE = 0.2, 1e-4, 1e-4
 _SHORTEST, _DRAWS, _MOST_DEVIATIONS = 1e-7, 20_000, 5.0
+# By class, the back ends on which it has passed the whole suite.
+_passed: WeakKeyDictionary[type, set[str]] = WeakKeyDictionary()
 
 
 class ContractError(InputError):
@@ -41,7 +44,7 @@ def check_part(
     At the part's values, and with each parameter moved a little, it checks that densities
     integrate to 1, and that integrals and survivals agree with their rates. At its values it
     also checks any derivatives, the sampler, and that the back end gives NumPy's results. Every
-    task runs the same checks on a part of your own.
+    task checks the parts of your own in this way.
 
     Parameters
     ----------
@@ -75,24 +78,24 @@ def check_part(
             f"check_part needs a Renewal, Decay, SpatialKernel or Term with values, not {part!r}."
         )
     with use_backend(backend, device) as engine:
-        _check(part, engine, require_number("days", days, _SHORTEST), True)
+        _check(part, engine, require_number("days", days, _SHORTEST), whole=True, nearby=True)
 
 
-def require_conforming(model: Model, backend: Backend, days: float, nearby: bool = False) -> None:
-    """For the parts that are not built in."""
-    for part in model.parts:
-        if not part.FUSED:
-            _check(part, backend, max(days, 10 * _SHORTEST), nearby)
+def require_conforming(model: Model, backend: Backend, days: float, thorough: bool = False) -> None:
+    """For the parts that are not built in. Unless `thorough`, a class takes the whole suite once,
+    and after that only the checks that its values bear on."""
+    for part in (part for part in model.parts if not part.FUSED):
+        passed = _passed.setdefault(type(part), set())
+        whole = thorough or backend.name not in passed
+        if whole or vars(part).get("_sound_for", 0.0) < days:
+            _check(part, backend, max(days, 10 * _SHORTEST), whole, nearby=thorough)
+            vars(part)["_sound_for"] = days
+        passed.add(backend.name)
 
 
-def _check(part: Part, backend: Backend, days: float, nearby: bool) -> None:
-    """A part remembers what it has passed, as a backtest asks for every forecast."""
-    passed = vars(part).setdefault("_passed", {})
-    if passed.get((backend.name, nearby), 0.0) >= days:
-        return
-    moved = (_moved(part, parameter) for parameter in part.PARAMETERS if nearby)
-    for each in (part, *moved):
-        suite = _Suite(each, backend, days, thorough=each is part)
+def _check(part: Part, backend: Backend, days: float, whole: bool, nearby: bool) -> None:
+    for each in (part, *(_moved(part, parameter) for parameter in part.PARAMETERS if nearby)):
+        suite = _Suite(each, backend, days, thorough=whole and each is part)
         with np.errstate(all="ignore"):
             if isinstance(each, Renewal):
                 suite.gaps()
@@ -100,7 +103,6 @@ def _check(part: Part, backend: Backend, days: float, nearby: bool) -> None:
                 suite.lags()
             if isinstance(each, SpatialKernel) and getattr(each, "has_density", True):
                 suite.offsets()
-    passed[backend.name, nearby] = days
 
 
 def _moved(part: Part, parameter: Parameter) -> Part:

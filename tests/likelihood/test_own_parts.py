@@ -225,6 +225,20 @@ def test_numerical_integrals_of_a_decay(part):
     assert pytest.approx(omori.A, rel=1e-7) == part.A
 
 
+@pytest.mark.parametrize("p", [0.3, 1.0, 1.4, 6.0])
+def test_numerical_waits_invert_the_integral(p):
+    rng, omori = np.random.default_rng(0), rg.Omori(1, 1, 1e-3, p)
+    u, since, length = (
+        rng.random(3000),
+        rng.choice([0, 1e-3, 0.01], 3000),
+        10 ** rng.uniform(-6, 4, 3000),
+    )
+    waits = OwnOmori(**omori.params).draw_waits(u, since, length)
+    assert_allclose(
+        omori.integral(np, since, waits) / omori.integral(np, since, length), u, atol=1e-6
+    )
+
+
 @dataclass(frozen=True)
 class FromSciPy(rg.Renewal):
     law: object
@@ -261,10 +275,12 @@ def test_dropping_old_states_changes_nothing_under_any_law(law):
 
 
 @pytest.mark.parametrize("name", list(AWKWARD_LAWS)[:-1])
-def test_numerical_moments_of_a_law(name):
+def test_numerical_moments_and_gaps_of_a_law(name):
     law, own = AWKWARD_LAWS[name], FromSciPy(AWKWARD_LAWS[name])
     right = np.nan_to_num([law.mean(), law.std()], nan=np.inf, posinf=np.inf)
     assert_allclose([own.mean, own.std], right, rtol=1e-4)
+    u = np.geomspace(1e-9, 0.999, 50)
+    assert_allclose(law.sf(own.draw_gaps(u)), u, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -158,7 +158,7 @@ def fit_each(request: Request, backend: Any, device: Any, progress: bool) -> lis
             display,
             one_blas_thread(),
         ):
-            require_conforming(request.template, engine, request.catalog.end, nearby=True)
+            require_conforming(request.template, engine, request.catalog.end, thorough=True)
             return list(_fits(stages.calibrated(stages.set_up(engine, request, monitor))))
     except (KeyboardInterrupt, OutOfGpuMemoryError) as stop:
         reached = {k: v for k, v in monitor.best.items() if k not in request.fixed}

@@ -106,9 +106,8 @@ def prior_text(law: Any) -> str:
     if isinstance(law, UnsavedPrior):
         return law.text
     family: Any = getattr(law, "dist", law)
-    if not isinstance(family, stats.rv_continuous) or type(family) is not type(
-        getattr(stats, family.name or "", 0)
-    ):
+    namesake = getattr(stats, getattr(family, "name", None) or "", None)
+    if not isinstance(namesake, stats.rv_continuous) or type(family) is not type(namesake):
         return f"a {type(family).__name__}"
     names = [*re.findall(r"\w+", family.shapes or ""), "loc", "scale"]
     values = {"loc": 0, "scale": 1} | dict(zip(names, law.args, strict=False)) | law.kwds
