@@ -81,6 +81,14 @@ def serve(name: str) -> None:
             print(time.perf_counter() - started, flush=True)
 
 
+def unsettled(turns: list[list[float]], seconds: float) -> bool:
+    """Noise only ever adds time, so work that differs by over 5% either way gets more turns."""
+    then, now = map(min, zip(*turns, strict=True))
+    if abs(now / then - 1) > 0.05 and len(turns) < 6:
+        return True
+    return sum(map(sum, turns[1:])) < seconds and len(turns) < 30
+
+
 def compared(name: str, trees: list[Path], seconds: float) -> Iterator[tuple[str, float, float]]:
     """The best time of each work in each tree, from turns that last about this long."""
     sides: list[Any] = [
@@ -101,7 +109,7 @@ def compared(name: str, trees: list[Path], seconds: float) -> Iterator[tuple[str
     work = max(side.stdout.readline() for side in sides)
     while work:
         turns: list[list[float]] = []
-        while len(turns) < 2 or (sum(map(sum, turns[1:])) < seconds and len(turns) < 30):
+        while len(turns) < 2 or unsettled(turns, seconds):
             order = sides[:: -1 if len(turns) % 2 else 1]
             found = {id(side): float(ask(side, "time")) for side in order}
             turns.append([found[id(side)] for side in sides])

@@ -102,8 +102,7 @@ def drawn_offsets(
         dx, dy, density = placed(cell % _CELLS**2, a, b, maps, m)
         return np.stack([dx, dy, density / chances[cell], test], axis=1)
 
-    # A chain stays for about w steps at a place of relative weight w. Trials show how long it
-    # needs.
+    # A draw stays for about w steps at a place of relative weight w. Trials show what that needs.
     zeros, near = np.zeros(len(levels), np.uint64), levels + _TRIAL_SHIFT
     trials = proposed(zeros, range(_TRIALS), np.arange(len(levels)), frames.at(near), near)[:, 2]
     weights = trials / (trials.mean(axis=0) + 1e-300)

@@ -171,8 +171,7 @@ class Request:
             if own:
                 fixed = {"margin": ruptures.margin or 0.0} | fixed
             elif "b" not in fixed:
-                # Ruptures make a forecast turn on how often large events come, and small ones set
-                # b.
+                # With ruptures a forecast turns on large events' rate, but small ones set b.
                 magnitudes = with_large_b(magnitudes, catalog)
         template = replace(
             template, magnitudes=magnitudes, incompleteness=incompleteness, ruptures=ruptures
