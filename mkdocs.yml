@@ -16,3 +16,5 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_source: false
+validation:
+  anchors: warn
