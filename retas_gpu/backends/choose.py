@@ -1,5 +1,6 @@
 """From a `backend=` argument to a back end."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -26,9 +27,9 @@ def sized(backend: Any, device: Any, events: float) -> Any:
 
 
 @contextmanager
-def use_backend(backend: Any, device: Any = None) -> Iterator[Backend]:
+def use_backend(backend: Any, device: Any = None, events: float = math.inf) -> Iterator[Backend]:
     """Inside, the chosen card is current, and running out of its memory is explained."""
-    chosen = _resolve(backend, device)
+    chosen = _resolve(sized(backend, device, events), device)
     with chosen.activated():
         yield chosen
 

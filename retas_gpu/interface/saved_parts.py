@@ -97,7 +97,7 @@ def _probed(part: Any) -> Any:
             rows.append(part.log_density(_PROBES))
         elif isinstance(part, Decay | Term):
             rows.append(part.log_rate(np, _PROBES, *[m] * isinstance(part, Term)))
-        if isinstance(part, SpatialKernel) and getattr(part, "has_density", True):
+        if isinstance(part, SpatialKernel) and part.has_density:
             rows.append(part.log_density(np, 0.8 * _PROBES, -0.5 * _PROBES, m))
     return np.clip(np.nan_to_num(rows), -1e300, 1e300)
 

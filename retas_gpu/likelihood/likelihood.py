@@ -155,9 +155,6 @@ class Likelihood:
         key = Same(phi), Same(self.density(model)), model.renewal.key
         return self._results.get("sweeps", key, compute, smooth)
 
-    def value_and_gradient(self, model: Model) -> Evaluation:
-        return self.evaluate(model, self.triggering.sums(model))
-
     def evaluate(self, model: Model, sums: TriggerSums) -> Evaluation:
         """From given triggering sums; the gradient comes along if they have theirs."""
         xp, smooth = self.space.xp, sums.log_gradient is not None

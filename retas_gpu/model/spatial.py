@@ -31,6 +31,10 @@ class SpatialKernel(Part):
 
     SHORTCUTS: ClassVar[tuple[str, ...]] = ("log_density_gradient", "draw_offsets")
 
+    @property
+    def has_density(self) -> bool:
+        return True
+
     def log_density(self, xp: Namespace, dx: Array, dy: Array, m: Array) -> Array:
         """The log density of an aftershock's offset. Over the plane it must integrate to 1.
 

@@ -101,7 +101,7 @@ def _check(part: Part, backend: Backend, days: float, whole: bool, nearby: bool)
                 suite.gaps()
             if isinstance(each, Decay | Term):
                 suite.lags()
-            if isinstance(each, SpatialKernel) and getattr(each, "has_density", True):
+            if isinstance(each, SpatialKernel) and each.has_density:
                 suite.offsets()
 
 

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary, proxy
 
-from retas_gpu.backends.choose import sized, use_backend
+from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, warn
 from retas_gpu.likelihood.likelihood import Evaluation, Likelihood
@@ -24,7 +24,7 @@ def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Itera
     require_compatible(model, catalog)
     observed = model.observed(catalog)
     b = model.require_magnitudes().b if model.incompleteness or catalog.mc_history else None
-    with use_backend(sized(backend, device, len(catalog.t)), device) as engine:
+    with use_backend(backend, device, len(catalog.t)) as engine:
         require_conforming(model, engine, catalog.end)
         # Taken out while in use, so that two threads never share one.
         likelihood = _prepared.pop(catalog, None)

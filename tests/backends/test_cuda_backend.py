@@ -22,7 +22,14 @@ from retas_gpu.tasks import workers
 from tests.conftest import require_tool
 from tests.support import samples
 from tests.support.host_build import kernel_names
-from tests.support.samples import MODEL, POWER_LAW, scaled_gradient, simulated, variant
+from tests.support.samples import (
+    MODEL,
+    POWER_LAW,
+    scaled_gradient,
+    simulated,
+    value_and_gradient,
+    variant,
+)
 from tests.support.stand_in import CUDARuntimeError, StandInGpu
 
 
@@ -50,12 +57,12 @@ def test_an_evaluations_launches_and_copies_do_not_grow_with_the_catalog(stand_i
     for days in (1000.0, 1800.0):
         catalog = simulated(model, days, start=days / 2)
         likelihood = Likelihood(device.open_backend(None), catalog)
-        likelihood.value_and_gradient(model)
+        value_and_gradient(likelihood, model)
         stand_in.counts.clear()
         stand_in.launched.clear()
         stand_in.largest_array = 0
         stand_in.peak_bytes = before = stand_in.bytes_held
-        likelihood.value_and_gradient(model.updated({"c": 0.02}))
+        value_and_gradient(likelihood, model.updated({"c": 0.02}))
         # The forward-backward algorithm has a round for each window of its longest stretch.
         in_rounds = sum(name.startswith(("weigh_", "solve_")) for name in stand_in.launched)
         costs.append((stand_in.counts["launches"] - in_rounds, stand_in.counts["downloads"]))

@@ -21,7 +21,15 @@ from retas_gpu.likelihood import sample_check, summation
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.profile import Profile
 from tests.support import samples
-from tests.support.samples import BOX, FORECASTING, POWER_LAW, scaled_gradient, simulated, variant
+from tests.support.samples import (
+    BOX,
+    FORECASTING,
+    POWER_LAW,
+    scaled_gradient,
+    simulated,
+    value_and_gradient,
+    variant,
+)
 
 BASE = variant(renewal=rg.Exponential(1.0), spatial=POWER_LAW, background=rg.Uniform())
 GEOMETRIES = {
@@ -117,7 +125,7 @@ def test_an_expansion_follows_the_sums_to_second_order(name, mixed, grouped):
                 }
             )
             found = likelihood.evaluate(model, sums(model))
-            exact = likelihood.value_and_gradient(model)
+            exact = value_and_gradient(likelihood, model)
             slopes = [
                 (found.gradient[p.name] - exact.gradient[p.name]) * p.slope(model.params[p.name])
                 for p in model.trigger_parameters

@@ -14,7 +14,7 @@ from retas_gpu.backends.cpu.gamma_recursion import GammaForwardBackward
 from retas_gpu.backends.fused import stretches
 from retas_gpu.likelihood.likelihood import Likelihood
 from tests.support.kernel_tour import PLAIN
-from tests.support.samples import MODEL, scaled_gradient, simulated, variant
+from tests.support.samples import MODEL, scaled_gradient, simulated, value_and_gradient, variant
 
 LAWS = [
     rg.Gamma(0.2, 5.0),
@@ -131,7 +131,7 @@ def test_seams_are_verified(law, warm_ups, fused, monkeypatch):
         monkeypatch.setattr(type(whole.forward_backward(model)), "EVENTS_PER_STRETCH", 200)
         monkeypatch.setattr(type(whole.forward_backward(model)), "WINDOW", 16)
         cut = Likelihood(engine, catalog)
-        found, expected = cut.value_and_gradient(model), whole.value_and_gradient(model)
+        found, expected = value_and_gradient(cut, model), value_and_gradient(whole, model)
         assert_allclose(*(engine.space.download(e.p_main) for e in (found, expected)), atol=1e-9)
     assert found.loglik == pytest.approx(expected.loglik, abs=1e-9 * len(catalog))
     assert found.gradient == pytest.approx(expected.gradient, abs=1e-5)

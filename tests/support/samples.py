@@ -93,3 +93,7 @@ FORECASTING = variant(
     ruptures=RUPTURES,
     incompleteness=INCOMPLETE,
 )
+
+
+def value_and_gradient(likelihood, model):
+    return likelihood.evaluate(model, likelihood.triggering.sums(model))

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from retas_gpu.backends.choose import sized, use_backend
+from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.cuda.backend import OutOfGpuMemoryError
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, Plan
@@ -154,7 +154,7 @@ def fit_each(request: Request, backend: Any, device: Any, progress: bool) -> lis
     monitor = Monitor(display, latest_is_best=request.alternates)
     try:
         with (
-            use_backend(sized(backend, device, len(request.catalog.t)), device) as engine,
+            use_backend(backend, device, len(request.catalog.t)) as engine,
             display,
             one_blas_thread(),
         ):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host, Seed
-from retas_gpu.backends.choose import SIMULATED_PER_FITTED_EVENT, sized, use_backend
+from retas_gpu.backends.choose import SIMULATED_PER_FITTED_EVENT, use_backend
 from retas_gpu.backends.contracts import Arranged
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.clock import times_from_days
@@ -83,7 +83,7 @@ def simulate(
     else:
         region = require_region(region).in_plane()
     work = n * days / model.renewal.mean / SIMULATED_PER_FITTED_EVENT
-    with use_backend(sized(backend, device, work), device) as engine:
+    with use_backend(backend, device, work) as engine:
         require_conforming(model, engine, days)
         events = draw_catalogs(engine, model, region, days, range(n), seed, max_events)
     frame = events_frame(events, model)
