@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host
-from retas_gpu.catalog import quality, selection
-from retas_gpu.catalog.clock import format_time, times_from_days
+from retas_gpu.catalog import selection
+from retas_gpu.catalog.clock import US_PER_DAY, format_time, times_from_days, to_microseconds
 from retas_gpu.catalog.completeness import NoiseLevel, is_recorded
-from retas_gpu.catalog.frames import events_sources, standard_frame
+from retas_gpu.catalog.frames import standard_frame
 from retas_gpu.catalog.mc_history import McHistory
 from retas_gpu.catalog.projection import Projection
+from retas_gpu.catalog.readers.reading import Reading
 from retas_gpu.catalog.region import Region
+from retas_gpu.catalog.updating.update import updated
+from retas_gpu.catalog.zones import parse_timezone
 from retas_gpu.errors import InputError, warn
 
 
@@ -61,6 +64,10 @@ class Catalog:
         That of a model's short-term incompleteness, which leaves some events unscored.
     mc_history : McHistory or None
         Where mc changes over the years; `mc` is then the lowest.
+    readings : tuple
+        How each file was read, so that newer ones are read alike.
+    timezone : str or None
+        The zone that they were read in, which holds for dates without an offset too.
     """
 
     t: Host
@@ -85,6 +92,8 @@ class Catalog:
     sources: tuple[str, ...] = ()
     G: float | None = None
     mc_history: McHistory | None = None
+    readings: tuple[Reading, ...] = ()
+    timezone: str | None = None
 
     @classmethod
     def from_frame(
@@ -102,6 +111,7 @@ class Catalog:
         buffer: float = 0.0,
         event_types: str | Sequence[str] | None = None,
         location_resolution: float | None = None,
+        skip_bad_rows: bool = False,
     ) -> "Catalog":
         """Select from a frame of time, longitude, latitude and magnitude.
 
@@ -114,7 +124,8 @@ class Catalog:
         region : Region, optional
             In degrees.
         start, end : date-like, optional
-            Events with start <= time < end are scored.
+            Events with start <= time < end are scored. A date without an offset is in UTC, or in
+            the `timezone` that the events were read with.
         mc : float, "auto" or dict, optional
             The completeness magnitude, or a mapping from dates to the mc that holds from each on.
             Events below the mc of their time, but not below the lowest, trigger and are not scored.
@@ -133,6 +144,8 @@ class Catalog:
         location_resolution : float, optional
             How well places are known, in map units: by default their rounding. No kernel is
             fitted narrower.
+        skip_bad_rows : bool
+            As for `read_catalog`.
 
         Examples
         --------
@@ -147,8 +160,9 @@ class Catalog:
             "location_resolution": location_resolution,
         }
         window = history_start, start, end
-        fields = selection.from_frame(events, region, window, mc, delta_m, units, filters)
-        return cls(**fields, sources=events_sources(events))._announced()
+        rows = standard_frame(events, skip_bad_rows)
+        fields = selection.from_frame(rows, region, window, mc, delta_m, units, filters)
+        return cls(**fields)._announced()
 
     @classmethod
     def from_arrays(
@@ -192,57 +206,41 @@ class Catalog:
         fields = selection.from_arrays((t, x, y, m), region, (start, end), mc, delta_m, filters)
         return cls(**fields)._announced()
 
-    def reselect(self, events: pd.DataFrame, *, start: Any = None, end: Any = None) -> "Catalog":
-        """Apply this catalog's region, map, origin and filters to other, usually newer, events.
+    def reselect(self, events: Any, *, start: Any = None, end: Any = None) -> "Catalog":
+        """This catalog brought up to date, with its own region, map, origin and filters.
 
-        This catalog's own events from before the first of them are kept, so a download of recent
-        months is enough.
+        Newer rows replace known ones of the same event, and the other known ones stay, so a
+        download of recent days or of recent changes is enough. Print the result to see what was
+        added, revised and left out. docs/updating.md has the rules.
 
         Parameters
         ----------
-        events : pandas.DataFrame
-            As from `read_catalog`.
+        events : pandas.DataFrame, path, or a list of them
+            As from `read_catalog`. A file is read as this catalog's own was.
         start : date-like, optional
             Events before it are history: by default this catalog's start.
         end : date-like, optional
-            By default just after the last event.
+            By default just after the last event, or this catalog's end if that is later.
         """
         if self.origin is None:
             raise InputError("This catalog has no dates: use Catalog.from_arrays for new events.")
-        sources, events = events_sources(events), standard_frame(events)
-        first = events["time"].min()
-        earlier = self.rows[self.rows["time"] < first]
-        joined = pd.concat([earlier, events], ignore_index=True) if len(earlier) else events
-        joined.attrs["sources"] = sources
-        selected = self.from_frame(
-            joined,
-            region=self.region,
-            history_start=self.origin,
-            start=self.dates(np.array([self.start]))[0] if start is None else start,
-            end=end,
-            mc=self._mc_by_date() or self.mc,
-            units=self.projection.units if self.projection else "km",
-            delta_m=self.delta_m,
-            **self.filters,
-        )
-        if not len(earlier):
-            return selected
-        note = f"Kept {len(earlier):,} earlier events from before the new catalog's first"
-        gap = min((first - self.origin) / pd.Timedelta(days=1), selected.end) - self.end
-        doubts = quality.gap_warnings(gap, self.t)
-        for message in doubts:
-            warn(message)
-        return replace(
-            selected, notes=(*selected.notes, note), warnings=(*selected.warnings, *doubts)
-        )
+        return type(self)(**updated(self, events, start, end))._announced()
 
-    def _mc_by_date(self) -> dict[pd.Timestamp, float]:
+    def day_of(self, name: str, date: Any) -> float:
+        """Days since the origin of a date that was given as the option `name`."""
+        if self.origin is None:
+            raise InputError(f"This catalog has no dates: give {name} as days since its origin.")
+        moment = to_microseconds(name, date, parse_timezone(self.timezone))
+        return (moment - to_microseconds("origin", self.origin)) / US_PER_DAY
+
+    def mc_by_date(self) -> dict[pd.Timestamp, float]:
         if (history := self.mc_history) is None:
             return {}
         return dict(zip(self.dates(np.array(history.days)), history.levels, strict=True))
 
     def _announced(self) -> "Catalog":
-        for message in self.warnings:
+        said = [message for reading in self.readings for message in reading.warnings]
+        for message in (message for message in self.warnings if message not in said):
             warn(message)
         return self
 
@@ -267,6 +265,12 @@ class Catalog:
         columns = {name: getattr(self, name) for name in ("t", "x", "y", "m", "inside")}
         kept = {name: values[known] for name, values in columns.items() if values is not None}
         return replace(self, **kept, rows=self.rows.iloc[known], end=end)
+
+    @property
+    def tied_to_previous(self) -> Host:
+        """Marks the events that were given the very time of the one before."""
+        given = self.rows.get("t" if self.origin is None else "time") if self.ties else None
+        return np.zeros(len(self.t), bool) if given is None else given.duplicated().to_numpy()
 
     @cached_property
     def noise_level(self) -> NoiseLevel:
@@ -377,7 +381,7 @@ class Catalog:
         }
         if history := self.mc_history:
             days = [f"day {day:g}" for day in history.days]
-            since = days if self.origin is None else map(format_time, self._mc_by_date())
+            since = days if self.origin is None else map(format_time, self.mc_by_date())
             steps = (f"{mc:g} from {when}" for mc, when in zip(history.levels, since, strict=True))
             lines.append(f"  mc is {', '.join(steps)}")
         lines += [f"  removed {count:,}: {reason}" for reason, count in self.removed.items()]

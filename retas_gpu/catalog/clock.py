@@ -8,19 +8,30 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host
+from retas_gpu.catalog.zones import clock_change, localized
 from retas_gpu.errors import InputError
 
 US_PER_DAY = 86_400_000_000
 
 
-def to_microseconds(name: str, value: Any) -> int:
-    """A date given as an option; one without an offset is UTC."""
+def to_microseconds(name: str, value: Any, zone: datetime.tzinfo | None = None) -> int:
+    """A date given as an option; one without an offset is in `zone`, or else UTC."""
+    stamp = timestamp_of(name, value)
+    if zone and not stamp.tzinfo:
+        # Where clocks change at midnight, a date still means the start of its day.
+        stamp, clock = stamp.tz_localize(zone, ambiguous=True, nonexistent="shift_forward"), stamp
+        if clock != clock.normalize() and localized(pd.DatetimeIndex([clock]), zone).hasnans:
+            raise InputError(f"{name}: {clock_change(clock, zone)}, so give its offset.")
+    return int(stamp.asm8.view("int64"))
+
+
+def timestamp_of(name: str, value: Any) -> pd.Timestamp:
     year_first = isinstance(value, str) and re.match(r"\s*\d{4}", value)
     try:
         if year_first or isinstance(value, datetime.date | np.datetime64):
             stamp = pd.Timestamp(value)
             if stamp is not pd.NaT:
-                return int(stamp.as_unit("us").asm8.view("int64"))
+                return stamp.as_unit("us")
     except (ValueError, OverflowError):
         pass
     raise InputError(f"{name} must be a date like 1997-01-31 or 1997-01-31T12:00, not {value!r}.")

@@ -9,6 +9,12 @@ from retas_gpu.arrays import Host
 DEEPEST_KM, _HIGHEST_KM = 800, 9
 _PLACEHOLDERS = (999.0, 999.9, 999.99, 9999.0, 99999.0)
 _SHARE_TOO_DEEP = 0.05
+KM_PER_UNIT = {"km": 1.0, "-km": -1.0, "-m": -1e-3} | dict.fromkeys(("m", "meters", "metres"), 1e-3)
+KM_PER_UNIT |= dict.fromkeys(("mi", "miles"), 1.609344)
+ALL_SHALLOW = (
+    f"every depth is under {DEEPEST_KM / 1000:g} km, so the file may hold km where metres were "
+    'expected: if so, read it with --depth-unit=km (depth_unit="km")'
+)
 
 
 class DepthDoubt(NamedTuple):
@@ -16,6 +22,12 @@ class DepthDoubt(NamedTuple):
 
     message: str
     certain: bool
+
+
+def all_shallow(depths: Host) -> bool:
+    """Whether km that were taken for metres could have given these."""
+    known = np.abs(depths[~np.isnan(depths)])
+    return bool(known.any()) and bool(known.max() < DEEPEST_KM / 1000)
 
 
 def depth_doubt(depths: Host) -> DepthDoubt | None:

@@ -11,7 +11,7 @@ from retas_gpu.arrays import Host
 _NOT_EARTHQUAKES = re.compile(
     r"blast|explo|quarry|nuclear|burst|collapse|mining|slide|avalanche|sonic|boom|thunder|meteor"
     r"|crash|noise|acoustic|eruption|ice ?quake|not existing|not an earthquake|duplicate|road cut"
-    r"|shot|calibration|anthropogenic|debris"
+    r"|shot|calibration|anthropogenic|debris|other event|not locatable"
     r"|^(qb|ex|nt|sn|sh|bc|ls|rs|mi|th|st|km|sm|kh|kn|kr|sr|kx|sx)$"
 )
 _EARTHQUAKES = re.compile(

@@ -1,5 +1,7 @@
 """Sizes past which input is refused. docs/formats.md states them."""
 
+from retas_gpu.errors import InputError
+
 MAX_FILE_BYTES = 8 * 2**30
 MAX_LINE_BYTES = 2**20
 MAX_EVENTS = 20_000_000
@@ -15,3 +17,11 @@ MAX_SHEET_ROWS, MAX_SHEET_COLUMNS = 2**20, 2**14
 MAX_OTHER_ROWS = 50_000
 # JSON and bulletins are held in memory whole.
 MAX_WHOLE_FILE_BYTES = 256 * 2**20
+
+
+def require_few_enough(source: object, events: int) -> None:
+    if events > MAX_EVENTS:
+        raise InputError(
+            f"{source} has more than the limit of {MAX_EVENTS:,} events: split it, or leave out "
+            "the smallest."
+        )

@@ -29,12 +29,18 @@ def b_of_excesses(above: Host, delta_m: float | None) -> BValue:
     return BValue(b, 1 / (LN10 * math.sqrt(len(above) * excess * (excess + delta_m))))
 
 
-def b_of_rises(m: Host, delta_m: float | None, least: float) -> BValue | None:
+def b_of_rises(orders: list[Host], delta_m: float | None, least: float) -> BValue | None:
     """b-positive (van der Elst 2021): from each event that exceeds the one before by `least`.
-    A network that recorded the one would have recorded the other. None if too few do."""
-    above = np.diff(m) - least
+    A network that recorded the one would have recorded the other. None if too few do.
+
+    `orders` has the magnitudes in each of some orders that they may have come in.
+    """
+    above = np.diff(orders).ravel() - least
     above = np.maximum(above[above > -MAGNITUDE_TOLERANCE], 0.0)
-    return b_of_excesses(above, delta_m) if (above > MAGNITUDE_TOLERANCE).sum() > 1 else None
+    if (above > MAGNITUDE_TOLERANCE).sum() <= len(orders):
+        return None
+    b, error = b_of_excesses(above, delta_m)
+    return BValue(b, error * math.sqrt(len(orders)))
 
 
 class McEstimate(NamedTuple):

@@ -23,6 +23,12 @@ class McHistory:
     def at(self, t: Host) -> Host:
         return np.asarray(np.array(self.levels)[self.period(t)])
 
+    def recorded_time(self, t: Host) -> Host:
+        """A clock on which a steady source gives a steady stream of recorded events, if b is 1."""
+        days, shares = np.array(self.days), 10.0 ** (min(self.levels) - np.array(self.levels))
+        elapsed, period = np.append(0.0, np.cumsum(np.diff(days) * shares[:-1])), self.period(t)
+        return np.asarray(elapsed[period] + (t - days[period]) * shares[period])
+
 
 def checked_steps(
     given: Mapping[Any, Any], moment: Callable[[str, Any], float]

@@ -3,10 +3,14 @@
 import math
 
 import numpy as np
+import pandas as pd
 
 from retas_gpu.arrays import Host
+from retas_gpu.catalog.mc_history import McHistory
+from retas_gpu.catalog.readers.headers import candidates
 from retas_gpu.catalog.region import Region
 from retas_gpu.catalog.rounding import SECONDS_PER_DAY, grid_step
+from retas_gpu.catalog.sightings import points_on_globe
 
 _FEWEST_FOR_CHECKS = 30
 # How many times the usual longest gap is suspect: at an end of the window, and inside it.
@@ -14,6 +18,7 @@ _EMPTY_AT_END, _EMPTY_INSIDE, _EMPTY_SHARE = 4.0, 8.0, 0.1
 _UNEVEN_RATIO, _UNEVEN_Z = 1.3, 4.5
 _COARSE_TIED_SHARE = 0.02
 _LONGEST_DAYS = 1e6
+_DISTANT_RATIO, _DISTANT_KM = 3.0, 300.0
 _SEAM_DEGREES, _SEAM_SHARE = 2.0, 0.002
 
 
@@ -65,30 +70,36 @@ def uneven_completeness(t: Host, excess: Host, window: tuple[float, float]) -> l
     ]
 
 
-def empty_stretches(t: Host, window: tuple[float, float]) -> list[str]:
+def empty_stretches(t: Host, window: tuple[float, float], history: McHistory | None) -> list[str]:
     """Stretches without events that are far longer than the catalog's own quiet spells."""
     if len(t) < _FEWEST_FOR_CHECKS:
         return []
-    inner, longest = np.diff(t), _usual_longest_gap(t)
-    ends = {"first": (t[0] - window[0], "start later"), "last": (window[1] - t[-1], "end earlier")}
+    edges = np.concatenate([window[:1], t, window[1:]])
+    # Under a higher mc, gaps are longer.
+    clock = history.recorded_time(edges) if history else edges
+    days, gaps, longest = np.diff(edges), np.diff(clock), _usual_longest_gap(clock[1:-1])
     found = [
-        (f"The window's {side} {days:,.4g} days have", fix)
-        for side, (days, fix) in ends.items()
-        if days > _EMPTY_AT_END * longest
+        (k, f"The window's {side} {days[k]:,.4g} days have", fix)
+        for k, side, fix in ((0, "first", "start later"), (-1, "last", "end earlier"))
+        if gaps[k] > _EMPTY_AT_END * longest
     ]
-    if inner.max() > max(_EMPTY_INSIDE * longest, _EMPTY_SHARE * (window[1] - window[0])):
-        after = t[inner.argmax()] - window[0]
-        found.append(
-            (
-                f"{inner.max():,.4g} days from day {after:,.4g} of the window have",
-                "fit one side only",
-            )
-        )
+    k = 1 + int(gaps[1:-1].argmax())
+    if gaps[k] > max(
+        _EMPTY_INSIDE * longest, _EMPTY_SHARE * min(np.ptp(clock), days.sum() * gaps[k] / days[k])
+    ):
+        stretch = f"{days[k]:,.4g} days from day {edges[k] - window[0]:,.4g} of the window have"
+        found.append((k, stretch, "fit one side only"))
     return [
-        f"{stretch} no event, where long gaps last {longest:.3g} days. The model takes them as "
-        f"truly quiet, which lowers its rate and shape: if the catalog does not cover them, {fix}."
-        for stretch, fix in found
+        f"{stretch} no event, where long gaps last {longest * days[k] / gaps[k]:.3g} days. The "
+        "model takes them as truly quiet, which lowers its rate and shape: if the catalog does "
+        f"not cover them, {fix}."
+        for k, stretch, fix in found
     ]
+
+
+def begins_long_after(t: Host) -> bool:
+    """Whether the events, from the second time on, begin long after the first."""
+    return len(t) > _FEWEST_FOR_CHECKS and t[1] - t[0] > _EMPTY_AT_END * _usual_longest_gap(t[1:])
 
 
 def ended_long_before(t: Host, end: float) -> bool:
@@ -126,7 +137,7 @@ def tie_warnings(t: Host, tick: float) -> list[str]:
     # Ties by chance come with many more gaps of just a few steps.
     if (real < 1000 * tick).sum() < tied:
         return [
-            f"{tied:,} event(s) have just the time of an earlier one, which chance does not "
+            f"{tied:,} event(s) are tied in time with an earlier one, which chance does not "
             f"explain. They were put within {seconds:g} s of it, and such short gaps pull c and "
             "shape down: remove them if they are duplicates, or mend their times."
         ]
@@ -157,3 +168,27 @@ def seam_warnings(region: Region, longitude: Host) -> list[str]:
         f"within {_SEAM_DEGREES:g} degrees of which lie {near(west):,} events. Put the seam where "
         f"few are: longitudes {quietest} to {quietest + 360}."
     ]
+
+
+def distant(longitude: Host, latitude: Host) -> Host:
+    """Marks the events that are several times as far from the middle as nearly all the others."""
+    if len(longitude) < _FEWEST_FOR_CHECKS // 2:
+        return np.zeros(len(longitude), dtype=bool)
+    points = points_on_globe(longitude, latitude)
+    km = np.linalg.norm(points - np.median(points, axis=0), axis=1)
+    usual = np.quantile(km, 0.9, method="lower")
+    return np.asarray(km > max(_DISTANT_RATIO * usual, usual + _DISTANT_KM))
+
+
+def magnitude_type_notes(rows: pd.DataFrame) -> list[str]:
+    names = [rows.columns[k] for k in candidates(list(rows.columns)).get("magnitude_type", [])]
+    if len(names) != 1:
+        return []
+    counts = rows[names[0]].value_counts()
+    # Mww, Mwc and the like are ways to measure one thing, and SCEDC leaves out the M.
+    scales = ["m" + str(name).strip().lower().removeprefix("m")[:1] for name in counts.index]
+    counts = counts.groupby(np.array(scales)).sum().drop("m", errors="ignore")
+    if (counts > 0).sum() < 2:
+        return []
+    listed = ", ".join(f"{n:,} {name}" for name, n in counts.nlargest(6).items())
+    return [f"magnitudes are of several types, taken as one scale: {listed}"]

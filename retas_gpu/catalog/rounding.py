@@ -26,6 +26,18 @@ def grid_step(values: Host, steps: Sequence[float]) -> float | None:
     return None
 
 
+def as_written(values: Host) -> Host:
+    """Values that have been through float32, as the short decimals that they stand for."""
+    with np.errstate(over="ignore"):
+        narrow = values.astype(np.float32)
+    open_, values = np.flatnonzero(narrow == values), values.copy()
+    for digits in range(7):
+        rounded = np.round(values[open_], digits)
+        same = rounded.astype(np.float32) == narrow[open_]
+        values[open_[same]], open_ = rounded[same], open_[~same]
+    return values
+
+
 def clock_resolution(microseconds: Host) -> int:
     """The step, in microseconds, to which most of these times were written."""
     steps = (step for step in CLOCK_STEPS_US if np.mean(microseconds % step == 0) >= _MOST)
@@ -81,7 +93,9 @@ def bin_magnitudes(m: Host, mc: float | None, delta_m: float) -> Host:
                 f"lowest bin, such as {np.ceil(mc / delta_m) * delta_m:g}."
             )
         anchor = mc
-    return np.round(anchor + delta_m * np.floor((m - anchor) / delta_m + 0.5 + 1e-9), 9)
+    return np.round(
+        anchor + delta_m * np.floor((m - anchor + MAGNITUDE_TOLERANCE) / delta_m + 0.5), 9
+    )
 
 
 def _on_grid(values: Host, step: float) -> bool:

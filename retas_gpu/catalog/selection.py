@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host, frozen
-from retas_gpu.catalog import event_types, mc_history, quality, rounding
+from retas_gpu.catalog import mc_history, quality, rounding, zone_shifts
 from retas_gpu.catalog.clock import (
     US_PER_DAY,
     format_time,
@@ -16,64 +17,25 @@ from retas_gpu.catalog.clock import (
     to_microseconds,
     utc_times,
 )
-from retas_gpu.catalog.depths import depth_doubt
-from retas_gpu.catalog.frames import standard_frame
-from retas_gpu.catalog.limits import MAX_EVENTS
-from retas_gpu.catalog.magnitude_estimates import estimate_mc
 from retas_gpu.catalog.mc_history import McHistory
 from retas_gpu.catalog.projection import UNITS, Projection
+from retas_gpu.catalog.readers.reading import (
+    given_zone,
+    readings_of,
+)
 from retas_gpu.catalog.region import Region, require_region
+from retas_gpu.catalog.sieve import Sieve
+from retas_gpu.catalog.sightings import described
 from retas_gpu.catalog.twins import twin_warnings
+from retas_gpu.catalog.usable_rows import keep_usable
+from retas_gpu.catalog.zones import zone_name
 from retas_gpu.errors import InputError, require_choice, require_number
 
 _DISTORTION_WARNING = 1.25
 AUTO = "auto"
+ASSUMED_REGION = "assumed the region is the events' bounding box"
+_STRETCHED = 4.0
 Mc = float | str | Mapping[Any, float]
-
-
-class _Sieve:
-    """Rows passing through filters, with a record of what happened to them."""
-
-    def __init__(self, rows: pd.DataFrame) -> None:
-        if not len(rows):
-            raise InputError("The catalog has no events.")
-        if len(rows) > MAX_EVENTS:
-            raise InputError(f"The limit is {MAX_EVENTS:,} events: raise mc or split the catalog.")
-        self.rows = rows
-        self.removed: dict[str, int] = {}
-        self.notes: list[str] = []
-        self.warnings: list[str] = []
-
-    def __getitem__(self, column: str) -> Host:
-        return np.asarray(self.rows[column].to_numpy())
-
-    def keep(self, mask: Host, reason: str, fix: str = "widen the selection") -> None:
-        dropped = len(mask) - int(mask.sum())
-        if dropped == len(mask):
-            raise InputError(f"No events are left, as the last {dropped:,} are {reason}: {fix}.")
-        if dropped:
-            self.removed[reason] = dropped
-            self.rows = self.rows[mask]
-
-    def keep_complete(self, column: str, mc: float | None, delta_m: float | None) -> float:
-        """Bin the magnitudes into column `m`, and drop those below mc."""
-        m = self[column]
-        if delta_m:
-            m = rounding.bin_magnitudes(m, mc, delta_m)
-            if changed := int((np.abs(m - self[column]) > rounding.MAGNITUDE_TOLERANCE).sum()):
-                self.notes.append(f"{changed:,} magnitudes rounded to a multiple of {delta_m:g}")
-        if mc is None:
-            mc = float(m.min())
-            self.notes.append(f"assumed mc = {mc:g}, the smallest magnitude")
-        self.rows = self.rows.assign(m=np.maximum(m, mc))
-        complete = m >= mc - rounding.MAGNITUDE_TOLERANCE
-        self.keep(complete, f"below magnitude {mc:g}", f"lower mc, the largest is {m.max():g}")
-        return mc
-
-    def estimated_mc(self, column: str, scored: Host, delta_m: float | None) -> float:
-        found = estimate_mc(self[column][scored & self["inside"]], delta_m)
-        self.notes.append(f"estimated {found}")
-        return found.mc
 
 
 def from_frame(
@@ -84,22 +46,28 @@ def from_frame(
     delta_m: float | None,
     units: str,
     filters: dict[str, Any],
+    least_end: float = -math.inf,
 ) -> dict[str, Any]:
+    """Of a `standard_frame`. An end that is assumed is no earlier than `least_end`."""
     require_choice("units", units, UNITS)
+    readings, sources = readings_of(events), tuple(events.attrs.get("sources", ()))
+    zone = given_zone(readings)
     delta_m, filters = _checked(delta_m, filters)
     region = None if region is None else require_region(region).on_globe()
-    origin, start, end = _parsed_window(*window)
+    origin, start, end = _parsed_window(*window, zone)
     steps, automatic = {}, _is_auto(given_mc)
     if isinstance(given_mc, Mapping):
-        steps = mc_history.checked_steps(given_mc, to_microseconds)
+        steps = mc_history.checked_steps(given_mc, partial(to_microseconds, zone=zone))
         if origin is None or start is None:
-            origin = start = int(min(steps))
+            origin = start = _first_covered(events, steps)
         steps = mc_history.steps_from(steps, origin, start)
         given_mc = min(steps.values())
     mc = None if given_mc is None or automatic else require_number("mc", given_mc)
 
-    sieve = _Sieve(standard_frame(events))
-    _keep_usable(sieve, filters)
+    sieve = Sieve(events)
+    keep_usable(sieve, filters, readings)
+    if steps and window[1] is None and origin not in steps:
+        sieve.notes.append("assumed the window starts with the file, long after the history of mc")
     sieve.rows = sieve.rows.assign(us=microseconds_of(sieve.rows["time"]))
     tick = rounding.clock_resolution(sieve["us"])
     span = " to ".join(
@@ -131,8 +99,9 @@ def from_frame(
         sieve.notes.append("assumed the window starts at the first event")
     assert start is not None
     if end is None:
-        end = last_in_file + tick
-        sieve.notes.append("assumed the window ends just after the file's last event")
+        end = int(max(last_in_file + tick, least_end))
+        if end > least_end:
+            sieve.notes.append("assumed the window ends just after the file's last event")
         if end <= start:
             raise InputError(f"start is after the last event: the events run from {span}.")
     sieve.rows = sieve.rows.assign(t=(sieve["us"] - origin) / US_PER_DAY)
@@ -146,7 +115,15 @@ def from_frame(
         "region": region,
         "projection": projection,
         "origin": utc_times(np.array([origin]))[0],
-        "warnings": (*fields["warnings"], *twin_warnings(rows, fields["t"])),
+        "notes": (*fields["notes"], *quality.magnitude_type_notes(rows)),
+        "warnings": (
+            *fields["warnings"],
+            *twin_warnings(rows, fields["t"]),
+            *zone_shifts.within(rows),
+        ),
+        "sources": sources,
+        "readings": readings,
+        "timezone": zone and zone_name(zone),
     }
 
 
@@ -167,7 +144,7 @@ def from_arrays(
         steps = mc_history.steps_from(mc_history.checked_steps(given_mc, require_number), 0, start)
         history, given_mc = mc_history.on_grid(steps, delta_m), min(steps.values())
     mc = None if _is_auto(given_mc) else require_number("mc", given_mc)
-    sieve = _Sieve(_frame_of_arrays(*columns))
+    sieve = Sieve(_frame_of_arrays(*columns))
     tick = rounding.day_resolution(sieve["t"])
     sieve.keep(sieve["t"] >= 0, "before the origin", "give t in days from 0")
     sieve.keep(sieve["t"] < end, "after the window", "raise end")
@@ -207,10 +184,11 @@ def _checked(delta_m: float | None, filters: dict[str, Any]) -> tuple[float | No
     return (require_number("delta_m", delta_m, 0) if delta_m else None), filters
 
 
-def _parsed_window(history_start: Any, start: Any, end: Any) -> list[int | None]:
+def _parsed_window(history_start: Any, start: Any, end: Any, zone: Any) -> list[int | None]:
     given = {"history_start": history_start, "start": start, "end": end}
     origin, first, last = (
-        None if value is None else to_microseconds(name, value) for name, value in given.items()
+        None if value is None else to_microseconds(name, value, zone)
+        for name, value in given.items()
     )
     if origin is not None and (first is None or origin > first):
         raise InputError("history_start needs a start on or after it, where the scoring begins.")
@@ -226,59 +204,27 @@ def _frame_of_arrays(t: Any, x: Any, y: Any, m: Any) -> pd.DataFrame:
     columns = {}
     for name, values in given.items():
         try:
-            columns[name] = column = np.asarray(values, dtype=float)
+            column = np.asarray(values, dtype=float)
         except (TypeError, ValueError):
             raise InputError(f"{name} must be an array of numbers.") from None
         if np.asarray(values).dtype.kind in "mM":
             raise InputError(f"{name} must be numbers: use Catalog.from_frame for dates.")
-        if column.ndim != 1 or len(column) != len(columns["t"]):
+        if column.ndim != 1 or len(column) != len(columns.get("t", column)):
             raise InputError(f"{name} must be one-dimensional and the same length as t.")
         if (bad := np.flatnonzero(~np.isfinite(column))).size:
             raise InputError(f"{name}[{bad[0]}] is NaN or infinite: remove or mend that event.")
+        columns[name] = rounding.as_written(column) if name == "m" else column
     return pd.DataFrame(columns)
 
 
-def _keep_usable(sieve: _Sieve, filters: dict[str, Any]) -> None:
-    """Drop rows that are incomplete, repeated, of another type or too deep."""
-    essential = [
-        name for name in ("time", "longitude", "latitude", "magnitude") if name in sieve.rows
-    ]
-    for name in essential:
-        present = sieve.rows[name].notna().to_numpy()
-        sieve.keep(present, f"missing a {name} (blank or NaN)", f"check the {name} column")
-    if "event_type" in sieve.rows:
-        types = event_types.normalised(sieve.rows["event_type"])
-        kept = event_types.wanted(types, filters["event_types"])
-        if not kept.all():
-            names = ", ".join(sorted(name or "blank" for name in types[~kept].unique()))
-            sieve.keep(kept, f"of type {names}", "list the types to keep with --event-types")
-        if filters["event_types"] is None and (odd := event_types.unfamiliar(types[kept])):
-            sieve.warnings.append(
-                f"Events of type {', '.join(odd[:8])} were kept as earthquakes: "
-                "list the types to keep with event_types (--event-types) if they are not."
-            )
-    identity = essential + (["depth"] if "depth" in sieve.rows else [])
-    sieve.keep(~sieve.rows.duplicated(identity).to_numpy(), "repeated rows")
-    if (max_depth := filters["max_depth"]) is not None:
-        if "depth" not in sieve.rows or np.isnan(sieve["depth"]).all():
-            raise InputError("max_depth needs depths, and the catalog has none: leave it out.")
-        if doubt := depth_doubt(sieve["depth"]):
-            message = f"max_depth would select the wrong events, as {doubt.message}."
-            if doubt.certain:
-                raise InputError(message)
-            sieve.warnings.append(message.replace("would", "may"))
-        sieve.keep(~(sieve["depth"] > max_depth + 1e-9), f"deeper than {max_depth:g} km")
-        if unknown := int(np.isnan(sieve["depth"]).sum()):
-            sieve.notes.append(f"{unknown:,} events without a depth passed the depth limit")
-
-
 def _keep_near_region(
-    sieve: _Sieve, region: Region | None, units: str, buffer: float
+    sieve: Sieve, region: Region | None, units: str, buffer: float
 ) -> tuple[Region, Projection]:
     longitude, latitude = sieve["longitude"], sieve["latitude"]
     if region is None:
         region = _bounding_box(longitude, latitude)
-        sieve.notes.append("assumed the region is the events' bounding box")
+        sieve.notes.append(ASSUMED_REGION)
+        sieve.warnings += _stretched_by_few(sieve.rows, region)
     projection = Projection.centred_on(region, units)
     inside = region.contains(projection.unwrap(longitude), latitude)
     fix = "check the region, given as west, east, south, north"
@@ -297,7 +243,7 @@ def _keep_near_region(
 
 
 def _keep_within_buffer(
-    sieve: _Sieve, inside: Host, plane_region: Region, buffer: float, fix: str
+    sieve: Sieve, inside: Host, plane_region: Region, buffer: float, fix: str
 ) -> None:
     sieve.rows = sieve.rows.assign(inside=inside)
     if buffer == 0 or not inside.any():
@@ -317,8 +263,39 @@ def _bounding_box(longitude: Host, latitude: Host) -> Region:
     return Region.box(west, east + 360 * (east < west), latitude.min(), latitude.max())
 
 
+def _stretched_by_few(rows: pd.DataFrame, region: Region) -> list[str]:
+    """National bulletins list some large events from all over the world."""
+    longitude, latitude = rows["longitude"].to_numpy(), rows["latitude"].to_numpy()
+    distant = quality.distant(longitude, latitude)
+    if not distant.any() or not (np.ptp(longitude[~distant]) and np.ptp(latitude[~distant])):
+        return []
+    rest = _bounding_box(longitude[~distant], latitude[~distant])
+    if region.area < _STRETCHED * rest.area:
+        return []
+    edges = np.array(rest.bounds) * (-10, 10, -10, 10)
+    box = " ".join(f"{edge:g}" for edge in np.ceil(edges) / (-10, 10, -10, 10) + 0.0)
+    largest = rows[distant].nlargest(3, "magnitude")
+    named = "; ".join(described(event) for _, event in largest.iterrows())
+    return [
+        f"{distant.sum():,} distant event(s) make the assumed region "
+        f"{region.area / rest.area:,.0f} times as large; the largest are {named}. "
+        f"The others lie within --region {box}: give that, or your own."
+    ]
+
+
+def _first_covered(events: pd.DataFrame, steps: dict[float, float]) -> int:
+    """The first date of a history of mc, unless the file plainly begins later than that."""
+    stamps, first = microseconds_of(events["time"]), int(min(steps))
+    dated = stamps[events["time"].notna()]
+    history = McHistory(tuple(steps), tuple(steps.values()))
+    reaching = events["magnitude"].to_numpy() >= history.at(stamps) - rounding.MAGNITUDE_TOLERANCE
+    t = np.sort(stamps[reaching & (stamps >= first)]).astype(float)
+    late = quality.begins_long_after(history.recorded_time(np.append(first, t)))
+    return max(first, int(dated.min())) if late else first
+
+
 def _fields(
-    sieve: _Sieve,
+    sieve: Sieve,
     window: tuple[float, float],
     mc: float,
     history: McHistory | None,
@@ -342,14 +319,10 @@ def _fields(
     scored = inside & (t >= window[0])
     if not scored.any() and history:
         raise InputError("No event of the window reaches the mc of its time: lower those values.")
-    # Quiet spells are comparable only under one mc.
-    steady = max(
-        [window[0], *(day for day in (history.days if history else ()) if day < window[1])]
-    )
     sieve.warnings += [
         *quality.magnitude_warnings(excess[inside] + mc, mc, delta_m),
         *quality.uneven_completeness(t[scored], excess[scored] + (delta_m or 0) / 2, window),
-        *quality.empty_stretches(t[scored & (t >= steady)], (steady, window[1])),
+        *quality.empty_stretches(t[scored], window, history),
         *quality.tie_warnings(sieve["t"][inside], tick),
     ]
     return {
@@ -373,7 +346,7 @@ def _fields(
 
 
 def _resolution(
-    sieve: _Sieve, filters: dict[str, Any], projection: Projection | None
+    sieve: Sieve, filters: dict[str, Any], projection: Projection | None
 ) -> tuple[float, float]:
     if given := filters["location_resolution"]:
         return given, given

@@ -1,6 +1,5 @@
 """`retas doctor`: what is installed, and whether every back end gives the plain answer."""
 
-import os
 import platform
 import time
 from collections.abc import Callable
@@ -19,6 +18,7 @@ from retas_gpu.interface import demo
 from retas_gpu.interface.doctor_checks import POWER_LAW, Check, checks
 from retas_gpu.tasks.fitting.fit import fit
 from retas_gpu.tasks.simulation.simulate import simulate
+from retas_gpu.tasks.workers import usable_cores
 from retas_gpu.version import __version__
 
 DAYS = 60_000.0
@@ -38,7 +38,7 @@ def run_doctor(show: Callable[[str], None], device: int | None, benchmark: bool)
 
     say(f"retas_gpu {__version__}, Python {platform.python_version()}, {platform.platform()}")
     say(", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES))
-    say(f"numba: {thread_count()} thread(s) on {os.cpu_count()} core(s)")
+    say(f"numba: {thread_count()} thread(s) on {usable_cores()} core(s)")
     backends: list[Any] = ["numpy", "numba"]
     healthy = True
     try:

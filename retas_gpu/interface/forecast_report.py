@@ -61,7 +61,9 @@ def _chances(forecast: Forecast) -> list[str]:
         f"  {'within':10}{'magnitude':12}{'chance of at least one':>22}{'median':>9}   95% range"
     ]
 
-    def chance(share: float) -> str:
+    def chance(share: float, magnitude: float) -> str:
+        if forecast.rules_out(magnitude):
+            return "above m_max" if forecast.m_max_assumed else "0, as m_max was given"
         if share in (0, 1):
             return f"{'<' if share == 0 else '>'}{abs(share - 1 / forecast.n):.2%}"
         return f"{share:.2%}"
@@ -69,24 +71,27 @@ def _chances(forecast: Forecast) -> list[str]:
     for days, rows in table.groupby("days"):
         within, first = _HORIZON_NAMES.get(days, f"{days:g} days"), rows.iloc[0]
         for row in rows.itertuples():
-            shown = chance(row.probability) if row.magnitude <= forecast.m_max else "above m_max"
+            shown = chance(row.probability, row.magnitude)
+            counts = f"{row.median:>9,.0f}   {row.low:,.0f} to {row.high:,.0f}"
             lines.append(
                 f"  {within:10}{f'M >= {row.magnitude:g}':12}{shown:>22}"
-                f"{row.median:>9,}   {row.low:,} to {row.high:,}"
+                + counts * pd.notna(row.median)
             )
             within = ""
         records = [(recent, "p_larger_than_recent", f"of the last {RECENT_DAYS:g} days")] * (
             recent < largest
         )
         for magnitude, column, which in [*records, (largest, "p_larger", "so far")]:
-            shown = chance(first[column]) if magnitude < forecast.m_max else "above m_max"
+            shown = chance(first[column], magnitude + 1e-6)
             lines.append(f"  {'':10}{f'M > {magnitude:g}':12}{shown:>22}   (the largest {which})")
+    if table["probability"].isna().any():
+        lines.append("  m_max was assumed: for the chances above it, give one (--m-max)")
     return lines
 
 
 def forecast_summary(forecast: Forecast) -> dict[str, Any]:
     table = forecast.table()
-    names = ("start", "days", "n", "seed", "m_max", "max_events", "backend")
+    names = ("start", "days", "n", "seed", "m_max", "m_max_assumed", "max_events", "backend")
     summary = {name: getattr(forecast, name) for name in names} | {
         "mc": forecast.catalog.mc,
         "mean_count": forecast.counts.mean(),
@@ -94,7 +99,8 @@ def forecast_summary(forecast: Forecast) -> dict[str, Any]:
         "explosive": forecast.explosive.sum(),
         "capped": forecast.capped.sum(),
         **table.attrs,
-        "table": table,
+        "selection": forecast.catalog.notes,
+        "table": table.astype(dict.fromkeys(("median", "low", "high"), "Int64")),
     }
     return dict(plain_values(summary))
 

@@ -20,6 +20,7 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.clock import microseconds_of, to_microseconds, utc_times
 from retas_gpu.catalog.mc_history import McHistory
 from retas_gpu.catalog.projection import Projection
+from retas_gpu.catalog.readers.reading import Reading
 from retas_gpu.catalog.readers.source import require_file, require_size
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
@@ -37,11 +38,12 @@ from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.model import Model, require_compatible
+from retas_gpu.model.scope import Fitted
 from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.version import __version__
 
-FORMAT, VERSION = "retas-fit", 3
+FORMAT, VERSION = "retas-fit", 4
 _DOCUMENT = "fit.json"
 _FIT_FIELDS = (
     *(
@@ -57,7 +59,7 @@ _FIT_FIELDS = (
     *("warnings", "backend", "evaluations", "seconds", "preset", "tolerance", "sum_error"),
 )
 _FIT_TUPLES = ("on_bound", "generic", "notes")
-_CATALOG_FIELDS = ("start", "end", "mc", "delta_m", "filters", "removed", "ties")
+_CATALOG_FIELDS = ("start", "end", "mc", "delta_m", "filters", "removed", "ties", "timezone")
 _CATALOG_TUPLES = ("resolution", "notes", "warnings")
 _PARTS = ("renewal", "spatial", "ruptures")
 _KERNEL_ARRAYS = ("x", "y", "weights", "stretch")
@@ -100,6 +102,7 @@ def save(fit: Fit, path: FileName) -> None:
         "region": _as_dict(catalog.region),
         "projection": _as_dict(catalog.projection),
         "mc_history": _as_dict(catalog.mc_history),
+        "readings": list(map(asdict, catalog.readings)),
         "origin_us": None if catalog.origin is None else to_microseconds("origin", catalog.origin),
         "catalog": {name: getattr(catalog, name) for name in _CATALOG_FIELDS + _CATALOG_TUPLES},
         "rows": [
@@ -175,6 +178,8 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
         for slot in filter(model.get, (*_PARTS, "triggering")):
             model[slot] = {"name": model[slot].pop("name"), "fields": model[slot]}
         document["fit"]["max_loglik"], document["priors"] = None, {}
+    if document["version"] <= 3:
+        document["readings"], document["catalog"]["timezone"] = [], None
     return document
 
 
@@ -223,6 +228,7 @@ def _restored(document: dict[str, Any], archive: zipfile.ZipFile, classes: dict[
         ruptures,
         stored["incompleteness"] and ShortTermIncompleteness(**stored["incompleteness"]),
         stored["orphans"] and Orphans(**stored["orphans"]),
+        Fitted.to(catalog),
     )
     require_compatible(model, catalog)
     fields = {name: document["fit"][name] for name in _FIT_FIELDS}
@@ -270,6 +276,7 @@ def _catalog(document: dict[str, Any], archive: zipfile.ZipFile) -> Catalog:
     history = document["mc_history"]
     return Catalog(
         rows=rows,
+        readings=tuple(Reading(**reading) for reading in document["readings"]),
         mc_history=history and McHistory(tuple(history["days"]), tuple(history["levels"])),
         region=region and Region(tuple(map(tuple, region["vertices"])), region["is_box"]),
         projection=document["projection"] and Projection(**document["projection"]),

@@ -1,5 +1,7 @@
 """CSV output."""
 
+import csv
+import re
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +16,8 @@ if TYPE_CHECKING:
     from retas_gpu.tasks.simulation.forecast_result import Forecast
 
 _ROWS_PER_WRITE = 200_000
+# A spreadsheet that splits rows at semicolons or tabs starts a new cell at these, quoted or not.
+_FORMULA_AFTER_BREAK = re.compile(r"([;\t\n])(?=[\s\"]*[=+@-])")
 
 
 def write_csv(
@@ -29,7 +33,14 @@ def write_csv(
             for start in range(0, max(len(frame), 1), _ROWS_PER_WRITE):
                 piece, header = frame.iloc[start : start + _ROWS_PER_WRITE], not stream.tell()
                 text = pd.DataFrame({_inert(name): _cells(piece[name], zone) for name in piece})
-                stream.write(text.to_csv(index=False, header=header, lineterminator="\n").encode())
+                stream.write(_csv(text, header).encode())
+
+
+def _csv(cells: pd.DataFrame, header: bool) -> str:
+    options = {"index": False, "header": header, "lineterminator": "\n"}
+    text = cells.to_csv(**options)
+    breaks = ";'" in text or "\t'" in text
+    return str(cells.to_csv(**options, quoting=csv.QUOTE_NONNUMERIC) if breaks else text)
 
 
 def with_empty_catalogs(events: pd.DataFrame, catalogs: range) -> pd.DataFrame:
@@ -88,5 +99,6 @@ def _inert(value: Any) -> Any:
         return value
     # Some spreadsheets end a row at a bare carriage return, even in quotes.
     text = value.replace("\r", " ")
+    text = _FORMULA_AFTER_BREAK.sub(r"\1'", text)
     risky = value[:1] in ("\t", "\r") or text.lstrip()[:1] in ("=", "+", "-", "@")
     return f"'{text}" if risky else text

@@ -8,6 +8,7 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import TINY, PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.pairs import Pairs
+from retas_gpu.backends.space import Space
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
 from retas_gpu.likelihood.gauss_grid import GaussGrid, Wider
@@ -147,3 +148,12 @@ class BackgroundAt:
             return self.mixture(background).density(background.weights)
 
         return self._kept.get("density", background, compute)
+
+
+def background_mass(background: Background, region: Region | None) -> float:
+    """In proportion to the main-shocks that a background puts in a region of the plane."""
+    if isinstance(background, Uniform):
+        return region.area if region else math.inf
+    return float(
+        background.weights @ kernel_masses(Backend("numpy", Space(np)), background, region)
+    )

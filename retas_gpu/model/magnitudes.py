@@ -10,7 +10,7 @@ from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.magnitude_estimates import LN10, BValue, b_of_excesses, b_of_rises
 from retas_gpu.errors import InputError, require_number
 
-_FEWEST_LARGE, _Z_99 = 30, 2.576
+_FEWEST_LARGE, _Z_99, _SHUFFLES = 30, 2.576, 8
 _WIDEST_SPAN, _GRID_STEP = 30.0, 0.01
 
 
@@ -141,7 +141,8 @@ def estimate_b(catalog: Catalog, least: float | None = None) -> tuple[float, flo
 def b_positive(catalog: Catalog, least_rise: float | None = None) -> BValue:
     """The b-value from the events that are larger than the one before (van der Elst 2021).
 
-    Events that a network missed hardly bias it.
+    Events that a network missed hardly bias it. Those of one time have no order, so they are
+    taken in several shuffled ones.
 
     Parameters
     ----------
@@ -164,7 +165,10 @@ def b_positive(catalog: Catalog, least_rise: float | None = None) -> BValue:
     step = require_catalog(catalog).delta_m
     least = (step or 0.1) if least_rise is None else require_number("least_rise", least_rise, 0)
     least = step * math.ceil(least / step - 1e-6) if step else least
-    found = b_of_rises(catalog.m[catalog.inside & (catalog.t >= catalog.start)], step, least)
+    chosen, rng = catalog.inside & (catalog.t >= catalog.start), np.random.default_rng(0)
+    m, moment = catalog.m[chosen], np.cumsum(~catalog.tied_to_previous)[chosen]
+    shuffles = (np.argsort(moment + rng.random(len(m))) for _ in range(_SHUFFLES))
+    found = b_of_rises([m[order] for order in shuffles] if catalog.ties else [m], step, least)
     if found is None:
         raise InputError("Too few events are larger than the one before for b-positive: lower mc.")
     return found

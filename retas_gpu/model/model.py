@@ -14,12 +14,14 @@ from retas_gpu.errors import InputError
 from retas_gpu.model.aftershocks import Aftershocks, DecayingAftershocks, aftershocks_of
 from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.decay import PRODUCTIVITY, Decay
+from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
 from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
 from retas_gpu.model.kernels import NO_PLACES
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.part import Pair, Parameter, Part, is_built_in, overridden
 from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.ruptures import SETTINGS, RuptureAftershocks, Ruptures
+from retas_gpu.model.scope import Fitted, holds_most_events, is_same_area, threshold_of
 from retas_gpu.model.spatial import SpatialKernel
 from retas_gpu.model.term import Term
 
@@ -53,7 +55,7 @@ class Model:
     magnitudes : GutenbergRichter, optional
         Needed to simulate, and for incompleteness.
     region : Region, optional
-        Where a fitted model was fitted, and simulates.
+        Where its rate of main-shocks holds, and it simulates. A catalog of another is refused.
     projection : Projection, optional
         The map of a fitted model. A catalog on another map is refused.
     ruptures : Ruptures, optional
@@ -63,6 +65,8 @@ class Model:
     orphans : Orphans, optional
         From a fit with a history of mc: how aftershocks of unrecorded events raise the
         main-shock rate. It acts only on such a catalog.
+    fitted : Fitted, optional
+        From a fit: the days that it has seen, and how its magnitudes were rounded.
 
     Examples
     --------
@@ -81,6 +85,7 @@ class Model:
     ruptures: Ruptures | None = None
     incompleteness: ShortTermIncompleteness | None = None
     orphans: Orphans | None = None
+    fitted: Fitted | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.background is None:
@@ -273,8 +278,34 @@ def require_compatible(model: Model, catalog: Catalog) -> None:
         raise InputError(
             "The triggering terms would overflow on this catalog: use a smaller delta, gamma or p."
         )
-    if not model.has_places:
+    own = model.fitted and model.fitted.threshold
+    if own is not None and (other := threshold_of(catalog)) is not None and abs(own - other) > 0.02:
+        raise InputError(
+            f"Before rounding, the model counts magnitudes from {own:g} and the catalog from "
+            f"{other:g}, so their rates differ: select both with the same delta_m."
+        )
+    if model.has_places:
+        _require_same_map(model, catalog)
+    _require_same_region(model, catalog)
+
+
+def _require_same_region(model: Model, catalog: Catalog) -> None:
+    region, on_plane = model.region, model.plane_region
+    if region is None or on_plane is None or NO_MAIN_SHOCKS / 2 < model.renewal.mean < math.inf:
         return
+    if model.has_places:
+        same = region == catalog.region or is_same_area(on_plane, catalog.plane_region)
+    else:
+        same = holds_most_events(region if catalog.projection else on_plane, catalog)
+    if not same:
+        raise InputError(
+            f"The model's rate of main-shocks is that of the {region}, but the catalog is of "
+            f"{catalog.region or 'the whole plane'}: select it with the model's region, as "
+            "reselect does, or fit it with the earlier fit as background, which rescales the rate."
+        )
+
+
+def _require_same_map(model: Model, catalog: Catalog) -> None:
     _ = catalog.places
     maps = {"model": model.projection}
     if isinstance(model.background, KernelDensity):

@@ -12,7 +12,7 @@ import pandas as pd
 
 from retas_gpu.arrays import Host, Seed
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.catalog.clock import US_PER_DAY, format_time, to_microseconds
+from retas_gpu.catalog.clock import format_time
 from retas_gpu.catalog.completeness import SLOPE, is_recorded
 from retas_gpu.catalog.projection import wrap_longitude
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
@@ -162,7 +162,7 @@ def _scores(counts: Host, observed: int) -> dict[str, Any]:
 
 def backtest(
     fit: Fit,
-    events: pd.DataFrame,
+    events: Any,
     min_magnitude: float | None = None,
     *,
     start: Any = None,
@@ -184,8 +184,8 @@ def backtest(
     ----------
     fit : Fit
         Of earlier years, with dates.
-    events : pandas.DataFrame
-        The later events, as from `read_catalog`.
+    events : pandas.DataFrame, path, or a list of them
+        The later events, as for `Catalog.reselect`.
     min_magnitude : float, optional
         A large event reaches it, with none as large in the week before. By default it is the size
         of the fit's tenth largest event.
@@ -234,7 +234,7 @@ def backtest(
         min_magnitude = float(np.sort(fitted.m[fitted.inside])[-10:][0])
     min_magnitude = require_number("min_magnitude", min_magnitude)
     catalog = fitted.reselect(events, end=end)
-    first = _first_day(fitted, start)
+    first = _first_day(fitted, catalog, start)
     large_events = _large_events(
         catalog, min_magnitude, first, catalog.end - (max(delays) + days + 1)
     )
@@ -259,10 +259,10 @@ def backtest(
     return Backtest(table, days, n, seed)
 
 
-def _first_day(fitted: Catalog, start: Any) -> float:
+def _first_day(fitted: Catalog, later: Catalog, start: Any) -> float:
     if start is None:
         return fitted.end
-    day = (to_microseconds("start", start) - to_microseconds("origin", fitted.origin)) / US_PER_DAY
+    day = later.day_of("start", start)
     if day < fitted.end - 1e-9:
         raise InputError(
             f"The fit has seen the events up to {_date(fitted, fitted.end)}, so a backtest from "

@@ -7,7 +7,6 @@ import pandas as pd
 
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog, require_catalog
-from retas_gpu.catalog.clock import US_PER_DAY, microseconds_of, to_microseconds
 from retas_gpu.errors import InputError, warn
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.likelihood.renewal_clock import RenewalClock
@@ -97,16 +96,12 @@ def _days(catalog: Catalog, times: Any) -> Host:
         raise InputError("times must hold at least one date or day, and no blank.")
     if pd.api.types.is_numeric_dtype(given):
         days = given.to_numpy(dtype=float)
-    elif catalog.origin is None:
-        raise InputError("This catalog has no dates: give times as days since its origin.")
-    else:
-        dated = isinstance(given, pd.DatetimeIndex)
-        stamps = (
-            microseconds_of(given)
-            if dated
-            else np.array([to_microseconds("times", t) for t in given])
+    elif isinstance(given, pd.DatetimeIndex) and (given.tz or not catalog.timezone):
+        days = catalog.day_of("times", given[0]) + np.asarray(
+            (given - given[0]) / pd.Timedelta(days=1)
         )
-        days = (stamps - to_microseconds("origin", catalog.origin)) / US_PER_DAY
+    else:
+        days = np.array([catalog.day_of("times", date) for date in given])
     if (days < 0).any() or np.isinf(days).any():
         raise InputError("A time is infinite or before the catalog's origin: give later times.")
     return np.asarray(days)

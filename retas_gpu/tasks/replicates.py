@@ -14,6 +14,7 @@ from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.fitting.fit import fit as fit_catalog
+from retas_gpu.tasks.fitting.orphans import held_share
 from retas_gpu.tasks.fitting.priors import checked_priors
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.simulation import simulate
@@ -52,6 +53,11 @@ class Replicates:
         self._window, self._resolution = (catalog.start, catalog.end), catalog.resolution
         past = replace(catalog.until(max(catalog.start, _INSTANT)), start=0.0)
         self._past = replace(past, rows=past.rows[[]])
+        levels, b = (
+            catalog.mc_history.levels if catalog.mc_history else (),
+            model.require_magnitudes().b,
+        )
+        self._held = np.array([held_share(catalog, b, level) for level in levels])
         self._continuations = None
         if len(past.t):
             with prepared(self._model, past, *backend) as likelihood:
@@ -86,6 +92,8 @@ class Replicates:
                 t, x, y, m = batch.t + past.end, batch.x, batch.y, batch.m
         if past.mc_history:
             seen = is_recorded(m, past.long_term_mc(t), past.delta_m)
+            chance = np.random.default_rng([self._seed, number]).random(len(t))
+            seen |= chance < self._held[past.mc_history.period(t)]
             t, x, y, m = (column[seen] for column in (t, x, y, m))
         places = (
             [np.append(a, b) for a, b in zip(past.places, (x, y), strict=True)]

@@ -28,7 +28,8 @@ def map_in_order(
 ) -> list[T]:
     """Run here, or on any executor. Stopping early cancels what has not started."""
     items = list(items)
-    futures = [executor.submit(_on_a_worker, task, item) for item in items] if executor else []
+    sent = _scattered(task, executor)
+    futures = [executor.submit(_on_a_worker, sent, item) for item in items] if executor else []
     results = []
     try:
         with Progress(progress, len(items)) as display:
@@ -39,6 +40,15 @@ def map_in_order(
         for future in futures[len(results) :]:
             future.cancel()
     return results
+
+
+def _scattered(task: Any, executor: Any) -> Any:
+    """Dask would send the task, and its catalog, with every item. It resolves a handle instead."""
+    if type(executor).__module__.partition(".")[0] != "distributed":
+        return task
+    client = getattr(executor, "_client", executor)
+    client.wait_for_workers(1)
+    return client.scatter([task], broadcast=True, hash=False)[0]
 
 
 def _on_a_worker(task: Callable[[int], T], item: int) -> T:
@@ -83,9 +93,14 @@ def serve() -> None:
         answers.flush()
 
 
+def usable_cores() -> int:
+    """Those that this process may run on, which a batch system often limits."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def process_pool(workers: int) -> ProcessPoolExecutor:
     """Fresh processes, which share out the cores."""
-    threads = max(1, (os.cpu_count() or 1) // workers)
+    threads = max(1, usable_cores() // workers)
     return ProcessPoolExecutor(workers, get_context("spawn"), _start_worker, (threads,))
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO
 
+from retas_gpu.catalog.readers import foreign
 from retas_gpu.catalog.readers.source import Source, require_size
 from retas_gpu.errors import InputError
 
@@ -29,7 +30,8 @@ def only_catalog(source: Source) -> Source | None:
     if any(member.filename.startswith("xl/") for member in members):
         return None
     found = [member for member in members if not _BESIDES.search(member.filename)]
-    if len(found) != 1:
+    if len(found) != 1 or found[0].filename.lower().endswith((".kml", ".npy")):
+        foreign.refuse_members(source, (member.filename for member in found))
         listed = ", ".join(member.filename[:40] for member in found[:8]) or "none"
         raise InputError(
             f"{source} holds {len(found)} files that could be catalogs ({listed}): unzip it, and "

@@ -13,6 +13,8 @@ from retas_gpu.errors import InputError
 MISSING = {"", "nan", "nat", "na", "n/a", "#n/a", "null", "none", "-", "--", "-.-", "?"}
 MISSING |= {"unknown", "不明"}
 SKIP_HINT = "--skip-bad-rows (skip_bad_rows=True) leaves out such rows and lists them."
+_FRAME_HINT = "skip_bad_rows=True leaves out such rows and lists them."
+_SHEET_ERROR = re.compile(r"#(N/A|NV|VALUE!|REF!|DIV/0!|NUM!|NAME\?|NULL!)")
 NUMBER = re.compile(r"\s*([+-]?(\d+([.,]\d*)?|\.\d+)(e[+-]?\d+)?|nan)\s*", re.IGNORECASE)
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*°?\s*([nsew]|km)?")
 # Degrees and minutes, and perhaps seconds, with the side of the globe before or after them.
@@ -39,12 +41,15 @@ class Cells:
     lines: Host
     line_word: str = "line"
     faults: dict[int, str] | None = None
-    skippable: bool = True
+    in_file: bool = True
 
     def place(self, index: int) -> str:
         return f"{self.source}, {self.line_word} {self.lines[index]}"
 
-    def reject(self, index: int, problem: str) -> None:
+    def reject(self, index: int, problem: str, instead: str = "") -> None:
+        """`instead` is what --columns would take, if the column may be the wrong one."""
+        if instead and self.in_file:
+            problem += f", or name the right column with --columns {instead}"
         cell = self.text[index].strip()[:60] if len(self.text) else "a value"
         self.reject_row(
             int(self.lines[index]), f": '{cell}' in column {self.header.strip()} {problem}"
@@ -53,8 +58,13 @@ class Cells:
     def reject_row(self, line: int, problem: str) -> None:
         message = f"{self.source}, {self.line_word} {line}{problem}."
         if self.faults is None:
-            raise InputError(f"{message} {SKIP_HINT}" if self.skippable else message)
+            raise InputError(f"{message} {SKIP_HINT if self.in_file else _FRAME_HINT}")
         self.faults.setdefault(line, message)
+
+
+def is_comment(start: str) -> bool:
+    """Of a row's first cell, or of a line. A spreadsheet's error values begin with # too."""
+    return start.lstrip().startswith("#") and not _SHEET_ERROR.match(start.lstrip())
 
 
 def parse_numbers(cells: Cells, role: str) -> Host:
@@ -90,7 +100,7 @@ def _number(cells: Cells, index: int, role: str, column_has_points: bool) -> flo
         value, side = -value if match["minus"] else value, match["before"] + match["after"]
     if np.isfinite(value) and (not side or (side in signs and (value >= 0 or role == "depth"))):
         return float(value * signs.get(side, 1))
-    cells.reject(index, f"is not a {role}: mend it, or pick another column with --columns")
+    cells.reject(index, f"is not a {role}: mend it", f"{role}=HEADER" * role.isalpha())
     return np.nan
 
 
@@ -113,7 +123,10 @@ def require_on_globe(longitude: Host, latitude: Host, rows: Cells) -> None:
     bad = np.flatnonzero(np.abs(latitude) > 90)
     swapped = not (np.abs(longitude) > 90).any()
     for index in bad.tolist():
-        fix = "latitude and longitude look swapped, so exchange the two columns (--columns)"
+        fix = (
+            "latitude and longitude look swapped, so exchange the two columns"
+            + " (--columns)" * rows.in_file
+        )
         problem = f": latitude {latitude[index]:g} is outside -90 to 90; "
         rows.reject_row(int(rows.lines[index]), problem + (fix if swapped else "mend that row"))
     for index in np.flatnonzero(np.abs(longitude) > 360).tolist():

@@ -6,7 +6,7 @@ from itertools import chain, islice
 
 from retas_gpu.catalog import limits
 from retas_gpu.catalog.readers import headers, layouts
-from retas_gpu.catalog.readers.cells import NUMBER
+from retas_gpu.catalog.readers.cells import NUMBER, is_comment
 from retas_gpu.catalog.readers.table import Row, Table
 from retas_gpu.errors import InputError, warn
 
@@ -16,6 +16,7 @@ _Header = tuple[int, str | None, list[str]]
 HEADER_SEARCH_LINES = 500
 _SEPARATORS = (",", ";", "\t", "|", None)
 _SCEDC_START = ["et", "gt", "mag", "m"]
+_REST = "the rest"
 _HEAD_CHARACTERS = 2**17
 
 
@@ -33,16 +34,6 @@ def read_table(source: str, lines: Iterator[str], mapping: Mapping[str, str]) ->
         head.append(line)
         if (size := size + len(line)) > _HEAD_CHARACTERS:
             break
-    if (
-        first := next((k for k, line in enumerate(head) if layouts.is_scsn(line)), None)
-    ) is not None:
-        rows = layouts.scsn_rows(chain(head, lines), 0)
-        return Table(
-            source,
-            layouts.SCSN_HEADER,
-            (row for row in rows if row[0] > first or _looks_like_event(row[1][0])),
-            exact_width=True,
-        )
     index, separator, header = _whole_header(head, mapping) or _likeliest_header(
         source, head, mapping
     )
@@ -51,10 +42,28 @@ def read_table(source: str, lines: Iterator[str], mapping: Mapping[str, str]) ->
             f"{source}: line {above[0]} is full of numbers but above the header, "
             "so it was not read."
         )
-    if separator is None:
-        header = _blank_separated_header(header)
     body = chain(head[index + 1 :], lines)
-    return Table(source, header, _rows(source, body, separator, index + 1), "line", not separator)
+    if separator:
+        return Table(source, header, _rows(source, body, separator, index + 1))
+    header = _blank_separated_header(header)
+    events = [line for line in head[index + 1 :] if _looks_like_event(line)]
+    if 2 * sum(len(line.split()) < len(header) for line in events) > len(events) and _are_aligned(
+        events
+    ):
+        raise InputError(
+            f"{source} looks like a table of fixed width with blank fields, in a layout that is "
+            "not known: save it as CSV, as with pandas.read_fwf."
+        )
+    # The last column may be free text, such as a place.
+    last = [line.split()[len(header) - 1 :] for line in events]
+    wordy = header[-1] == _REST or not any(_starts_like_number("".join(r)) for r in last)
+    rows = (line.split(None, len(header) - 1 if wordy else -1) for line in body)
+    return Table(source, header, enumerate(rows, start=index + 2), exact_width=True)
+
+
+def _are_aligned(events: list[str]) -> bool:
+    """Whether all are of one length, and some leave a field's room empty."""
+    return len(events) > 1 and len(set(map(len, events))) == 1 and all(" " * 6 in e for e in events)
 
 
 def _whole_header(head: list[str], mapping: Mapping[str, str]) -> _Header | None:
@@ -90,6 +99,11 @@ def _likeliest_header(source: str, head: list[str], mapping: Mapping[str, str]) 
         separator = max(
             _SEPARATORS, key=lambda mark: (len(_split(line, mark)) - 1) * (3 if mark else 1)
         )
+        if placed and not separator and not _starts_like_number(line.split()[-1]):
+            # With text at the end of the rows, the header's words say nothing of their width.
+            last = max(int(name) for name in mapping.values() if headers.is_position(name))
+            if len(above.split()) != len(line.split()):
+                return first_event - 1, None, [*_numbered_header(source, last, placed), _REST]
         if abs(len(_split(above, separator)) - len(_split(line, separator))) <= (not placed):
             # If no name is recognised, the error will list them.
             return first_event - 1, separator, _split(above, separator)
@@ -107,7 +121,7 @@ def _starts_like_number(field: str) -> bool:
 
 def _looks_like_event(line: str) -> bool:
     """Several fields, most of which start like a number or a date; titles are mostly words."""
-    if line.lstrip().startswith("#"):
+    if is_comment(line):
         return False
     for separator in _SEPARATORS:
         fields = [field for field in _split(line, separator) if field.strip()]
@@ -153,10 +167,7 @@ def _blank_separated_header(header: list[str]) -> list[str]:
     return header
 
 
-def _rows(source: str, lines: Iterable[str], separator: str | None, skipped: int) -> Iterator[Row]:
-    if separator is None:
-        yield from enumerate(map(str.split, lines), start=skipped + 1)
-        return
+def _rows(source: str, lines: Iterable[str], separator: str, skipped: int) -> Iterator[Row]:
     # FDSN text has no quoting, and its place names may hold a lone quotation mark.
     if separator == "|":
         for number, line in enumerate(lines, start=skipped + 1):

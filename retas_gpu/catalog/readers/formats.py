@@ -10,29 +10,33 @@ from retas_gpu.catalog.readers import (
     archive,
     bulletins,
     delimited,
+    foreign,
     isc,
     json_events,
+    matlab,
+    nonlinloc,
     parquet,
     quakeml,
+    records,
     workbook,
 )
 from retas_gpu.catalog.readers.options import ReadOptions, checked_encoding
-from retas_gpu.catalog.readers.source import Source, marked_encoding, text_lines
+from retas_gpu.catalog.readers.source import Source, lines_with_digits, marked_encoding, text_lines
 from retas_gpu.catalog.readers.table import Table, to_frame
 from retas_gpu.errors import InputError, warn
 
-_HEAD_BYTES = 2**15
+_HEAD_BYTES, _ZIP = 2**15, b"PK\x03\x04"
 
 
-def read_source(source: Source, options: ReadOptions, unpack: bool = True) -> list[pd.DataFrame]:
-    with source.open() as stream:
-        head = stream.read(_HEAD_BYTES)
-    if head.startswith(b"PK\x03\x04"):
-        if unpack and (member := archive.only_catalog(source)):
-            return read_source(member, options, unpack=False)
+def read_source(source: Source, options: ReadOptions) -> list[pd.DataFrame]:
+    source, head = _unzipped(source)
+    if head.startswith(_ZIP):
         return [to_frame(table, options) for table in workbook.read_tables(source, options.mapping)]
     if head.startswith(b"PAR1"):
         return [to_frame(parquet.read_table(source), options)]
+    if head.startswith(matlab.MARK):
+        return [to_frame(matlab.read_table(source), options)]
+    foreign.refuse_content(source, head)
     wide = marked_encoding(head[:4096])
     if not wide and b"\0" in head[:4096]:
         raise InputError(
@@ -62,6 +66,31 @@ def read_source(source: Source, options: ReadOptions, unpack: bool = True) -> li
     return read("cp1252", "replace")
 
 
+def rows_in(source: Source) -> int:
+    """About how many events a table of text has, far sooner than by reading it; 0 for others."""
+    source, head = _unzipped(source)
+    text = head.decode(marked_encoding(head[:4096]) or "utf-8", "ignore").lstrip("\ufeff")
+    of_blocks = (
+        json_events.recognises(text) or bulletins.kind_of(text) or nonlinloc.recognises(text)
+    )
+    return (
+        0
+        if of_blocks or "\0" in text or text.lstrip().startswith("<")
+        else lines_with_digits(source)
+    )
+
+
+def _unzipped(source: Source) -> tuple[Source, bytes]:
+    """The catalog in a zip archive, or else the file itself; and its head."""
+
+    def head_of(file: Source) -> bytes:
+        with file.open() as stream:
+            return stream.read(_HEAD_BYTES)
+
+    member = archive.only_catalog(source) if (head := head_of(source)).startswith(_ZIP) else None
+    return (member, head_of(member)) if member else (source, head)
+
+
 def _text_reader(
     source: Source, head: str, options: ReadOptions
 ) -> Callable[[io.TextIOBase], Table]:
@@ -76,6 +105,10 @@ def _text_reader(
         return lambda text: isc.read_table(name, lines(text))
     if kind := bulletins.kind_of(head):
         return lambda text: bulletins.read_table(name, kind, lines(text), options.skip_bad_rows)
+    if nonlinloc.recognises(head):
+        return lambda text: nonlinloc.read_table(name, lines(text))
+    if known := records.format_of(head):
+        return lambda text: known.table(name, lines(text))
     return lambda text: delimited.read_table(name, lines(text), options.mapping)
 
 

@@ -5,22 +5,23 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
+from retas_gpu.catalog.zones import ABBREVIATION, JAPAN
 from retas_gpu.errors import InputError
 
 # Within a role, a name of an earlier group wins; two names of one group are ambiguous.
 _NAMES = {
     "time": (
         "time origintime datetime timestring eventtime origindatetime isotime dateandtime",
-        "timestamp utc origin otime ot hhmmssss hhmmss clock timeofday",
+        "timestamp utc origin otime ot hhmmssss hhmmss hhmm hrmn hhmmsscc clock timeofday",
         "hora fechahora fechayhora horaorigen datahora heure dateheure ora orario dataora "
-        "tempoorigine uhrzeit zeit herdzeit saat zaman oluszamani tijd tid czas waktu время ωρα "
-        "時刻 時間 时间 发震时刻 发震时间 発生時刻 地震の発生時刻 地震時間 발생시각",
+        "tempoorigine uhrzeit zeit herdzeit saat zaman oluszamani tijd tid czas waktu jam "
+        "время ωρα 時刻 時間 时间 发震时刻 发震时间 発生時刻 地震の発生時刻 地震時間 발생시각",
     ),
     "elapsed": ("t days timedays epoch unixtime",),
     "date": (
         "date origindate eventdate yyymmdd yyyymmdd",
-        "yymmdd fecha data datum dato tarih olustarihi tanggal дата ημερομηνια 日付 年月日 日期 "
-        "発生日 地震の発生日",
+        "yymmdd fecha data datum dato tarih olustarihi tanggal tgl дата ημερομηνια "
+        "日付 年月日 日期 発生日 地震の発生日",
     ),
     "decimal_year": ("decimalyear decyear",),
     "year": ("year yr yyyy", "yyy ano anno annee jahr yil год 年"),
@@ -64,6 +65,8 @@ _NAMES = {
     "agency": ("agency net network author", "source contributor"),
     "place": ("place regionname eventlocationname locationname", "region location"),
     "catalog_id": ("catalogid",),
+    "updated": ("updated modificationtime lastupdate lastupdated lastmodified",),
+    "status": ("status",),
 }
 
 
@@ -86,14 +89,53 @@ _ROLES = {
     for name in group.split()
 }
 TEXT_ROLES = ("event_id", "event_type", "magnitude_type", "agency", "place", "catalog_id")
+VERSION_ROLES = ("updated", "status")
+"""These say which version of an event holds, and are not returned."""
 CLOCK_ROLES = ("year", "month", "day", "hour", "minute", "second")
 _LONGEST_NAME = 120
 _UNIT_WORDS = "km|m|deg|degrees|utc|gmt|local|n|e|s|w|mw|ml|mb|ms|md"
 _UNIT = re.compile(rf"[(\[](.*?)[)\]]|(?<=\w)[\s_/,°]+({_UNIT_WORDS})$|^(utc|gmt|local)[\s_]+")
+_ZONED = re.compile(rf"(.*(?:time|date|waktu|hora))[\s_]+({ABBREVIATION})")
+_DEPTH = re.compile(r"\b(depths?|dep|prof\w*|\w*tiefe|evdp|depthkm|depthm)\b|^[zh] km$")
+_ABOUT_DEPTH = re.compile(r"err|unc|sig|std|dev|type|fix|flag|ref|water|sea|moho|slab|min|max")
+_LENGTH_UNITS = {"m": r"\b(depth)?(m|met(er|re)s?)\b", "mi": r"\b(mi|miles)\b"}
+# Headers of formats that define their zone.
+_ZONES = {
+    "UTC": (
+        *({"eventid", "magauthor"}, {"eventid", "longtitude"}, {"yyy/mm/dd", "et"}),
+        *({"time_string", "catalog_id"}, {"publicid", "origintime"}),
+    ),
+    JAPAN: ({"地震の発生日", "地震の発生時刻"},),
+}
+
+
+def zone_of(header: Sequence[str]) -> str | None:
+    names = set(map(_plain, header))
+    marked = (
+        zone for zone, marks in _ZONES.items() for mark in marks if set(map(_plain, mark)) <= names
+    )
+    return next(marked, None)
+
+
+def _words(header: str) -> str:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header[:_LONGEST_NAME])
+    return " ".join(re.findall(r"[^\W_]+", _plain(spaced)))
+
+
+def may_be_depth(header: str) -> bool:
+    """For names like Depth_In_Km or hypo_depth, which count only if no usual one is there."""
+    return bool(_DEPTH.search(words := _words(header))) and not _ABOUT_DEPTH.search(words)
+
+
+def length_unit_of(header: str) -> str:
+    words = _words(header)
+    return next((unit for unit, mark in _LENGTH_UNITS.items() if re.search(mark, words)), "km")
 
 
 def unit_of(header: str) -> str:
     """What a header says besides its name: "km" for "Depth (km)"."""
+    if zoned := _ZONED.fullmatch(_plain(header)):
+        return zoned[2]
     match = _UNIT.search(_plain(header))
     return "".join(filter(None, match.groups())).strip("° ") if match else ""
 
@@ -103,7 +145,8 @@ def _role_of(header: str) -> tuple[str, int] | None:
     plain = _plain(header)
     if re.search(r"err|uncert|sigma|±|type", unit_of(header)):
         return _ROLES.get(re.sub(r"[\W_]", "", plain))
-    names = (re.sub(r"[\W_]", "", text) for text in (plain, _UNIT.sub("", plain)))
+    bare = zoned[1] if (zoned := _ZONED.fullmatch(plain)) else _UNIT.sub("", plain)
+    names = (re.sub(r"[\W_]", "", text) for text in (plain, bare))
     return next((_ROLES[name] for name in names if name in _ROLES), None)
 
 

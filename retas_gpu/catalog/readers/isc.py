@@ -25,7 +25,7 @@ def read_table(source: str, lines: Iterator[str]) -> Table:
     if header[-_PER_MAGNITUDE:] != ["AUTHOR", "TYPE", "MAG"]:
         raise InputError(f"{source} is from the ISC but has no table of events: download it again.")
     header[-_PER_MAGNITUDE:] = "", "magtype", "MAG"
-    return Table(source, header, _rows(source, numbered, separator, len(header)))
+    return Table(source, header, _rows(source, numbered, separator, len(header)), zone="UTC")
 
 
 def _rows(

@@ -1,32 +1,26 @@
 """Formats whose columns are known by their order."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 from retas_gpu.catalog.readers.cells import NUMBER
-from retas_gpu.catalog.readers.table import Row
 
 _CLOCK = ["year", "month", "day", "hour", "minute", "second"]
 _ZMAP = ["lon", "lat", "year", "month", "day", "mag", "depth", "hour", "minute", "second"]
 _CSEP = ["lon", "lat", "mag", "time_string", "depth", "catalog_id", "event_id"]
 _HYPODD = ["id", "lat", "lon", "depth", *[""] * 6, *_CLOCK, "mag"]
+_EVENT_DAT = ["date", "hhmmsscc", "lat", "lon", "depth", "mag", "", "", "", "id"]
 # Its relocated place comes first, and the starting one last.
 _GROWCLUST = [*_CLOCK, "id", "lat", "lon", "depth", "mag"]
 _BY_WIDTH = {**dict.fromkeys(range(9, 14), _ZMAP), 18: _HYPODD, 24: _HYPODD, 25: _GROWCLUST}
-
-SCSN_HEADER = [*_CLOCK, "lat", "lon", "mag", "depth", "id"]
-_ANGLE = r"(-?\d{1,3} +\d\d?\.\d+)"
-_SCSN = re.compile(
-    r"\s*(\d{4})"
-    + r" +(\d\d?)" * 4
-    + rf" +([\d.]+) +{_ANGLE} *{_ANGLE} +[A-Z] +(\S+) +(\S+) +\S+ +\S+ +(\S+)\s*"
-)
 
 
 def header_for(fields: Sequence[str]) -> list[str] | None:
     """For the first row of a file without one."""
     if len(fields) in (6, 7) and re.match(r"\d{4}-\d\d-\d\dT", fields[3]):
         return _CSEP[: len(fields)]
+    if len(fields) in (10, 11) and re.fullmatch(r"[12]\d{7} \d{1,8}", " ".join(fields[:2])):
+        return [*_EVENT_DAT, ""][: len(fields)]
     names = _BY_WIDTH.get(len(fields))
     # Fortran writes stars where an error estimate overflows.
     if not names or not all(NUMBER.fullmatch(field) or set(field) == {"*"} for field in fields):
@@ -36,14 +30,3 @@ def header_for(fields: Sequence[str]) -> list[str] | None:
     if year >= 100 and 1 <= month <= 12 and 1 <= day <= 31:
         return [*names, *[""] * len(fields)][: len(fields)]
     return None
-
-
-def is_scsn(line: str) -> bool:
-    """Its angles are in degrees and minutes, and a western longitude touches the latitude."""
-    return bool(_SCSN.fullmatch(line))
-
-
-def scsn_rows(lines: Iterable[str], skipped: int) -> Iterator[Row]:
-    for number, line in enumerate(lines, start=skipped + 1):
-        match = _SCSN.fullmatch(line)
-        yield number, match.groups() if match else [line.strip()]

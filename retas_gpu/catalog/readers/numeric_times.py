@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Host
-from retas_gpu.catalog.clock import US_PER_DAY
+from retas_gpu.catalog.clock import US_PER_DAY, to_microseconds
 from retas_gpu.catalog.readers import times
 from retas_gpu.catalog.readers.cells import Cells
 from retas_gpu.errors import InputError, warn
@@ -41,7 +41,8 @@ def checked_unit(name: Any) -> str:
 
 def readings(values: Host, column: Cells, options: times.TimeOptions) -> Host:
     """A `times.READING` for each number. A count from a given origin is in the origin's zone."""
-    unit, origin, known = options.unit, options.origin, values[~np.isnan(values)]
+    unit, known = options.unit, values[~np.isnan(values)]
+    origin = None if options.origin is None else to_microseconds("time_origin", options.origin)
     where, header = column.source, column.header.strip()
     if origin is None and known.size:
         latest = time.time() + 4e7
@@ -73,4 +74,4 @@ def readings(values: Host, column: Cells, options: times.TimeOptions) -> Host:
     stamps = np.where(
         np.isnan(values), times.NOT_A_TIME, origin + np.round(offsets).astype(np.int64)
     )
-    return times.unambiguous(stamps, options.origin is None)
+    return times.unambiguous(stamps, options.origin is None or bool(options.origin.tzinfo))

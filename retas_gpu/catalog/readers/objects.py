@@ -1,9 +1,10 @@
-"""The catalog objects of ObsPy and pyCSEP. Neither package is imported."""
+"""Frames, and the catalog objects of ObsPy and pyCSEP. Neither package is imported."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from retas_gpu.catalog.readers.quakeml import HEADER
 from retas_gpu.catalog.readers.table import Row, Table
@@ -20,7 +21,22 @@ def is_catalog(value: Any) -> bool:
     return _package_of(value) is not None
 
 
+def text_of(column: pd.Series) -> list[str]:
+    """As a file would hold it. A float32 keeps its few digits."""
+    values = column.to_numpy() if pd.api.types.is_float_dtype(column) else column
+    return ["" if pd.isna(value) else str(value) for value in values]
+
+
+def with_time_column(frame: pd.DataFrame) -> pd.DataFrame:
+    dated = "time" not in frame and isinstance(frame.index, pd.DatetimeIndex)
+    return frame.assign(time=frame.index) if dated else frame
+
+
 def table_of(catalog: Any) -> Table:
+    if isinstance(catalog, pd.DataFrame):
+        frame = with_time_column(catalog)
+        text = (text_of(frame.iloc[:, k]) for k in range(frame.shape[1]))
+        return Table("The frame", list(map(str, frame)), enumerate(zip(*text, strict=True)), "row")
     if _package_of(catalog) == "obspy":
         return obspy_table("The ObsPy catalog", catalog)
     times = np.asarray(catalog.get_epoch_times(), np.int64).astype("datetime64[ms]")

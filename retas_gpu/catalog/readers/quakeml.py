@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import iterparse
 
+from retas_gpu.catalog.readers import foreign
 from retas_gpu.catalog.readers.table import Row, Table
 from retas_gpu.errors import InputError, warn
 
@@ -37,10 +38,7 @@ def _events(source: str, stream: IO[bytes] | IO[str]) -> Iterator[Row]:
             if action == "start":
                 element.tag = element.tag.rpartition("}")[2]
                 if not open_elements and element.tag.lower() != "quakeml":
-                    raise InputError(
-                        f"{source} is <{element.tag[:30]}> markup, not QuakeML: "
-                        "the download may have saved an error page."
-                    )
+                    raise foreign.markup_refusal(source, element.tag)
                 open_elements.append(element)
                 continue
             open_elements.pop()

@@ -2,21 +2,27 @@
 
 import datetime
 import io
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from retas_gpu.catalog import limits
+from retas_gpu.catalog import limits, versions, zone_shifts
 from retas_gpu.catalog.clock import microseconds_of
-from retas_gpu.catalog.readers import headers, objects, source
-from retas_gpu.catalog.readers.formats import read_source
+from retas_gpu.catalog.readers import headers, objects
+from retas_gpu.catalog.readers.formats import read_source, rows_in
 from retas_gpu.catalog.readers.options import ReadOptions
-from retas_gpu.catalog.readers.table import to_frame
-from retas_gpu.errors import InputError
+from retas_gpu.catalog.readers.reading import Reading, attach, readings_of
+from retas_gpu.catalog.readers.source import Source, require_file
+from retas_gpu.catalog.readers.table import OtherLayoutError, to_frame
+from retas_gpu.errors import InputError, warn
 
+Zone = str | datetime.tzinfo
+_MOST_ROWS_PER_BYTE = limits.MAX_COMPRESSION_RATIO / 10
 FileName = str | PathLike[str]
 
 
@@ -24,7 +30,7 @@ def read_catalog(
     files: FileName | Iterable[FileName] | Any,
     *more_files: FileName,
     columns: Mapping[str, str | int] | None = None,
-    timezone: str | datetime.tzinfo | None = None,
+    timezone: Zone | Mapping[FileName, Zone] | None = None,
     dayfirst: bool | None = None,
     encoding: str | None = None,
     time_unit: str | None = None,
@@ -36,15 +42,16 @@ def read_catalog(
 
     Parameters
     ----------
-    files : path, list of paths, or an ObsPy or pyCSEP catalog
+    files : path, list of paths, DataFrame, or an ObsPy or pyCSEP catalog
         The format is found from the content.
     *more_files : path
         Further files, which are joined.
     columns : dict, optional
         Maps the names below, or date, year, ..., second, to unusual headers, or to positions that
         count from 1.
-    timezone : str or tzinfo, optional
-        Of times without an offset, which are otherwise UTC.
+    timezone : str, tzinfo or dict, optional
+        Of times without an offset, which are otherwise UTC; or a zone for each file, by its name.
+        Dates that select from these events are in that zone too.
     dayfirst : bool, optional
         Settles dates like 01/02/2016.
     encoding : str, optional
@@ -63,7 +70,9 @@ def read_catalog(
     -------
     pandas.DataFrame
         The columns are time (UTC), longitude, latitude, depth (km) and magnitude, then event_id,
-        event_type, magnitude_type, agency, place and catalog_id where a file has them.
+        event_type, magnitude_type, agency, place and catalog_id where a file has them. Where an
+        event is listed again with other values, `version` numbers its rows, oldest first.
+        `attrs` says how the files were read, which a catalog and its fit keep.
 
     Examples
     --------
@@ -71,27 +80,86 @@ def read_catalog(
     >>> list(rg.read_catalog("quakes.csv").columns)
     ['time', 'longitude', 'latitude', 'depth', 'magnitude']
     """
-    options = ReadOptions.checked(
-        columns, timezone, dayfirst, encoding, time_unit, time_origin, depth_unit, skip_bad_rows
-    )
+    settings: dict[str, Any] = {"columns": columns, "dayfirst": dayfirst, "encoding": encoding}
+    settings |= {"time_unit": time_unit, "time_origin": time_origin, "depth_unit": depth_unit}
+    items = [*listed(files), *more_files]
+    return joined(read_each(items, timezone, **settings, skip_bad_rows=skip_bad_rows))
+
+
+def listed(files: Any) -> list[Any]:
     several = isinstance(files, Iterable) and not isinstance(files, str | io.IOBase)
-    many: Any = files if several and not objects.is_catalog(files) else [files]
-    given = [*many, *more_files]
-    if not given:
+    return list(files) if several and not _is_object(files) else [files]
+
+
+def _is_object(item: Any) -> bool:
+    return isinstance(item, pd.DataFrame) or objects.is_catalog(item)
+
+
+def read_each(
+    items: Sequence[Any], timezone: Any = None, earlier: Sequence[Reading] = (), **settings: Any
+) -> list[pd.DataFrame]:
+    """A frame for each file or sheet. One that is laid out as an `earlier` file was gets that
+    file's options, where no others are given."""
+    if not items:
         raise InputError("Give at least one catalog file.")
-    paths = [source.require_file(name) for name in given if not objects.is_catalog(name)]
-    frames = [
-        to_frame(objects.table_of(item), options) for item in given if objects.is_catalog(item)
-    ]
-    for path in paths:
-        frames += read_source(source.Source.of_file(path), options)
-        if sum(map(len, frames)) > limits.MAX_EVENTS:
-            raise InputError(f"The files hold over the limit of {limits.MAX_EVENTS:,} events.")
-    skipped = [message for frame in frames for message in frame.attrs.pop("skipped_rows")]
-    events = in_time_order(frames)
-    events.attrs["sources"] = [str(path.resolve()) for path in paths]
-    if skip_bad_rows:
-        events.attrs["skipped_rows"] = skipped
+    paths = [None if _is_object(item) else require_file(item) for item in items]
+    options = [ReadOptions.checked(timezone=zone, **settings) for zone in _zones(timezone, paths)]
+    sources = [Source.of_file(path) for path in paths if path]
+    whole = sources[0] if len(items) == len(sources) == 1 else "This set of files"
+    if sum(source.size for source in sources) * _MOST_ROWS_PER_BYTE > limits.MAX_EVENTS:
+        # Headers and titles may have digits too.
+        limits.require_few_enough(whole, sum(max(rows_in(source) - 1, 0) for source in sources))
+    frames = []
+    for item, path, own in zip(items, paths, options, strict=True):
+        found = _read(path, own, earlier) if path else [to_frame(objects.table_of(item), own)]
+        for frame in found:
+            frame.attrs["sources"] = [str(path.resolve())] if path else []
+        frames += found
+        limits.require_few_enough(whole, sum(map(len, frames)))
+    return frames
+
+
+def _zones(timezone: Any, paths: list[Path | None]) -> list[Any]:
+    if not isinstance(timezone, Mapping):
+        return [timezone] * len(paths)
+    zones = [None] * len(paths)
+    for name, zone in timezone.items():
+        file = Path(name).expanduser().resolve()
+        own = [k for k, p in enumerate(paths) if p and (p.resolve() == file or p.name == name)]
+        if not own:
+            raise InputError(f"timezone names {name}, which is not among the files: correct it.")
+        for k in own:
+            zones[k] = zone
+    return zones
+
+
+def _read(path: Path, options: ReadOptions, earlier: Sequence[Reading]) -> list[pd.DataFrame]:
+    # Files of one layout may have had different zones. Then only the name tells which holds.
+    named = [reading for reading in earlier if reading.name == path.name]
+    for reading in named or earlier:
+        alike = [r.options for r in named or earlier if r.columns == reading.columns]
+        if reading.options and alike.count(reading.options) == len(alike):
+            with suppress(OtherLayoutError):
+                return read_source(Source.of_file(path), options.following(reading))
+    return read_source(Source.of_file(path), options)
+
+
+def joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    """With the `attrs` of them all."""
+    attrs = {
+        name: [value for frame in frames for value in frame.attrs.get(name, ())]
+        for name in ("sources", "skipped_rows")
+    }
+    readings = [reading for frame in frames for reading in readings_of(frame)]
+    for message in zone_shifts.between_files(frames, [reading.name for reading in readings]):
+        warn(message)
+    for frame in frames:
+        frame.attrs = {}
+    events = in_time_order([versions.numbered(frames)])
+    events.attrs["sources"] = list(dict.fromkeys(attrs["sources"]))
+    if any("skip_bad_rows" in reading.options for reading in readings):
+        events.attrs["skipped_rows"] = attrs["skipped_rows"]
+    attach(events, readings)
     return events
 
 

@@ -2,20 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from retas_gpu.catalog.readers import headers, stamps, times
-from retas_gpu.catalog.readers.cells import MISSING, NUMBER, Cells
+from retas_gpu.catalog.readers.cells import MISSING, NUMBER, Cells, is_comment
 from retas_gpu.catalog.readers.headers import CLOCK_ROLES
 from retas_gpu.errors import InputError, warn
 
 SAMPLE_ROWS = 200
 Claims = dict[str, list[int]]
-_ONLY_LABELS = {"event_id", "magnitude_type", "agency", "place"}
+_ONLY_LABELS = {"event_id", "magnitude_type", "agency", "place", *headers.VERSION_ROLES}
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d?([.,]\d*)?)?\s*([ap]m|z|utc)?", re.IGNORECASE)
 _HHMMSS = re.compile(r"\d{6}(\.\d*)?")
+_HHMMSSCC = re.compile(r"\d{7,8}")
 _MAGNITUDE_TYPE = re.compile(r"m([wlbsdchjn]\w{0,3}|e|)(\(\w+\))?|unk?", re.IGNORECASE)
 
 
@@ -39,7 +40,7 @@ class Columns:
             for row in rows
             if len(row) >= len(header) - 1
             and row
-            and not row[0].startswith("#")
+            and not is_comment(row[0])
             and any(cell.strip()[:1].isdigit() for cell in row)
         ]
         self._listed = ", ".join(name.strip()[:30] for name in header[:25] if name.strip())
@@ -80,7 +81,32 @@ class Columns:
             sides = [value for p in found.get(f"{axis}_side", []) for value in self._values(p)]
             if not located or not all(side.upper() in "NSEW" for side in sides):
                 found.pop(f"{axis}_side", None)
+        if "depth" not in found and (depth := self.likely_depth()) is not None:
+            found["depth"] = [depth]
         return of_time | self._single(found)
+
+    def likely_depth(self) -> int | None:
+        """The one column of numbers whose unusual name speaks of depth."""
+        claims = [p for p in self.unread_numbers() if headers.may_be_depth(self._header[p])]
+        return claims[0] if len(claims) == 1 else None
+
+    def unread_numbers(self) -> list[int]:
+        return [
+            p
+            for p in self._unread()
+            if all(NUMBER.fullmatch(value.lower().removesuffix("km")) for value in self._values(p))
+        ]
+
+    def _unread(self) -> list[int]:
+        used = {position for claims in self._found.values() for position in claims}
+        return [p for p in range(len(self._header)) if p not in used and self._values(p)]
+
+    def _mostly(self, position: int, test: Callable[[str], object]) -> bool:
+        values = self._values(position)
+        return 2 * sum(bool(test(value)) for value in values) > len(values)
+
+    def _names(self, positions: list[int]) -> str:
+        return ", ".join(self._header[p].strip()[:30] or f"number {p + 1}" for p in positions)
 
     def time_roles(self, counted: bool = False) -> dict[str, int]:
         found = {role: claims for role, claims in self._found.items() if role in stamps.ROLES}
@@ -126,27 +152,63 @@ class Columns:
             found["time"] = found["time"][:1]
         roles = self._single(found)
         main = roles.get("time", roles.get("date"))
-        if main is not None and (
-            counted or self._is_count(main, len(roles) > 1 and "time" in roles)
-        ):
+        if main is None:
+            return self._with_clock(roles)
+        if "time" in roles and len(roles) > 1 and self._is_count(main, longer_than=8):
+            return self._beside_dates(roles, counted)
+        if counted or self._is_count(main):
             return {stamps.COUNT: main}
+        if "time" in roles and len(roles) == 1 and self._mostly(main, _CLOCK.fullmatch):
+            return self._with_date(main)
         return self._with_clock(roles)
 
     def _values(self, position: int) -> list[str]:
         cells = (row[position].strip() for row in self._rows if position < len(row))
         return [cell for cell in cells if cell.lower() not in MISSING]
 
-    def _is_count(self, position: int, beside_a_date: bool) -> bool:
+    def _is_count(self, position: int, longer_than: int = 0) -> bool:
+        """Whether it holds numbers. Those `longer_than` some digits may be dates like 20160201."""
         values = self._values(position)
         if not values or not all(map(NUMBER.fullmatch, values)):
             return False
-        if (
-            beside_a_date
-            and any(map(_HHMMSS.fullmatch, values))
-            and all(0 <= float(v.replace(",", ".")) < 240001 for v in values)
-        ):
-            return False
-        return 2 * sum(map(times.is_time, values)) <= len(values)
+        return not self._mostly(position, lambda v: len(v) > longer_than and times.is_time(v))
+
+    def _beside_dates(self, roles: dict[str, int], counted: bool) -> dict[str, int]:
+        """Numbers beside dates are clock times, unless they run on from day to day."""
+        position, dates = roles["time"], {k: p for k, p in roles.items() if k != "time"}
+        values, name = self._values(position), self._names([position])
+        numbers = np.array([float(value.replace(",", ".")) for value in values])
+        runs_on = (np.diff(numbers) >= 0).all() or (np.diff(numbers) <= 0).all()
+        if counted and runs_on:
+            return {stamps.COUNT: position}
+        if not counted and numbers.min() >= 0:
+            if (packed := name.lower().replace("hrmn", "hhmm")) in stamps.PACKED_CLOCKS:
+                return dates | {packed: position}
+            if any(map(_HHMMSS.fullmatch, values)) and numbers.max() < 240001:
+                return roles
+            if any(map(_HHMMSSCC.fullmatch, values)) and numbers.max() < 24e6:
+                return dates | {"hhmmsscc": position}
+        days = {tuple(row[p] for p in dates.values() if p < len(row)) for row in self._rows}
+        if numbers.max() > 24e6 or (runs_on and len(days) > 2):
+            return {stamps.COUNT: position}
+        raise InputError(
+            f"{self._source}: column {name} holds numbers beside the dates, and they are not "
+            "plainly clock times. "
+            + "Leave out --time-unit, as they start again each day. " * counted
+            + "Write them as hh:mm:ss, or head them hhmm if they are hours and minutes."
+        )
+
+    def _with_date(self, clock: int) -> dict[str, int]:
+        """Where the time column has only clock times, the dates may be under an unknown name."""
+        dates = [p for p in self._unread() if self._mostly(p, times.is_time)]
+        if len(dates) != 1:
+            raise InputError(
+                f"{self._source} has clock times in column {self._names([clock])}, but no column "
+                f"that plainly holds their dates (it has {self._listed}): name it with --columns "
+                "date=HEADER, or year=, month= and day=."
+            )
+        warn(f"{self._source}: column {self._names(dates)} was read as the date.")
+        return {"date": dates[0], "time": clock}
 
     def _readings(self, roles: Mapping[str, int]) -> np.ndarray | None:
         rows = [row for row in self._rows if len(row) > max(roles.values())]
@@ -181,16 +243,9 @@ class Columns:
             or ("time" in roles and len(roles) > 1)
         ):
             return roles
-        used = {position for claims in self._found.values() for position in claims}
-        unread = [p for p in range(len(self._header)) if p not in used and self._values(p)]
-        clocks = [
-            p
-            for p in unread
-            if 2 * sum(bool(_CLOCK.fullmatch(v)) for v in self._values(p)) > len(self._values(p))
-        ]
-        names = ", ".join(
-            self._header[p].strip()[:30] or f"number {p + 1}" for p in clocks or unread[:12]
-        )
+        unread = self._unread()
+        clocks = [p for p in unread if self._mostly(p, _CLOCK.fullmatch)]
+        names = self._names(clocks or unread[:12])
         if len(clocks) > 1:
             raise InputError(
                 f"{self._source} has dates, and several columns that could be their clock times "

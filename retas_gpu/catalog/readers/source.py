@@ -15,6 +15,7 @@ from retas_gpu.catalog import limits
 from retas_gpu.errors import InputError, MissingFileError
 
 _SEPARATORS = ",;\t|"
+_ALIKE = bytes.maketrans(b"123456789\r", b"000000000\n")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -121,6 +122,18 @@ def text_lines(source: str, text: io.TextIOBase) -> Iterator[str]:
             raise too_many_empty_rows(source)
         # Joined files carry a byte-order mark in the middle, and DOS ends one with Ctrl-Z.
         yield line.lstrip("\ufeff\x1a")
+
+
+def lines_with_digits(source: Source) -> int:
+    """But for comments. The count stops soon after the limit of events."""
+    count, others = 0, bytes(set(range(256)) - set(b"0123456789#\r\n"))
+    with source.open() as stream:
+        before = b"\n"
+        while count <= limits.MAX_EVENTS and (piece := stream.read(2**24)):
+            # With all else taken out, such a line is a line end that a digit follows.
+            text = before + piece.translate(_ALIKE, others)
+            count, before = count + text.count(b"\n0"), text[-1:]
+    return count
 
 
 def too_many_empty_rows(source: object) -> InputError:

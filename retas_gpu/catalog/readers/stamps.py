@@ -8,13 +8,17 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host
+from retas_gpu.catalog import zones
+from retas_gpu.catalog.clock import microseconds_of
 from retas_gpu.catalog.readers import headers, numeric_times, times
 from retas_gpu.catalog.readers.cells import MISSING, Cells, parse_numbers
 from retas_gpu.errors import InputError
 
 COUNT = "count"
 """The role of a time column that holds plain numbers."""
-ROLES = (COUNT, "decimal_year", "date", *headers.CLOCK_ROLES, "time")
+PACKED_CLOCKS = {"hhmm": 4, "hhmmsscc": 8}
+"""The roles of clock times that are whole numbers, and their digits."""
+ROLES = (COUNT, "decimal_year", "date", *headers.CLOCK_ROLES, "time", *PACKED_CLOCKS)
 _ONLY_A_CLOCK = re.compile(r"\s*(\d\d?:|\d{1,6}(\.\d*)?\s*$|\d\d? +\d\d? +[\d.]+\s*$)")
 _MIDNIGHT = re.compile(r"[T ]0?0:00(:00(\.0*)?)?\s*$")
 
@@ -27,6 +31,8 @@ def read_chunk(cells: dict[str, Cells], oddities: Counter[str]) -> Host:
         return times.from_decimal_years(parse_numbers(years, "year"), years)
     dates = cells["date"].text if "date" in cells else _dates(cells) if "year" in cells else None
     clocks = cells["time"].text if "time" in cells else _clocks(cells) if "hour" in cells else None
+    for role in PACKED_CLOCKS.keys() & cells.keys():
+        clocks = _packed_clocks(cells[role], role)
     used = [cells[role] for role in ROLES if role in cells]
     if dates is None or clocks is None:
         text = [cell.strip() for cell in dates or clocks or []]
@@ -36,9 +42,15 @@ def read_chunk(cells: dict[str, Cells], oddities: Counter[str]) -> Host:
     return times.parse_times(replace(used[0], header=header, text=text))
 
 
+def of_datetimes(column: pd.Series) -> Host:
+    """The `times.READING`s of a frame's own dates."""
+    stamps = microseconds_of(pd.to_datetime(column, utc=True))
+    return times.unambiguous(stamps, isinstance(column.dtype, pd.DatetimeTZDtype))
+
+
 def resolved(
     values: Host, rows: Cells, labels: dict[str, tuple[str, str]], options: times.TimeOptions
-) -> pd.DatetimeIndex:
+) -> times.Resolved:
     """`labels` has the header and the unit of each role."""
     if COUNT in labels:
         header, unit = labels[COUNT]
@@ -57,15 +69,27 @@ def _zone(
     source: str, labels: dict[str, tuple[str, str]], options: times.TimeOptions
 ) -> times.TimeOptions:
     """A header that names its zone settles it; one that only says "local" needs the option."""
-    for header, unit in (labels[role] for role in ("time", "date") if role in labels):
+    for header, unit in (
+        labels[role] for role in ("time", *PACKED_CLOCKS, "date") if role in labels
+    ):
         if re.fullmatch(r"(utc|gmt)\s*([+-]\d\d?(:?\d\d)?)?", unit):
-            return replace(options, timezone=times.parse_timezone(unit))
-        if options.timezone is None and re.fullmatch(r".*lo[ck]al.*|[a-z]{2,4}t", unit):
+            return replace(options, timezone=zones.parse_timezone(unit))
+        if options.timezone is None and re.fullmatch(f".*lo[ck]al.*|{zones.ABBREVIATION}", unit):
+            if zone := zones.abbreviated(unit, (), None, 2000):
+                return replace(options, timezone=zone)
             raise InputError(
                 f"{source}: column {header.strip()} holds local times; "
-                "give their zone with --timezone (timezone= in Python)."
+                "give their zone with --timezone (timezone= of read_catalog)."
             )
     return options
+
+
+def _packed_clocks(clocks: Cells, role: str) -> list[str]:
+    """As hhmmss. Numbers lose their leading zeros."""
+    digits = PACKED_CLOCKS[role]
+    cells = [cell.strip() for cell in clocks.text]
+    padded = (cell.zfill(digits).ljust(8, "0") if cell.isdigit() else "" for cell in cells)
+    return [f"{p[:6]}.{p[6:]}" if p else cell for p, cell in zip(padded, cells, strict=True)]
 
 
 def _joined(date: str, clock: str, oddities: Counter[str]) -> str:

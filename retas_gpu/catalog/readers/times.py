@@ -3,25 +3,27 @@
 import calendar
 import datetime
 import re
-import zoneinfo
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host
+from retas_gpu.catalog import zones
 from retas_gpu.catalog.clock import US_PER_DAY, microseconds_of, utc_times
 from retas_gpu.catalog.readers.cells import MISSING, Cells
 from retas_gpu.errors import InputError
 
 NOT_A_TIME = np.iinfo(np.int64).min
 _IMPOSSIBLE = NOT_A_TIME + 1
-READING = np.dtype([("month_first", np.int64), ("day_first", np.int64), ("zoned", bool)])
-"""One cell under both orders of day and month, and whether it stated its offset."""
+READING = np.dtype([("month_first", np.int64), ("day_first", np.int64), ("zone", "S5")])
+"""One cell under both orders of day and month, and the abbreviation of its zone. A stated offset
+is already taken out."""
+_UTC = "utc"
 
 _STRICT_ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9:]{5}(?:\.[0-9]{1,6})?Z?")
-_OFFSET = r"(?P<sign>[+-])(?P<zone_h>\d{1,2})(?::?(?P<zone_m>\d\d))?"
-_ZONE = rf"\s*(?P<utc>z|utc|gmt|ut)?\s*(?:{_OFFSET})?"
+_ZONE = rf"{zones.ZONE}\s*\(?(?P<abbreviation>{zones.ABBREVIATION})?\)?"
 _SECONDS = r"(?P<s>\d\d?(?:[.,]\d*)?)"
 _SEPARATED = re.compile(
     r"(?:[a-z]{3,9},\s+)?(?P<a>\d{1,4}|[a-z]{3,9})[-/. ]+(?P<b>\d\d?|[a-z]{3,9})[-/., ]+"
@@ -49,22 +51,9 @@ _EPOCH = datetime.date(1970, 1, 1).toordinal()
 class TimeOptions:
     timezone: datetime.tzinfo | None = None
     dayfirst: bool | None = None
-    # For times that are plain numbers; the origin is in microseconds since 1970.
+    # For times that are plain numbers.
     unit: str | None = None
-    origin: int | None = None
-
-
-def parse_timezone(name: str | datetime.tzinfo | None) -> datetime.tzinfo | None:
-    if name is None or isinstance(name, datetime.tzinfo):
-        return name
-    try:
-        if (match := re.fullmatch(_ZONE, str(name).lower())) and match[0]:
-            return datetime.timezone(datetime.timedelta(minutes=_offset_minutes(match)))
-        return zoneinfo.ZoneInfo(name)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, TypeError, OSError):
-        raise InputError(
-            f"Unknown timezone {name!r}: give a name like Asia/Tokyo or an offset like +09:00."
-        ) from None
+    origin: pd.Timestamp | None = None
 
 
 def parse_times(cells: Cells) -> Host:
@@ -92,7 +81,7 @@ def from_decimal_years(years: Host, cells: Cells) -> Host:
 def unambiguous(stamps: Host, zoned: list[bool] | bool) -> Host:
     readings = np.empty(len(stamps), READING)
     readings["month_first"] = readings["day_first"] = stamps
-    readings["zoned"] = zoned
+    readings["zone"] = np.where(zoned, _UTC.encode(), b"")
     return readings
 
 
@@ -105,48 +94,44 @@ def all_at_midnight(readings: Host) -> bool:
     return not (stamps[stamps != NOT_A_TIME] % US_PER_DAY).any()
 
 
-def _reading(cells: Cells, index: int) -> tuple[int, int, bool]:
+def _reading(cells: Cells, index: int) -> tuple[int, int, str]:
     found = _parsed(cells.text[index])
     if isinstance(found, str):
-        cells.reject(index, found)
-        return NOT_A_TIME, NOT_A_TIME, False
+        cells.reject(index, found, instead="time=HEADER,date=HEADER")
+        return NOT_A_TIME, NOT_A_TIME, ""
     return found
 
 
-def _parsed(text: str) -> tuple[int, int, bool] | str:
+def _parsed(text: str) -> tuple[int, int, str] | str:
     """A `READING`, or what is wrong with the text."""
     text = " ".join(text.lower().split()).lstrip("'")
     if text in MISSING:
-        return NOT_A_TIME, NOT_A_TIME, False
+        return NOT_A_TIME, NOT_A_TIME, ""
     if not text.isascii():
         text = " ".join(text.translate(_CHARACTERS).split()).rstrip(":")
     match = _SEPARATED.fullmatch(text) or _COMPACT.fullmatch(text)
     if not match:
-        return (
-            "is not a date and time like 2016-02-01T13:05:00: mend it, "
-            "or name the right columns with --columns time=HEADER,date=HEADER"
-        )
+        return "is not a date and time like 2016-02-01T13:05:00: mend it"
     if len(match["a"]) != 4 and len(match["c"]) != 4:
         return "has no four-digit year: save the file with full years"
     clock = _clock_microseconds(match)
     if clock is None:
-        return "has an impossible clock time: mend it, or pick another column with --columns"
+        return "has an impossible clock time: mend it"
     days = _day_numbers(match["a"], match["b"], match["c"])
     if days == (None, None):
         return "is not a date in the calendar: mend it"
     month_first, day_first = (_IMPOSSIBLE if d is None else d * US_PER_DAY + clock for d in days)
-    return month_first, day_first, bool(match["utc"] or match["sign"])
-
-
-def _offset_minutes(match: re.Match[str]) -> int:
-    minutes = 60 * int(match["zone_h"] or 0) + int(match["zone_m"] or 0)
-    return -minutes if match["sign"] == "-" else minutes
+    return (
+        month_first,
+        day_first,
+        _UTC if match["utc"] or match["sign"] else match["abbreviation"] or "",
+    )
 
 
 def _clock_microseconds(match: re.Match[str]) -> int | None:
     hour, minute = int(match["h"] or 0), int(match["m"] or 0)
     second = float((match["s"] or "0").replace(",", "."))
-    offset = _offset_minutes(match)
+    offset = zones.offset_minutes(match)
     if hour > (12 if match["half"] else 24) or minute > 59 or second >= 61 or abs(offset) > 900:
         return None
     if match["half"]:
@@ -177,22 +162,36 @@ def _day_number(year: str, month: str, day: str) -> int | None:
         return None
 
 
-def resolve_times(readings: Host, rows: Cells, options: TimeOptions) -> pd.DatetimeIndex:
+class Resolved(NamedTuple):
+    """`unmarked` if the times state no zone and none was given, so that they were taken as UTC."""
+
+    times: pd.DatetimeIndex
+    unmarked: bool
+
+
+def resolve_times(readings: Host, rows: Cells, options: TimeOptions) -> Resolved:
     """Settle the order of day and month for a whole file, and convert to UTC."""
     stamps = readings[_date_order(readings, rows, options.dayfirst)].copy()
-    local = np.flatnonzero(~readings["zoned"] & (stamps != NOT_A_TIME))
-    if options.timezone is not None and local.size:
-        naive = pd.DatetimeIndex(stamps[local].view("datetime64[us]"))
-        zoned = naive.tz_localize(options.timezone, ambiguous="NaT", nonexistent="NaT")
-        if zoned.hasnans:
-            first = zoned.isna().argmax()
+    local = np.flatnonzero((readings["zone"] != _UTC.encode()) & (stamps != NOT_A_TIME))
+    names = [name.decode() for name in np.unique(readings["zone"][local])]
+    for name in names:
+        own = local[readings["zone"][local] == name.encode()]
+        clock, zone = pd.DatetimeIndex(stamps[own].view("datetime64[us]")), options.timezone
+        if name and not (zone := zones.abbreviated(name, names, zone, clock[0].year)):
             raise InputError(
-                f"{rows.place(local[first])}: {naive[first]} is skipped or repeated by a clock "
-                f"change in {options.timezone}; write its offset in the file, or give a fixed "
-                "--timezone like +01:00."
+                f"{rows.place(own[0])}: {name.upper()} does not name one time zone. Give the zone "
+                "with --timezone, like Asia/Kolkata or +05:30 (timezone= of read_catalog)."
             )
-        stamps[local] = microseconds_of(zoned)
-    return utc_times(stamps)
+        if zone is None:
+            continue
+        if (utc := zones.localized(clock, zone)).hasnans:
+            first = utc.isna().argmax()
+            raise InputError(
+                f"{rows.place(own[first])}: {zones.clock_change(clock[first], zone)}; write its "
+                "offset in the file, or give a fixed --timezone like +01:00."
+            )
+        stamps[own] = microseconds_of(utc)
+    return Resolved(utc_times(stamps), "" in names and options.timezone is None)
 
 
 def _date_order(readings: Host, rows: Cells, dayfirst: bool | None) -> str:

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from typer import Option
 
-from retas_gpu.catalog.clock import to_microseconds
 from retas_gpu.errors import InputError, warn
 from retas_gpu.interface.commands import options
 from retas_gpu.interface.commands.selecting import Reading
@@ -88,10 +87,8 @@ def score(
         raise InputError("--start and --end need --catalog, as the fit knows only its own window.")
     if catalog:
         fit_end = scored.dates(np.array([scored.end]))[0]
-        held_out = start is None or to_microseconds("start", start) >= to_microseconds(
-            "end", fit_end
-        )
-        scored = scored.reselect(reading.events(catalog), start=start or fit_end, end=end)
+        scored = scored.reselect(reading.updates(catalog, scored), start=start or fit_end, end=end)
+        held_out = scored.start >= fit.catalog.end - 1e-9
     if not held_out:
         warn("The fit has seen some of these events, which flatters it: score later ones.")
     result = scoring.score(fit.model, scored, tolerance=tolerance, backend=backend, device=device)

@@ -62,9 +62,9 @@ def forecast(
             "with a spatial kernel, or write the times and magnitudes with --events."
         )
     if catalog:
-        events = reading.events(catalog)
+        events = reading.updates(catalog, past)
         past = past.reselect(events, end=end)
-        inform(f"Read {len(events):,} rows: {past}")
+        inform(f"Read {sum(map(len, events)):,} rows: {past}")
     result = forecasting.forecast(
         fit if (fit.preset if uncertainty is None else uncertainty) else fit.model,
         *(past, days, n, seed),
@@ -129,7 +129,7 @@ def backtest(
     """Forecast after each large event of later years, and compare with what followed."""
     options.check_paths([out], plot, [fit_file, *catalog])
     fit = options.open_fit(fit_file)
-    events = reading.events(catalog)
+    events = reading.updates(catalog, fit.catalog)
     with options.executor_of(workers, scheduler) as executor:
         result = backtesting.backtest(
             *(fit, events, min_magnitude),

@@ -9,6 +9,7 @@ from typer import Option
 
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.clock import to_microseconds, utc_times
+from retas_gpu.catalog.zones import parse_timezone
 from retas_gpu.interface.commands import options
 from retas_gpu.interface.tables import with_empty_catalogs, write_csv
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
@@ -91,7 +92,9 @@ def simulate(
     fit = options.open_fit(fit_file)
     origin = fit.catalog.origin
     if start is not None:
-        origin = utc_times(np.array([to_microseconds("start", start)]))[0]
+        origin = utc_times(
+            np.array([to_microseconds("start", start, parse_timezone(fit.catalog.timezone))])
+        )[0]
     events = simulation.simulate(
         fit.model,
         days,

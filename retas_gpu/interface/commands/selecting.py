@@ -3,7 +3,7 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,9 +13,9 @@ from typer import Argument, Option
 
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.readers.cells import NUMBER
-from retas_gpu.catalog.readers.read import read_catalog
+from retas_gpu.catalog.readers.read import joined, read_each
+from retas_gpu.catalog.readers.skipped import LISTED_FAULTS
 from retas_gpu.catalog.readers.source import require_file
-from retas_gpu.catalog.readers.table import LISTED_FAULTS
 from retas_gpu.catalog.region import Region
 from retas_gpu.catalog.selection import AUTO, Mc
 from retas_gpu.errors import InputError
@@ -39,8 +39,11 @@ class Reading:
         ),
     ] = None
     timezone: Annotated[
-        str | None,
-        Option(help="The zone of times without an offset: Asia/Tokyo, +09:00. Default: UTC."),
+        list[str] | None,
+        Option(
+            metavar="[FILE=]ZONE",
+            help="Of times and dates without an offset: Asia/Tokyo, +09:00. Default: UTC.",
+        ),
     ] = None
     dayfirst: Annotated[
         bool | None, Option("--dayfirst/--monthfirst", help="How to read dates like 01/02/2016.")
@@ -61,12 +64,24 @@ class Reading:
     ] = None
 
     def events(self, files: list[Path]) -> pd.DataFrame:
+        return self._one_catalog(joined(self._frames(files, ())))
+
+    def updates(self, files: list[Path], known: Catalog) -> list[pd.DataFrame]:
+        """Each file on its own, read as the known catalog's was where no option says otherwise."""
+        return [self._one_catalog(joined([f])) for f in self._frames(files, known.readings)]
+
+    def _frames(self, files: list[Path], earlier: Sequence[Any]) -> list[pd.DataFrame]:
         options: dict[str, Any] = vars(self) | {"columns": parse_pairs("columns", self.columns)}
-        number = options.pop("catalog_id")
-        events = read_catalog(files, **options)
+        del options["catalog_id"], options["timezone"]
+        everywhere = [zone for zone in self.timezone or [] if "=" not in zone][-1:]
+        zones: dict[Any, str] = {file: zone for zone in everywhere for file in files}
+        zones |= parse_pairs("timezone", [zone for zone in self.timezone or [] if "=" in zone])
+        return read_each(files, zones, earlier, **options)
+
+    def _one_catalog(self, events: pd.DataFrame) -> pd.DataFrame:
         if len(skipped := events.attrs.pop("skipped_rows", [])) > LISTED_FAULTS:
             tell("\n  ".join(["All rows that were skipped:", *skipped]))
-        if number is None:
+        if (number := self.catalog_id) is None:
             return events
         if "catalog_id" not in events or not (events["catalog_id"] == str(number)).any():
             raise InputError(

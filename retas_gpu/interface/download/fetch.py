@@ -17,12 +17,21 @@ import pandas as pd
 
 from retas_gpu.catalog import limits
 from retas_gpu.catalog.clock import microseconds_of, to_microseconds
+from retas_gpu.catalog.matching import pairs
 from retas_gpu.catalog.readers.read import in_time_order, read_catalog
-from retas_gpu.catalog.readers.table import NoEventsError
+from retas_gpu.catalog.readers.skipped import NoEventsError
 from retas_gpu.catalog.region import Region
-from retas_gpu.errors import InputError, require_number, warn
+from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
+from retas_gpu.catalog.versions import ids_of
+from retas_gpu.errors import InputError, require_number, silenced, warn
 from retas_gpu.interface.download import client
-from retas_gpu.interface.download.client import DownloadError, TooManyEventsError, TryAgainError
+from retas_gpu.interface.download.client import (
+    DownloadError,
+    TooManyEventsError,
+    TooMuchError,
+    TooSlowError,
+    TryAgainError,
+)
 from retas_gpu.interface.download.services import Box, Service, boxes
 from retas_gpu.interface.files import FileName, atomic_write, check_outputs
 from retas_gpu.interface.tables import write_csv
@@ -31,6 +40,9 @@ from retas_gpu.tasks.progress import Progress
 MOST_QUERIES = 10_000
 # Some services cut an answer short at a round number of events, and do not say so.
 _ROUND = 50
+_MOST_HALVINGS = 12
+# Some services leave out events of just the least magnitude, so they are asked for a little less.
+_BELOW_LEAST = 0.001
 _MICROSECONDS = 10**6
 _FOLDER_NAME_LENGTH = 100
 
@@ -78,9 +90,12 @@ def fetch_catalog(
         last = _first_end(folder, last)
         window = first // _MICROSECONDS, -(-last // _MICROSECONDS)
         with Progress(progress, len(areas) * (window[1] - window[0])) as display:
-            download = _Download(source, least, folder, display)
+            asked = None if least is None else least - _BELOW_LEAST
+            download = _Download(source, asked, folder, display)
             frames = [frame for area in areas for frame in download.parts(area, *window)]
-        events = _merged(frames, first, last)
+        events = _merged(frames, first, last, least)
+        if download.untyped:
+            warn("The service gave no event types, so any blasts will pass as earthquakes.")
         if out and len(events):
             write_csv(events, out)
     if not len(events):
@@ -130,7 +145,7 @@ class _Download:
         self, service: Service, least: float | None, folder: Path, display: Progress
     ) -> None:
         self._service, self._least, self._folder, self._display = service, least, folder, display
-        self._queries = self._events = self._seconds = 0
+        self._queries = self._events = self._seconds = self._failures = self.untyped = 0
 
     def parts(self, box: Box | None, first: int, last: int) -> Iterator[pd.DataFrame]:
         url = self._service.query(box, first, last, self._least)
@@ -150,7 +165,7 @@ class _Download:
             self._events += len(events)
             if self._events > limits.MAX_EVENTS:
                 raise InputError(f"The limit is {limits.MAX_EVENTS:,} events: raise min_magnitude.")
-            yield events
+            yield self._typed(events, url)
         self._show(f"{self._events:,} events, up to {pd.Timestamp(last, unit='s').date()}")
 
     def _answer(self, url: str, path: Path, divisible: bool) -> tuple[pd.DataFrame | None, bool]:
@@ -161,8 +176,8 @@ class _Download:
             )
         self._queries = queries
         try:
-            events = client.with_retries(url, partial(_events_at, url, path), self._show)
-        except TooManyEventsError as refusal:
+            events = client.with_retries(url, partial(self._try, url, path, divisible), self._show)
+        except (TooManyEventsError, TooMuchError) as refusal:
             if divisible:
                 return None, False
             raise DownloadError(
@@ -175,6 +190,43 @@ class _Download:
                 "out."
             )
         return events, not (cut and divisible)
+
+    def _try(self, url: str, path: Path, divisible: bool) -> pd.DataFrame | None:
+        """A service that is too slow however short the window is down, and is only asked again."""
+        try:
+            events = _events_at(url, path)
+        except TooMuchError as failure:
+            self._failures += 1
+            if divisible and self._failures <= _MOST_HALVINGS:
+                raise
+            if isinstance(failure, TooSlowError):
+                raise TryAgainError(str(failure)) from None
+            raise DownloadError(f"However short the window, the service {failure}.") from None
+        self._failures = 0
+        return events
+
+    def _typed(self, events: pd.DataFrame, url: str) -> pd.DataFrame:
+        """With the types from another format, where this one lacks or blurs them: the USGS's text
+        has none, and GeoNet's QuakeML calls duplicates and distant earthquakes "other event"."""
+        types = events.get("event_type", pd.Series("", events.index))
+        wanted, other = types == "other event", "text"
+        if self._service.parameters["format"] == "text":
+            wanted, other = wanted | ("event_type" not in events), "xml"
+        if not wanted.any():
+            return events
+        url = self._service.in_format(url, other)
+        path = self._folder / f"{_digest(url)}.events"
+        try:
+            with silenced():
+                second = client.with_retries(url, partial(_events_at, url, path), self._show)
+        except (DownloadError, TooMuchError):
+            second = None
+        if second is None or "event_type" not in second:
+            self.untyped += int(wanted.sum()) * ("event_type" not in events)
+            return events
+        own, theirs = pairs(*map(_with_bare_ids, (events, second)))
+        found = pd.Series(second["event_type"].to_numpy()[theirs], events.index[own])
+        return events.assign(event_type=types.mask(wanted, found).fillna(types))
 
     def _show(self, text: str) -> None:
         self._display.update(text, self._seconds)
@@ -193,13 +245,18 @@ def _events_at(url: str, path: Path) -> pd.DataFrame | None:
         raise TryAgainError(f"sent an answer that is not a catalog ({reason})") from None
 
 
+def _with_bare_ids(events: pd.DataFrame) -> pd.DataFrame:
+    """QuakeML puts an address before each id."""
+    return events.assign(event_id=ids_of(events).str.replace(r".*(eventid=|/)|&.*", "", regex=True))
+
+
 def _is_blank(path: Path) -> bool:
     """Empty, or nothing but FDSN text's header and footer."""
     with path.open("rb") as stream:
         return all(not line.strip() or line.startswith(b"#") for line in stream)
 
 
-def _merged(frames: list[pd.DataFrame], first: int, last: int) -> pd.DataFrame:
+def _merged(frames: list[pd.DataFrame], first: int, last: int, least: float | None) -> pd.DataFrame:
     """Parts overlap at their edges. Of an event that was revised meanwhile, the later stays."""
     if not frames:
         return pd.DataFrame()
@@ -208,6 +265,8 @@ def _merged(frames: list[pd.DataFrame], first: int, last: int) -> pd.DataFrame:
     repeated = ids.duplicated(keep="last").where(ids != "", events.duplicated(keep="last"))
     stamps = microseconds_of(events["time"])
     inside = events["time"].isna() | ((stamps >= first) & (stamps < last))
+    if least is not None:
+        inside &= ~(least - events["magnitude"]).between(MAGNITUDE_TOLERANCE, 2 * _BELOW_LEAST)
     events = in_time_order([events[inside & ~repeated]])
     events.attrs = {"sources": []}
     return events

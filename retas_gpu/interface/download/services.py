@@ -26,6 +26,7 @@ HOSTS = {
 _FORMATS = {"usgs": "csv"}
 _RETIRED = ("earthscope", "iris")
 _MANAGED = {"start", "starttime", "end", "endtime", "limit", "offset"}
+_HAIR = 1e-6
 Box = tuple[float, float, float, float]
 
 
@@ -76,19 +77,29 @@ class Service:
         }
         if box:
             names = "minlongitude", "maxlongitude", "minlatitude", "maxlatitude"
-            values |= {name: f"{edge:.10g}" for name, edge in zip(names, box, strict=True)}
+            edges = list(zip(names, box, strict=True))[2 * (box[1] - box[0] >= 360) :]
+            values |= {name: np.format_float_positional(edge, 8, trim="-") for name, edge in edges}
         if min_magnitude is not None:
             values["minmagnitude"] = f"{min_magnitude:g}"
         return f"{self.url}?{urlencode(self.parameters | values, safe=':')}"
 
+    def in_format(self, query: str, name: str) -> str:
+        values = dict(parse_qsl(urlsplit(query).query)) | {"format": name}
+        return f"{self.url}?{urlencode(values, safe=':')}"
+
 
 def boxes(region: Region | None) -> list[Box | None]:
-    """Around the region. Services write a box across 180° in different ways, so it is cut there."""
+    """Around the region. Services number longitudes from -180 or from 0, and find nothing in a box
+    across their seam, so it is cut at both. One round the globe is asked for by latitude alone."""
     if region is None:
         return [None]
     west, east, south, north = require_region(region).on_globe().bounds
-    turns = 360 * math.floor((west + 180) / 360)
-    west, east = west - turns, east - turns
-    if east <= 180:
-        return [(west, east, south, north)]
-    return [(west, 180.0, south, north), (-180.0, east - 360, south, north)]
+    if east - west >= 360:
+        return [(-180.0, 180.0, south, north)]
+    found: list[Box | None] = []
+    for half in range(math.floor(west / 180), math.floor(east / 180) + 1):
+        turns = 360 * math.floor((half + 1) / 2)
+        low, high = max(west, 180.0 * half) - turns, min(east, 180.0 * (half + 1)) - turns
+        if low < high or low == 0:
+            found.append((low, -_HAIR if high == 0 > low else max(high, low + _HAIR), south, north))
+    return found

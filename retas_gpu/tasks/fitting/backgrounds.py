@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.space import Space
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_choice
-from retas_gpu.likelihood.density import kernel_masses
+from retas_gpu.likelihood.density import background_mass
 from retas_gpu.model.background import Background, KernelDensity, Uniform, adaptive_kernels
 from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
+from retas_gpu.model.scope import threshold_of
 from retas_gpu.tasks.fitting.result import Fit
 
 NAMES = ("kde", "uniform", "declustered", "none")
@@ -60,7 +59,9 @@ def _none(catalog: Catalog, located: bool) -> Choice:
 def _carried_over(fit: Fit, catalog: Catalog, located: bool) -> Choice:
     """Another fit's main-shocks, as far as they fall in this region and above this mc."""
     model, old = fit.model, fit.catalog
-    rate = 10 ** (-model.require_magnitudes().b * (catalog.mc - old.mc)) / model.renewal.mean
+    own, other = threshold_of(old), threshold_of(catalog)
+    rise = catalog.mc - old.mc if own is None or other is None else other - own
+    rate = 10 ** (-model.require_magnitudes().b * rise) / model.renewal.mean
     units = [c.projection and c.projection.units for c in (old, catalog)]
     if not model.has_places or catalog.x is None:
         if located or old.region != catalog.region:
@@ -85,12 +86,9 @@ def _carried_over(fit: Fit, catalog: Catalog, located: bool) -> Choice:
             catalog.projection.degree_size()[0] / old.projection.degree_size()[0]
         ) ** np.array([1, -1])
     marks = {"weights": kernels.weights, "stretch": kernels.stretch}
-    moved, plain = (
-        KernelDensity(x, y, widths, **marks, projection=catalog.projection),
-        Backend("numpy", Space(np)),
-    )
-    share = (kernels.weights @ kernel_masses(plain, moved, catalog.plane_region)) / (
-        kernels.weights @ kernel_masses(plain, kernels, old.plane_region)
+    moved = KernelDensity(x, y, widths, **marks, projection=catalog.projection)
+    share = background_mass(moved, catalog.plane_region) / background_mass(
+        kernels, old.plane_region
     )
     scale = float(min(1 / max(rate * share, 1e-300), NO_MAIN_SHOCKS))
     return Choice("given", moved if located else Uniform(), scale)

@@ -10,8 +10,17 @@ from retas_gpu.backends.cuda.backend import OutOfGpuMemoryError
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, Plan
 from retas_gpu.model.model import Model
+from retas_gpu.model.scope import Fitted
 from retas_gpu.tasks.conformance import require_conforming
-from retas_gpu.tasks.fitting import declustered, diagnostics, orphans, ratio_test, ruptures, stages
+from retas_gpu.tasks.fitting import (
+    declustered,
+    diagnostics,
+    orphans,
+    ratio_test,
+    ruptures,
+    stages,
+    ties,
+)
 from retas_gpu.tasks.fitting.blas import one_blas_thread
 from retas_gpu.tasks.fitting.monitor import Monitor
 from retas_gpu.tasks.fitting.request import GAMMA, Options, Request
@@ -159,7 +168,12 @@ def fit_each(request: Request, backend: Any, device: Any, progress: bool) -> lis
             one_blas_thread(),
         ):
             require_conforming(request.template, engine, request.catalog.end, thorough=True)
-            return list(_fits(stages.calibrated(stages.set_up(engine, request, monitor))))
+
+            def fits_of(catalog: Catalog) -> list[Fit]:
+                setup = stages.set_up(engine, replace(request, catalog=catalog), monitor)
+                return list(_fits(stages.calibrated(setup)))
+
+            return ties.steadied(request.catalog, fits_of, engine.thresholds.small)
     except (KeyboardInterrupt, OutOfGpuMemoryError) as stop:
         reached = {k: v for k, v in monitor.best.items() if k not in request.fixed}
         best = {name: float(f"{value:.8g}") for name, value in reached.items()}
@@ -216,7 +230,7 @@ def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum]) -> Fit:
     # Values and priors that belong to another law of the same request are left out.
     foreign = {name for law in request.laws for name in law.params} - model.params.keys()
     return Fit(
-        model=model,
+        model=replace(model, fitted=Fitted.to(catalog)),
         catalog=catalog,
         loglik=loglik,
         cov=verdict.cov,

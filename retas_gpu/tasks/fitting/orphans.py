@@ -2,11 +2,17 @@
 
 If an event has n direct aftershocks through parents below the mc of the time, events with no
 recorded ancestor are 1 / (1 - n) times as frequent as main-shocks (Sornette and Werner 2005).
+Small events that the file does hold trigger in the fit, so they are taken out of n.
 """
 
+import math
 from dataclasses import replace
 
+import numpy as np
+
+from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.completeness import is_recorded
 from retas_gpu.model.incompleteness import Orphans
 from retas_gpu.model.model import Model
 
@@ -24,9 +30,37 @@ def orphans_of(model: Model, catalog: Catalog) -> Orphans:
         if unseen > 1e-9:
             small = replace(model, magnitudes=replace(law, m_max=level - (law.delta_m or 0.0) / 2))
             # Cascades have had until the middle of the period to unfold.
-            unseen *= small.branching_ratio(max(begin + end, end, 0.0) / 2)
+            days = max(begin + end, end, 0.0) / 2
+            unseen *= small.branching_ratio(days) * (1 - _explained(small, catalog, level, days))
         factors[level] = 1 / max(1 - unseen, 1 / LARGEST_FACTOR)
     return Orphans(tuple(factors), tuple(factors.values()))
+
+
+def held_share(catalog: Catalog, b: float, level: float) -> float:
+    """Of the events below mc(t) where that is `level`, how many the catalog has all the same."""
+    small, large = (int(marks.sum()) for marks in _split(catalog, level))
+    odds = 10 ** (b * (level - catalog.mc)) - 1
+    # Within two standard errors of all is all.
+    enough = max(odds * large - 2 * math.sqrt(odds * (1 + odds) * large), odds * large / 2, 1)
+    return 1.0 if small >= enough else small / max(odds * large, 1)
+
+
+def _split(catalog: Catalog, level: float) -> tuple[Host, Host]:
+    """The region's events of the periods with this mc: those below it, and the others."""
+    own = catalog.inside & (catalog.long_term_mc(catalog.t) == level)
+    reach = is_recorded(catalog.m, np.array(level), catalog.delta_m)
+    return own & ~reach, own & reach
+
+
+def _explained(small: Model, catalog: Catalog, level: float, days: float) -> float:
+    """The share of the small events' aftershocks whose parents the catalog has."""
+    share = held_share(catalog, small.require_magnitudes().b, level)
+    if share in (0, 1) or not (usual := small.branching_ratio(days)):
+        return share
+    # A network misses the smallest first, so those that it has are the more productive.
+    m = catalog.m[_split(catalog, level)[0]] - catalog.mc
+    own = sum(term.integral(np, 0 * m, 0 * m + days, m).mean() for term in small.terms)
+    return min(share * float(own) / usual, 1.0)
 
 
 def warnings(model: Model) -> list[str]:

@@ -146,10 +146,9 @@ class Request:
                     "fit: leave out renewal, or give the model an Exponential law."
                 )
             laws = named[:1] or [Exponential(1.0)]
-        require_compatible(template := replace(template, background=background.density), catalog)
-        template = replace(
-            template, region=catalog.region, projection=catalog.projection, orphans=None
-        )
+        template = replace(template, background=background.density, orphans=None, fitted=None)
+        require_compatible(replace(template, region=None), catalog)
+        template = replace(template, region=catalog.region, projection=catalog.projection)
         fixed = _fixed(options, template, laws)
         if background.scale is not None:
             fixed = {"scale": background.scale} | fixed

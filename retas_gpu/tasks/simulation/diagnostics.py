@@ -4,6 +4,7 @@ import numpy as np
 
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.quality import ended_long_before
+from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
 from retas_gpu.model.ruptures import GENERIC_K_R
 from retas_gpu.tasks.fitting.diagnostics import absorbed_aftershocks
 from retas_gpu.tasks.simulation.cascade import runaway_reason
@@ -17,6 +18,8 @@ _SHORTFALL = 2.0
 def of_forecast(forecast: Forecast) -> list[str]:
     return [
         *_cut_short(forecast),
+        *_already_seen(forecast),
+        *_past_m_max(forecast),
         *_stale(forecast.catalog),
         *_after_large_event(forecast),
         *absorbed_aftershocks(forecast.model, forecast.catalog),
@@ -35,6 +38,25 @@ def _cut_short(forecast: Forecast) -> list[str]:
         f"{capped:,} of {n:,} continuations hit the limit of {forecast.max_events:,} events, so "
         f"their counts are lower bounds; {reason}, or raise max_events."
     ]
+
+
+def _already_seen(forecast: Forecast) -> list[str]:
+    fitted = forecast.model.fitted
+    if not (seen := fitted and fitted.days_seen(forecast.catalog, forecast.days)):
+        return []
+    return [
+        f"The fit has seen {seen:.4g} of these {forecast.days:g} days, so this is no true forecast "
+        f"and will score too well: fit the events before {forecast.start} only (end=, --end)."
+    ]
+
+
+def _past_m_max(forecast: Forecast) -> list[str]:
+    catalog = forecast.catalog
+    largest = catalog.m[catalog.inside & (catalog.t >= catalog.end - RECENT_DAYS)].max(initial=-9)
+    return [
+        f"The recent M {largest:.1f} is above m_max = {forecast.m_max:g}, which rules out any "
+        "event as large and its aftershocks: raise m_max."
+    ] * bool(largest > forecast.m_max + MAGNITUDE_TOLERANCE)
 
 
 def _stale(catalog: Catalog) -> list[str]:

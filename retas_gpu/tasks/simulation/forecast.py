@@ -82,6 +82,7 @@ def forecast(
     seed, tolerance = checked_seed(seed), checked_tolerance(tolerance)
     max_events = None if max_events is None else require_count("max_events", max_events)
     fit, known = (model, model.model) if isinstance(model, Fit) else (None, require_model(model))
+    assumed = m_max is None and known.require_magnitudes().m_max is None
     m_max = simulate.plausible_m_max(known, require_catalog(catalog).m) if m_max is None else m_max
     known = simulate.with_m_max(known, m_max)
     parameters = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
@@ -114,6 +115,7 @@ def forecast(
         pd.DataFrame(parameters.values) if fit else None,
         continuations.explosive.copy(),
         _sequences(catalog, *found) if (found := continuations.history.sequences) else None,
+        assumed,
     )
     for message in diagnostics.of_forecast(result):
         warn(message)

@@ -1,7 +1,7 @@
 """A forecast, and the tables and maps that follow from it."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from os import PathLike
 from typing import Any
@@ -77,6 +77,8 @@ class Forecast:
         Marks the continuations whose cascades run away.
     sequences : pandas.DataFrame or None
         Each past rupture, with the mean of its productivity.
+    m_max_assumed : bool
+        Whether nobody gave `m_max`. The chances of larger events are then not known, and are NaN.
     """
 
     events: _Events = _Events()
@@ -91,6 +93,7 @@ class Forecast:
     parameters: pd.DataFrame | None = None
     explosive: Host = field(default_factory=lambda: np.zeros(0, dtype=bool))
     sequences: pd.DataFrame | None = None
+    m_max_assumed: bool = False
 
     @property
     def n(self) -> int:
@@ -149,11 +152,22 @@ class Forecast:
         Parameters
         ----------
         m : float or array_like
-            The magnitudes, from mc on.
+            The magnitudes, from mc on. Above an assumed `m_max` the chance is NaN.
         """
         magnitudes = self._known(np.asarray(m, dtype=float))
         share = (self.n - np.searchsorted(np.sort(self.largest), magnitudes - 1e-9)) / self.n
+        share = np.where(self._unknown(magnitudes), np.nan, share)
         return float(share) if magnitudes.ndim == 0 else share
+
+    def rules_out(self, m: Host | float) -> Host:
+        """Which magnitudes `m_max` keeps every continuation from reaching."""
+        law = replace(self.model.require_magnitudes(), m_max=self.m_max)
+        return np.asarray(
+            m > law.mc + law.span - (law.delta_m or 0.0) + (1e-9 if law.delta_m else -1e-9)
+        )
+
+    def _unknown(self, m: Host | float) -> Host:
+        return self.rules_out(m) & self.m_max_assumed
 
     def table(
         self, magnitudes: Sequence[float] | None = None, days: Sequence[float] | None = None
@@ -163,6 +177,7 @@ class Forecast:
 
         `p_larger` is the chance of an event larger than any in the catalog, and
         `p_larger_than_recent` than any in its last 30 days; `attrs` has both magnitudes.
+        A row above an assumed `m_max` is blank.
 
         Parameters
         ----------
@@ -190,13 +205,18 @@ class Forecast:
         rows = []
         for i, horizon in enumerate(tally.horizons):
             larger = [
-                np.mean(tally.largest[:, i] > m + 1e-9) if m == m else np.nan
+                np.mean(tally.largest[:, i] > m + 1e-9)
+                if m == m and not self._unknown(m + 1e-6)
+                else np.nan
                 for m in records.values()
             ]
             for magnitude in shown:
                 counts = tally.counts[:, i, tally.magnitudes.index(magnitude)]
                 spread = np.quantile(counts, [0.5, 0.025, 0.975], method="inverted_cdf").tolist()
-                rows.append([horizon, magnitude, np.mean(counts > 0), *spread, *larger])
+                values = (
+                    [np.nan] * 4 if self._unknown(magnitude) else [np.mean(counts > 0), *spread]
+                )
+                rows.append([horizon, magnitude, *values, *larger])
         names = ["days", "magnitude", "probability", "median", "low", "high"]
         table = pd.DataFrame(rows, columns=[*names, "p_larger", "p_larger_than_recent"])
         table.attrs = records

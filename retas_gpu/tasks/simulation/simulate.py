@@ -14,8 +14,11 @@ from retas_gpu.catalog.clock import times_from_days
 from retas_gpu.catalog.completeness import NoiseLevel, is_recorded
 from retas_gpu.catalog.projection import Projection, wrap_longitude
 from retas_gpu.catalog.region import Region, require_region
-from retas_gpu.errors import require_count, require_number
+from retas_gpu.errors import InputError, require_count, require_number, warn
+from retas_gpu.likelihood.density import background_mass
+from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
 from retas_gpu.model.model import Model, require_model
+from retas_gpu.model.scope import is_same_area
 from retas_gpu.tasks.conformance import require_conforming
 from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, checked_seed, domain_of
 from retas_gpu.tasks.simulation.offspring import Setting
@@ -47,7 +50,8 @@ def simulate(
     n : int
         How many catalogs.
     region : Region, optional
-        By default a fitted model uses its own, and any other the whole plane.
+        By default a fitted model uses its own, and any other the whole plane. In another, a
+        fitted model has as many main-shocks as its background puts there.
     seed : int or numpy.random.Generator, optional
         Makes the result repeatable.
     m_max : float, optional
@@ -82,6 +86,7 @@ def simulate(
         region = model.projection.project(require_region(region).on_globe())
     else:
         region = require_region(region).in_plane()
+    model = _rescaled(model, region)
     work = n * days / model.renewal.mean / SIMULATED_PER_FITTED_EVENT
     with use_backend(backend, device, work) as engine:
         require_conforming(model, engine, days)
@@ -89,6 +94,21 @@ def simulate(
     frame = events_frame(events, model)
     frame.attrs = {"n_catalogs": n, "seed": seed, "backend": engine.name}
     return frame
+
+
+def _rescaled(model: Model, region: Region | None) -> Model:
+    own, law = model.plane_region, model.renewal
+    if own is None or is_same_area(own, region):
+        return model
+    if not (model.has_places and law.FUSED):
+        raise InputError(
+            f"The model's rate of main-shocks is that of the {model.region}, and only a built-in "
+            "renewal law with a background can be rescaled to another: leave out region."
+        )
+    share = background_mass(model.background, region) / background_mass(model.background, own)
+    exact = "" if law.memoryless else ", with gaps of the same shape"
+    warn(f"This region has {share:.3g} times the main-shocks of the model's own{exact}.")
+    return model.updated({"scale": min(law.params["scale"] / max(share, 1e-200), NO_MAIN_SHOCKS)})
 
 
 def draw_catalogs(

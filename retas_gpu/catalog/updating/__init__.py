@@ -1,0 +1,1 @@
+"""Newer events, joined to those that a catalog already has."""
