@@ -6,14 +6,16 @@ from pathlib import Path
 import array_api_strict
 import numba
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 
 import retas_gpu as rg
 from retas_gpu.backends.cuda import device
 from retas_gpu.interface.cli import main
 from tests.support.stand_in import StandInGpu
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+# Shrinking a failure can take thousands of fits.
+_PHASES = Phase.explicit, Phase.generate
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, phases=_PHASES)
 settings.load_profile("seeded")
 
 

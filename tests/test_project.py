@@ -69,7 +69,13 @@ def run_examples(text, retas):
 
 @pytest.mark.parametrize("data", ["synthetic", "real"])
 @pytest.mark.parametrize(
-    "page", ["README.md", pytest.param("docs/example.md", marks=pytest.mark.slow), "docs/moving.md"]
+    "page",
+    [
+        "README.md",
+        pytest.param("docs/example.md", marks=pytest.mark.slow),
+        "docs/moving.md",
+        "docs/updating.md",
+    ],
 )
 @pytest.mark.slow
 def test_the_examples_run(page, data, retas, tmp_path, monkeypatch, request):

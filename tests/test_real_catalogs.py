@@ -1,6 +1,8 @@
 """Results on public catalogs. These need RETAS_DATA."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -155,3 +157,40 @@ def test_every_dated_catalog_can_be_fitted(shared, retas, name, options):
     code, out, _ = retas("fit", shared / "catalogs" / name, "--json", *options.split())
     (fit,) = json.loads(out)
     assert (code, fit["converged"], fit["covariance_ok"]) == (0, True, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", range(4))
+def test_the_shared_scripts_pass(shared, part):
+    scripts = sorted((shared / "cases/behaviour").glob("*.py"))[part::4]
+    assert scripts
+    for script in scripts:
+        done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=False)
+        assert done.returncode == 0, (script.name, done.stdout, done.stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "box", "mc", "days"),
+    [
+        (
+            "usgs_california_M4_1769_2025.csv",
+            (-122, -114, 32, 37),
+            4.0,
+            ("1981", "2019-05", "2019-09"),
+        ),
+        ("socal_1981_2018.csv.gz", (-118, -115, 33, 36), 3.0, ("1985", "1992-04-15", "1992-07-15")),
+        ("nz_geonet_M3_2001_2004.csv", (172, 180, -43, -37), 3.5, ("2001", "2003-06", "2003-10")),
+    ],
+)
+def test_routine_updates_give_the_whole_catalog_and_no_new_warning(shared, name, box, mc, days):
+    events = rg.read_catalog(shared / "catalogs" / name).query("magnitude >= @mc - 0.5")
+    options = {"region": rg.Region.box(*box), "mc": mc, "start": days[0]}
+    ends = pd.date_range(*days[1:], freq="4D", tz="UTC")
+    catalog = rg.Catalog.from_frame(events, end=ends[0], **options)
+    for k, end in enumerate(ends[1:]):
+        download = events[events["time"].between(ends[k] - pd.Timedelta(days=k % 3), end, "left")]
+        whole = rg.Catalog.from_frame(events, end=end, **options)
+        catalog = catalog.reselect(download, end=end) if len(download) else catalog
+        assert np.array_equal([catalog.t, catalog.m], [whole.t, whole.m])
+        assert set(catalog.warnings) <= set(whole.warnings) or not len(download), end

@@ -41,6 +41,10 @@ def utc_times(microseconds: Host) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(np.asarray(microseconds).astype("datetime64[us]")).tz_localize("UTC")
 
 
+def utc_time(microseconds: int) -> pd.Timestamp:
+    return utc_times(np.array([microseconds]))[0]
+
+
 def microseconds_of(times: Any) -> Host:
     """Integer microseconds since 1970 of zone-aware times."""
     return np.asarray(pd.DatetimeIndex(times).as_unit("us").asi8)

@@ -27,7 +27,7 @@ class DepthDoubt(NamedTuple):
 def all_shallow(depths: Host) -> bool:
     """Whether km that were taken for metres could have given these."""
     known = np.abs(depths[~np.isnan(depths)])
-    return bool(known.any()) and bool(known.max() < DEEPEST_KM / 1000)
+    return bool(np.count_nonzero(known) > 2 and known.max() < DEEPEST_KM / 1000)
 
 
 def depth_doubt(depths: Host) -> DepthDoubt | None:

@@ -53,7 +53,7 @@ def standard_frame(events: Any, skip_bad_rows: bool = False) -> pd.DataFrame:
     frame["time"], unmarked = _utc(frame, rows, layout)
     if "latitude" in frame:
         require_on_globe(frame["longitude"].to_numpy(), frame["latitude"].to_numpy(), rows)
-    options: dict[str, object] = {"skip_bad_rows": True} if skip_bad_rows else {}
+    options = {"skip_bad_rows": True} if skip_bad_rows else {}
     readings = readings_of(events) or (Reading("the frame", options, layout, unread),)
     if unmarked:
         readings = tuple(replace(r, unmarked="timezone" not in r.options) for r in readings)
@@ -71,7 +71,7 @@ def standard_frame(events: Any, skip_bad_rows: bool = False) -> pd.DataFrame:
 
 def _renamed(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     """And the names that the columns of numbers had."""
-    found, layout = headers.candidates(list(frame.columns)), {}
+    found, layout = headers.candidates(list(frame.columns)), dict[str, str]()
     found["event_type"] = [
         k
         for k in found.get("event_type", [])

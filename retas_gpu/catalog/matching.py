@@ -15,18 +15,20 @@ _UNDER_OTHER_IDS, _ON_A_COARSE_CLOCK, _COARSE_SECONDS = 0.5, 0.15, 60.0
 _NEIGHBOURS = 64
 
 
-def pairs(known: pd.DataFrame, new: pd.DataFrame) -> tuple[Host, Host]:
+def pairs(known: pd.DataFrame, new: pd.DataFrame, allowed: float = 1.0) -> tuple[Host, Host]:
     """The positions in each. No row is in two pairs."""
     i, j = by_id(known, new)
-    rest = np.setdiff1d(np.arange(len(known)), i), np.setdiff1d(np.arange(len(new)), j)
-    k, n = _by_nearness(known.iloc[rest[0]], new.iloc[rest[1]], _UNDER_OTHER_IDS if len(i) else 1.0)
+    rest = np.delete(np.arange(len(known)), i), np.delete(np.arange(len(new)), j)
+    k, n = _by_nearness(
+        known.iloc[rest[0]], new.iloc[rest[1]], allowed * _UNDER_OTHER_IDS if len(i) else allowed
+    )
     return np.append(i, rest[0][k]), np.append(j, rest[1][n])
 
 
 def shared_ids(known: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     """Each `id` that both have once: its `row` and `row_new`, and the `seconds` between them."""
-    sides = []
-    for rows in (known, new):
+    sides, named = [], "event_id" in known and "event_id" in new
+    for rows in (known, new) if named else (known[:0], new[:0]):
         side = pd.DataFrame({"id": ids_of(rows).to_numpy(), "us": microseconds_of(rows["time"])})
         usable = (side["id"] != "") & rows["time"].notna().to_numpy()
         sides.append(
@@ -46,7 +48,11 @@ def _by_nearness(known: pd.DataFrame, new: pd.DataFrame, allowed: float) -> tupl
     a, b = Sightings.of(known), Sightings.of(new)
     # One list may have lost the other's seconds. A few times can look coarse by chance.
     tick = max(side.tick if len(side.m) > 2 else min(side.tick, 1.0) for side in (a, b))
-    allowed = _ON_A_COARSE_CLOCK if min(a.tick, b.tick, tick) >= _COARSE_SECONDS else allowed
+    allowed = (
+        min(allowed, _ON_A_COARSE_CLOCK)
+        if min(a.tick, b.tick, tick) >= _COARSE_SECONDS
+        else allowed
+    )
     slack = min(tick, _COARSE_SECONDS)
     reach = _SECONDS[-1] + slack
     low, high = (np.searchsorted(b.seconds, a.seconds + side * reach) for side in (-1, 1))

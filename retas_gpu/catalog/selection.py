@@ -15,6 +15,7 @@ from retas_gpu.catalog.clock import (
     format_time,
     microseconds_of,
     to_microseconds,
+    utc_time,
     utc_times,
 )
 from retas_gpu.catalog.mc_history import McHistory
@@ -114,7 +115,7 @@ def from_frame(
         "rows": rows.reset_index(drop=True),
         "region": region,
         "projection": projection,
-        "origin": utc_times(np.array([origin]))[0],
+        "origin": utc_time(origin),
         "notes": (*fields["notes"], *quality.magnitude_type_notes(rows)),
         "warnings": (
             *fields["warnings"],
@@ -201,7 +202,7 @@ def _frame_of_arrays(t: Any, x: Any, y: Any, m: Any) -> pd.DataFrame:
     if (x is None) != (y is None):
         raise InputError("Give both x and y, or None for both.")
     given = {"t": t, "m": m} if x is None else {"t": t, "x": x, "y": y, "m": m}
-    columns = {}
+    columns: dict[str, Host] = {}
     for name, values in given.items():
         try:
             column = np.asarray(values, dtype=float)

@@ -28,6 +28,7 @@ def keep_usable(sieve: Sieve, filters: dict[str, Any], readings: Sequence[Readin
         _name_large(sieve, ~present, f"has no {name}", "mend that row")
         sieve.keep(present, f"missing a {name} (blank or NaN)", f"check the {name} column")
     sieve.keep(~versions.superseded(sieve.rows), versions.SUPERSEDED)
+    sieve.rows = sieve.rows.drop(columns=versions.MARK, errors="ignore")
     _keep_earthquakes(sieve, filters["event_types"])
     identity = essential + (["depth"] if "depth" in sieve.rows else [])
     sieve.keep(~sieve.rows.duplicated(identity).to_numpy(), versions.REPEATED)

@@ -7,6 +7,8 @@ from retas_gpu.arrays import Host
 from retas_gpu.catalog.clock import microseconds_of
 
 VALUES = ("time", "longitude", "latitude", "depth", "magnitude", "event_type")
+MARK = "superseded"
+"""The column that says so where sorting has lost the order of the rows."""
 SUPERSEDED, REPEATED = "older versions of revised events", "repeated rows"
 _CLOSE_SECONDS, _FURTHEST_SECONDS = 10.0, 30 * 3600.0
 _FEW, _LONG_ID = 3, 7
@@ -41,24 +43,12 @@ def differ(first: pd.DataFrame, second: pd.DataFrame) -> Host:
 
 def superseded(rows: pd.DataFrame) -> Host:
     """Marks the rows that a newer one with other values replaces."""
-    marks = np.zeros(len(rows), dtype=bool)
-    if len(listed := _listed_again(rows)):
+    marks = np.array(rows[MARK].isin([True]) if MARK in rows else np.zeros(len(rows)), dtype=bool)
+    at = np.flatnonzero(~marks)
+    if len(listed := _listed_again(rows := rows.iloc[at])):
         newest = listed.groupby("event")["row"].transform("last").to_numpy()
-        marks[listed["row"]] = differ(rows.iloc[listed["row"]], rows.iloc[newest])
+        marks[at[listed["row"]]] = differ(rows.iloc[listed["row"]], rows.iloc[newest])
     return marks
-
-
-def numbered(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    """The files' rows, with what their order and the columns about versions say put in `version`
-    and `event_type`, where it outlasts sorting."""
-    rows = pd.concat(frames, ignore_index=True)
-    if "status" in rows and (deleted := rows["status"].isin(["deleted", "Deleted"])).any():
-        rows.loc[deleted, "event_type"] = "not existing"
-    if superseded(rows).any():
-        listed = _listed_again(rows)
-        rows["version"] = 1
-        rows.loc[listed["row"], "version"] = listed.groupby("event").cumcount().to_numpy() + 1
-    return rows.drop(columns=["updated", "status"], errors="ignore")
 
 
 def _listed_again(rows: pd.DataFrame) -> pd.DataFrame:
@@ -80,8 +70,6 @@ def _listed_again(rows: pd.DataFrame) -> pd.DataFrame:
 
 def _ages(rows: pd.DataFrame) -> Host:
     """Higher for newer rows. With nothing to tell by, later rows are newer."""
-    if "version" in rows and (numbers := pd.to_numeric(rows["version"], "coerce")).notna().all():
-        return np.asarray(numbers)
     if "updated" in rows:
         stamps = pd.to_datetime(rows["updated"], "coerce", utc=True, format="ISO8601")
         if stamps.notna().all():

@@ -17,7 +17,7 @@ import pandas as pd
 
 from retas_gpu.arrays import Host, frozen
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.catalog.clock import microseconds_of, to_microseconds, utc_times
+from retas_gpu.catalog.clock import microseconds_of, to_microseconds, utc_time, utc_times
 from retas_gpu.catalog.mc_history import McHistory
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.readers.reading import Reading
@@ -280,7 +280,7 @@ def _catalog(document: dict[str, Any], archive: zipfile.ZipFile) -> Catalog:
         mc_history=history and McHistory(tuple(history["days"]), tuple(history["levels"])),
         region=region and Region(tuple(map(tuple, region["vertices"])), region["is_box"]),
         projection=document["projection"] and Projection(**document["projection"]),
-        origin=None if origin is None else utc_times(np.array([origin]))[0],
+        origin=None if origin is None else utc_time(origin),
         **fields,
     )
 

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.catalog.sequence import is_one_sequence
+from retas_gpu.catalog.sequence import is_one_sequence, opens_with_largest
 from retas_gpu.errors import InputError, require_number
 from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.kernels import FusedKernel
@@ -55,6 +55,7 @@ class Plan:
     default_starts: bool
     several_starts: bool
     scattered_starts: bool
+    regular_starts: bool
     pilot_stride: int
     # Whether a fit with a declustered background can afford to climb far past convergence.
     tight_alternation: bool
@@ -82,6 +83,7 @@ class Plan:
         exact_up_to = {POWER_LAW: sizes.large, GAUSSIAN: sizes.exact_gaussian}
         # Without places, or within one sequence, quite different models explain the same times.
         few_times = not model.has_places and events <= sizes.few
+        sequence = small and is_one_sequence(catalog)
         stride = max(_LEAST_STRIDE, scored // _MOST_IN_PILOT)
         on_box = not catalog.region or catalog.region.is_box
         closed = on_box and len(model.terms) == 1 and shape == GAUSSIAN
@@ -109,7 +111,9 @@ class Plan:
             mixed=fused and (precision == "mixed" or (precision == "auto" and large)),
             default_starts=model.fused,
             several_starts=model.fused and small,
-            scattered_starts=model.fused and (few_times or (small and is_one_sequence(catalog))),
+            scattered_starts=model.fused and (few_times or sequence),
+            regular_starts=model.fused
+            and (sequence or (few_times and opens_with_largest(catalog))),
             pilot_stride=stride if scored >= stride * sizes.pilot else 0,
             tight_alternation=events <= sizes.large,
             rank_draws=0 if closed or not model.has_places else draws,
@@ -124,6 +128,7 @@ class Plan:
             "from nested models" if self.default_starts else "the model's own values",
             *["several of them"] * self.several_starts,
             *["scattered ones too"] * self.scattered_starts,
+            *["regular main-shocks"] * self.regular_starts,
             *[f"a pilot of one event in {self.pilot_stride}"] * bool(self.pilot_stride),
         ]
         rows = {

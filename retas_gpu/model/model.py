@@ -278,7 +278,7 @@ def require_compatible(model: Model, catalog: Catalog) -> None:
         raise InputError(
             "The triggering terms would overflow on this catalog: use a smaller delta, gamma or p."
         )
-    own = model.fitted and model.fitted.threshold
+    own = model.fitted.threshold if model.fitted else None
     if own is not None and (other := threshold_of(catalog)) is not None and abs(own - other) > 0.02:
         raise InputError(
             f"Before rounding, the model counts magnitudes from {own:g} and the catalog from "

@@ -54,7 +54,7 @@ def test_defaults_and_the_event_on_the_origin():
         (177, 181, -39, -31),
     )
     assert catalog.end == pytest.approx(5 + 1 / 86400)
-    assert str(catalog).count("assumed") == 4
+    assert str(catalog).count("assumed") == 5
 
 
 def test_history_buffer_and_window_edges():

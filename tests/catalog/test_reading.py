@@ -169,7 +169,7 @@ ROW = "2016-02-01T10:00:00,1,2,3,4\n"
             "line 2.*clock change",
         ),
         (HEADER + ROW, {"timezone": "Mars/Olympus"}, "Unknown timezone"),
-        (HEADER.replace("time", "Time (JST)") + ROW, {}, "local times.*--timezone"),
+        (HEADER.replace("time", "Time (IST)") + ROW, {}, "local times.*--timezone"),
         (
             "time,lon,lat,ML,Mw\n" + ROW,
             {},

@@ -188,7 +188,10 @@ def test_forecast_from_a_newer_catalog(folder, retas):
     assert re.search(r"30 days from 2015-03-01: 200 continuations, m_max = \d", out)
     assert list(pd.read_csv("map.csv")) == ["longitude", "latitude", "rate"]
     pd.read_csv("events.csv", dtype=str).query("time > '2013'").to_csv("recent.csv", index=False)
-    assert "Kept" in retas(*common, "--catalog", "recent.csv", "--out", "joined.csv")[1]
+    assert (
+        "known events are as they were"
+        in retas(*common, "--catalog", "recent.csv", "--out", "joined.csv")[1]
+    )
     assert (folder / "joined.csv").read_text() == (folder / "whole.csv").read_text()
 
 

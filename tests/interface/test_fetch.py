@@ -50,6 +50,9 @@ SERVICES = {
     "ingv": lambda: Habits(mishaps={1: 429, 2: 429}),
     "cuts answers short in silence": lambda: Habits(limit=50, refusal=None),
     "scedc": lambda: Habits(limit=60, text="scedc"),
+    "packs its answers": lambda: Habits(limit=60, gzip=True, mishaps={2: "cut"}),
+    "has a slow gateway": lambda: Habits(limit=40, refusal=504),
+    "counts longitudes to 360": lambda: Habits(strict=True),
     "unreliable": lambda: Habits(
         limit=60, text="csv", mishaps={3: 503, 4: "cut", 5: "page", 6: "cut"}
     ),
@@ -108,6 +111,56 @@ def test_a_failed_download_leaves_the_old_file_and_resumes(tmp_path):
         assert out.read_text() == "older"
         assert len(rg.fetch_catalog(url, out=out, **QUERY)) == 256
     assert not any(query in habits.queries[:8] for query in habits.queries[13:])
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_an_answer_that_is_too_large_or_slow_halves_the_window(packed, monkeypatch):
+    monkeypatch.setattr(client, "LARGEST_ANSWER_BYTES", 20_000)
+    monkeypatch.setattr(client, "SILENCE_SECONDS", 0.3)
+    with serving(EVENTS, habits := Habits(gzip=packed, mishaps={1: "silence"})) as url:
+        assert len(rg.fetch_catalog(url, **QUERY)) == 256
+    assert len(habits.queries) == len({str(query) for query in habits.queries}) > 4
+
+
+def test_a_deadline_halves_the_window_and_a_dead_service_is_given_up(monkeypatch):
+    with serving(EVENTS, habits := Habits(mishaps=dict.fromkeys(range(99), 504))) as url:
+        with pytest.raises(rg.DownloadError, match=r"504.*last of 5 attempts"):
+            rg.fetch_catalog(url, **QUERY)
+        assert len(habits.queries) == 12 + 5
+    clock = iter([0, 10**4, *[10**4] * 99])
+    monkeypatch.setattr(client.time, "monotonic", lambda: next(clock))
+    with serving(EVENTS, habits := Habits()) as url:
+        assert (len(rg.fetch_catalog(url, **QUERY)), len(habits.queries)) == (256, 3)
+
+
+@pytest.mark.parametrize(
+    "box", [(-180, 180), (-175, 175), (-10, 10), (-20, 0), (0, 360), (170, 370)]
+)
+def test_boxes_and_magnitudes_at_a_strict_service(box):
+    longitudes = [-179.5, -170, -5, 0, 5, 172, 179.5]
+    listed = [
+        (t, longitudes[k % 7], y, z, (3, 2.9995, 3.5)[k % 3])
+        for k, (t, _, y, z, _) in enumerate(EVENTS[:43])
+    ]
+    expected = [e for e in listed if (e[1] - box[0]) % 360 <= box[1] - box[0] and e[4] >= 3]
+    with serving(listed, Habits(strict=True)) as url:
+        found = rg.fetch_catalog(url, region=rg.Region.box(*box, -50, 0), min_magnitude=3, **QUERY)
+    assert_frame_equal(essentials(found), frame_of(expected))
+
+
+@pytest.mark.parametrize(("asked", "typed"), [("xml", "text"), ("text", "xml")])
+def test_types_come_from_the_format_that_has_them(asked, typed):
+    types = {3: "duplicate", 4: "outside of network interest", 9: "quarry blast"}
+    with serving(EVENTS, Habits(types=types, typed=(typed,))) as url:
+        found = rg.fetch_catalog(f"{url}/fdsnws/event/1/query?format={asked}", **QUERY)
+    assert found["event_type"][list(types)].tolist() == list(types.values())
+    catalog = rg.Catalog.from_frame(found, region=rg.Region.box(170, 190, -50, -30))
+    assert catalog.removed == {"of type duplicate, quarry blast": 2}
+
+
+def test_a_download_without_types_says_so():
+    with serving(EVENTS, Habits(text="text")) as url, pytest.warns(match="no event types"):
+        rg.fetch_catalog(f"{url}/fdsnws/event/1/query?format=text", **QUERY)
 
 
 def test_names_and_addresses():

@@ -92,6 +92,17 @@ def test_version_3_still_opens():
     assert fit.max_loglik > fit.loglik
 
 
+def test_version_4_still_opens(tmp_path):
+    """Nor this one."""
+    fit = rg.load(DATA / "version_4.retas")
+    assert rg.loglik(fit.model, fit.catalog) == pytest.approx(fit.loglik, abs=1e-5)
+    (tmp_path / "new.csv").write_text(
+        "time,longitude,latitude,depth,xM\n2000-10-27 10:00,11,41,5000,5\n"
+    )
+    event = fit.catalog.reselect(tmp_path / "new.csv").rows.iloc[-1]
+    assert (event["time"].hour, event["depth"], event["magnitude"]) == (1, 5, 5)
+
+
 def rewritten(path, **changes):
     with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(path, "w") as new:
         for name in old.namelist():
@@ -104,8 +115,8 @@ def rewritten(path, **changes):
 
 def test_newer_and_damaged_files_are_explained(tmp_path):
     path, content = tmp_path / "fit.retas", VERSION_1.read_bytes()
-    with pytest.raises(rg.InputError, match=r"version 4.*upgrade"):
-        rg.load(rewritten(path, version=4))
+    with pytest.raises(rg.InputError, match=r"version 5.*upgrade"):
+        rg.load(rewritten(path, version=5))
     for changes in ({"model": {}}, {"format": "other"}, {"rows": []}, {"free": ["p"]}):
         with pytest.raises(rg.InputError, match="damaged"):
             rg.load(rewritten(path, **changes))

@@ -1,8 +1,9 @@
 """A loopback FDSN event service, with the habits of the real ones."""
 
 import datetime
+import gzip
 import threading
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import parse_qsl, urlsplit
@@ -13,19 +14,39 @@ from tests.support import writers
 @dataclass
 class Habits:
     """Over `limit` events it answers `refusal`, or with none cuts the answer short. `mishaps` maps
-    the number of a query to a status, "cut" or "page"."""
+    the number of a query to a status, "cut", "page" or "silence". `types` maps an event's number to
+    its type, which only the formats in `typed` state."""
 
     limit: int = 10**9
     refusal: int | None = 400
     text: str | None = None
     mishaps: dict = field(default_factory=dict)
     retry_after: str = "0"
+    gzip: bool = False
+    # As GeoNet: longitudes from 0 to 360, and magnitudes above the least.
+    strict: bool = False
+    types: dict = field(default_factory=dict)
+    typed: tuple = ()
     queries: list = field(default_factory=list)
+
+
+def _with_types(kind, body, types, habits):
+    if kind == "xml":
+        for k, name in types.items():
+            stated = name if kind in habits.typed else "other event"
+            tag = f'<event publicID="smi:x/e{k}">'.encode()
+            body = body.replace(tag, tag + f"<type>{stated}</type>".encode())
+        return body
+    if kind not in habits.typed:
+        return body
+    header, *rows = body.decode().splitlines()
+    rows = [f"{row},{types.get(int(row.rpartition(',e')[2]), 'earthquake')}" for row in rows]
+    return "\n".join([f"{header},EventType", *rows, ""]).encode()
 
 
 def _text(kind, events, ids):
     pairs = list(zip(ids, events, strict=True))
-    if kind == "csv":
+    if kind in ("csv", "text"):
         rows = (f"{t.isoformat()}Z,{y},{x},{z},{m},{name}\n" for name, (t, x, y, z, m) in pairs)
         return ("time,latitude,longitude,depth,mag,id\n" + "".join(rows)).encode()
     rows = (
@@ -44,10 +65,15 @@ def serving(events, habits):
 
         def answer(self, status, body=b"", sent=None):
             self.send_response(status)
+            if habits.gzip and body and "gzip" in self.headers.get("Accept-Encoding", ""):
+                body = gzip.compress(body)
+                sent = sent and len(body) // 2
+                self.send_header("Content-Encoding", "gzip")
             self.send_header("Content-Length", str(len(body)))
             self.send_header("Retry-After", habits.retry_after)
             self.end_headers()
-            self.wfile.write(body[:sent])
+            with suppress(OSError):
+                self.wfile.write(body[:sent])
 
         def do_GET(self):
             url = urlsplit(self.path)
@@ -56,6 +82,8 @@ def serving(events, habits):
             mishap = habits.mishaps.get(len(habits.queries))
             if url.path != "/fdsnws/event/1/query":
                 return self.answer(404, b"<h1>Not here</h1>")
+            if mishap == "silence":
+                return self.rfile.read(1)  # until the client gives up
             if isinstance(mishap, int) or asked.keys() & {"limit", "offset"}:
                 return self.answer(mishap or 400)
             first, last = (
@@ -65,12 +93,14 @@ def serving(events, habits):
                 float(asked.get("minlongitude", -180)),
                 float(asked.get("maxlongitude", 180)),
             )
+            turned = (lambda x: x + 360 * (x < 0)) if habits.strict else float
+            least = float(asked.get("minmagnitude", 0))
             ids = [
                 k
                 for k, (t, x, _, _, m) in enumerate(events)
                 if first <= t <= last
-                and west <= x <= east
-                and m >= float(asked.get("minmagnitude", 0))
+                and ("minlongitude" not in asked or turned(west) <= turned(x) <= turned(east))
+                and (m > least if habits.strict else m >= least)
             ]
             if not -180 <= west < east <= 180:
                 return self.answer(400, b"Bad longitudes")
@@ -87,7 +117,9 @@ def serving(events, habits):
                 [f"e{k}" for k in ids],
                 habits.text or asked["format"],
             )
-            body = writers.quakeml(found, names) if kind == "xml" else _text(kind, found, names)
+            addresses = [f"smi:x/{name}" for name in names]
+            body = writers.quakeml(found, addresses) if kind == "xml" else _text(kind, found, names)
+            body = _with_types(kind, body, habits.types, habits)
             if mishap == "page":
                 body = b"<html>Down for maintenance</html>"
             return self.answer(

@@ -6,6 +6,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import retas_gpu as rg
+from retas_gpu.tasks import workers
 from tests.support.samples import MODEL, ROOT, simulated
 
 
@@ -77,3 +78,33 @@ def test_the_study_does_not_depend_on_its_workers():
     one = tables("1")
     assert one == tables("2")
     assert sum("0 fits failed" in line for line in one) == 2
+
+
+class CountsItsCopies:
+    copies = 0
+
+    def __reduce__(self):
+        type(self).copies += 1
+        return type(self), ()
+
+    def __call__(self, number):
+        return number**2
+
+
+@pytest.mark.slow
+def test_dask_gets_the_task_once():
+    options = {"processes": False, "host": "127.0.0.1", "protocol": "tcp://"}
+    with (
+        LocalCluster(n_workers=1, dashboard_address=None, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        found = workers.map_in_order(CountsItsCopies(), range(30), client.get_executor(), False)
+    assert found == [k**2 for k in range(30)]
+    assert CountsItsCopies.copies <= 3
+
+
+def test_workers_share_out_the_cores_that_the_process_may_use(monkeypatch):
+    monkeypatch.setattr(workers.os, "cpu_count", lambda: 128)
+    monkeypatch.setattr(workers.os, "sched_getaffinity", lambda _: {4, 5, 6, 7}, raising=False)
+    monkeypatch.setattr(workers, "ProcessPoolExecutor", lambda *arguments: arguments[-1])
+    assert workers.process_pool(2) == (2,)

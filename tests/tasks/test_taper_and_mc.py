@@ -229,15 +229,15 @@ def rate_at_events(model, catalog):
     )
 
 
-def small_catalog(units="km"):
+def small_catalog(units="km", delta_m=None):
     return rg.Catalog.from_frame(
-        thinned_events()[1][:150], region=BOX, start="2000", mc=6.0, units=units
+        thinned_events()[1][:150], region=BOX, start="2000", mc=6.0, units=units, delta_m=delta_m
     )
 
 
 @pytest.mark.parametrize("m_ref", [None, 5.95])
 def test_a_model_from_etas_has_the_rate_of_its_formula(m_ref):
-    catalog, in_degrees = small_catalog(), small_catalog("degrees")
+    catalog, in_degrees = small_catalog("km", 0.1), small_catalog("degrees", 0.1)
     found = rate_at_events(rg.from_etas(THEIRS, catalog, m_ref=m_ref), catalog)
     assert_allclose(found, rate_of_etas(THEIRS, catalog, m_ref or 6.0), rtol=1e-9)
     per_square_degree = rate_at_events(rg.from_etas(THEIRS, in_degrees, m_ref=m_ref), in_degrees)

@@ -8,18 +8,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from retas_gpu.catalog import limits, versions, zone_shifts
-from retas_gpu.catalog.clock import microseconds_of
-from retas_gpu.catalog.readers import headers, objects
+from retas_gpu.catalog import limits
+from retas_gpu.catalog.readers import objects
 from retas_gpu.catalog.readers.formats import read_source, rows_in
+from retas_gpu.catalog.readers.joining import joined
 from retas_gpu.catalog.readers.options import ReadOptions
-from retas_gpu.catalog.readers.reading import Reading, attach, readings_of
+from retas_gpu.catalog.readers.reading import Reading
 from retas_gpu.catalog.readers.source import Source, require_file
 from retas_gpu.catalog.readers.table import OtherLayoutError, to_frame
-from retas_gpu.errors import InputError, warn
+from retas_gpu.errors import InputError
 
 Zone = str | datetime.tzinfo
 _MOST_ROWS_PER_BYTE = limits.MAX_COMPRESSION_RATIO / 10
@@ -71,7 +70,7 @@ def read_catalog(
     pandas.DataFrame
         The columns are time (UTC), longitude, latitude, depth (km) and magnitude, then event_id,
         event_type, magnitude_type, agency, place and catalog_id where a file has them. Where an
-        event is listed again with other values, `version` numbers its rows, oldest first.
+        event is listed again with other values, `superseded` marks its older rows.
         `attrs` says how the files were read, which a catalog and its fit keep.
 
     Examples
@@ -142,31 +141,3 @@ def _read(path: Path, options: ReadOptions, earlier: Sequence[Reading]) -> list[
             with suppress(OtherLayoutError):
                 return read_source(Source.of_file(path), options.following(reading))
     return read_source(Source.of_file(path), options)
-
-
-def joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    """With the `attrs` of them all."""
-    attrs = {
-        name: [value for frame in frames for value in frame.attrs.get(name, ())]
-        for name in ("sources", "skipped_rows")
-    }
-    readings = [reading for frame in frames for reading in readings_of(frame)]
-    for message in zone_shifts.between_files(frames, [reading.name for reading in readings]):
-        warn(message)
-    for frame in frames:
-        frame.attrs = {}
-    events = in_time_order([versions.numbered(frames)])
-    events.attrs["sources"] = list(dict.fromkeys(attrs["sources"]))
-    if any("skip_bad_rows" in reading.options for reading in readings):
-        events.attrs["skipped_rows"] = attrs["skipped_rows"]
-    attach(events, readings)
-    return events
-
-
-def in_time_order(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    events = pd.concat(frames, ignore_index=True)
-    for name in events.columns.intersection(headers.TEXT_ROLES):
-        events[name] = events[name].fillna("")
-    keys = [events[name] for name in ("depth", "latitude", "longitude") if name in events]
-    order = np.lexsort([*keys, -events["magnitude"], microseconds_of(events["time"])])
-    return events.take(order).reset_index(drop=True)

@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -16,7 +17,7 @@ class Reading:
     """Of one file, sheet or frame."""
 
     name: str
-    options: dict[str, object] = field(default_factory=dict)
+    options: dict[str, Any] = field(default_factory=dict)
     # The header that was read in each role, but for labels.
     columns: dict[str, str] = field(default_factory=dict)
     # The headers of the columns of numbers that were not.

@@ -74,7 +74,7 @@ def _jma(line: str) -> Fields:
         degrees = line[start:stop].replace(" ", "")
         return degrees and f"{degrees} {hundredths(stop, stop + 4)}"
 
-    units, tenths = line[52:54]
+    units, tenths = line[52], line[53]
     return [
         line[1:5],
         *(line[k : k + 2] for k in (5, 7, 9, 11)),

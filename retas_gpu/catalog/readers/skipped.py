@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from retas_gpu.arrays import Host
+from retas_gpu.catalog.readers.cells import NUMBER
 from retas_gpu.errors import InputError, warn
 
 LISTED_FAULTS = 20
@@ -23,11 +24,24 @@ def large_from(magnitudes: Host) -> float:
     return float(min(known.max() - _BELOW_LARGEST, np.quantile(known, _TOP))) if known.size else 0
 
 
-def likely_magnitude(fields: Sequence[str], position: int, width: int) -> float:
-    """Of a row of the wrong width, whose cells may have moved either way. NaN if it shows none."""
-    places = {position, position + len(fields) - width} if len(fields) > 1 else {0}
-    found = (n for k in places if 0 <= k < len(fields) for n in _MAGNITUDE.findall(fields[k]))
-    return max((float(number.replace(",", ".")) for number in found), default=np.nan)
+def likely_magnitude(fields: Sequence[str], position: int, usual: Sequence[str]) -> float:
+    """Of a row of the wrong width, or NaN. Its cells have moved or not, whichever brings the
+    numbers around the magnitude closer to those of a `usual` row."""
+
+    def distance(shift: int) -> float:
+        near = range(max(position - 2, -shift, 0), position + 2)
+        pairs = zip(usual[near.start : near.stop], fields[near.start + shift :], strict=False)
+        return sum(abs(_size(a) - _size(b)) for a, b in pairs)
+
+    place = position + min((0, len(fields) - len(usual)), key=distance)
+    cell = fields[0] if len(fields) == 1 else fields[place] if 0 <= place < len(fields) else ""
+    return max((float(n.replace(",", ".")) for n in _MAGNITUDE.findall(cell)), default=np.nan)
+
+
+def _size(cell: str) -> float:
+    return (
+        float(np.arcsinh(float(cell.strip().replace(",", ".")))) if NUMBER.fullmatch(cell) else -9.0
+    )
 
 
 def report(

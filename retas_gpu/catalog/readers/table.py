@@ -189,13 +189,13 @@ def _event_rows(
     width = len(table.header)
     needed = max(p for role, p in roles.items() if role not in (*_LABELS, "depth")) + 1
     header = _comparable(table.header)
-    magnitude = roles["magnitude"]
+    magnitude, last = roles["magnitude"], table.header
     spare_empty, spare_other = limits.MAX_SHEET_ROWS, limits.MAX_OTHER_ROWS
     for line, fields in table.rows:
         usual = len(fields) == width and fields[magnitude][-1:].isdigit()
         if usual and not (fields[0].startswith("#") and is_comment(fields[0])):
             spare_empty, spare_other = spare_empty + 3, spare_other + 1
-            yield line, fields
+            yield line, (last := fields)
             continue
         if not any(fields) or "".join(fields).isspace():
             if (spare_empty := spare_empty - 1 - len(fields) // 16) < 0:
@@ -223,7 +223,7 @@ def _event_rows(
         elif any(field.strip() for field in fields[width:]) or (
             len(fields) < (width if table.exact_width else needed)
         ):
-            lost[line] = skipped.likely_magnitude(fields, magnitude, width)
+            lost[line] = skipped.likely_magnitude(fields, magnitude, last)
             blame.reject_row(
                 line,
                 f" has {len(fields)} fields where the header has {width}: mend the line "

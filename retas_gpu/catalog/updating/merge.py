@@ -14,20 +14,23 @@ from retas_gpu.catalog.matching import pairs
 CHANGE = "change of the update"
 """The column that says what became of each row."""
 KNOWN, ADDED, REVISED = range(3)
-# New rows list a stretch in full if they have about as many events there as were known.
-_FEWEST, _AROUND, _SHARE_AROUND, _SHARE_OVERALL = 5, 10, 0.6, 0.9
+# New rows list a stretch in full if they repeat nearly all of its known events.
+_FEWEST, _AROUND, _MOST, _NEARLY_ALL = 5, 10, 0.8, 0.9
 
 
 @dataclass(frozen=True)
 class Merge:
     rows: pd.DataFrame
-    # The two versions of each event that both lists have, and the rows that only the new one has.
+    # The two versions of each event that both lists have, and the eligible ones that only the new
+    # has.
     before: pd.DataFrame
     after: pd.DataFrame
     added: pd.DataFrame
     # Known events of a stretch that the new rows list in full, without them.
     withdrawn: pd.DataFrame
-    # Whether they list all of their span so, and whether they repeat the last known events.
+    # Their first and last times, whether they list all between in full, and whether they repeat
+    # the last known events.
+    span: tuple[pd.Timestamp, pd.Timestamp]
     in_full: bool
     joins_on: bool
     # How many rows were repeats, or older versions of others.
@@ -48,50 +51,64 @@ def merged(
     before, after = known.iloc[i], new.iloc[j]
     change = np.full(len(new), ADDED)
     change[j] = np.where(versions.differ(before, after), REVISED, before[CHANGE])
-    own = before[before.columns.difference([*new.columns, CHANGE, "version"])]
+    own = before[before.columns.difference([*new.columns, CHANGE, versions.MARK])]
     new = new.assign(**{CHANGE: change}).join(own.set_axis(after.index))
 
     counted, restated = eligible(known), np.isin(np.arange(len(known)), i)
     stamps = microseconds_of(known["time"])
     order = np.flatnonzero(counted)[np.argsort(stamps[counted], kind="stable")]
-    listed = new[usable & eligible(new) & new["time"].notna()]
-    in_full, covered = _coverage(stamps[order], new["time"], listed["time"])
+    listed = microseconds_of(new["time"][usable & eligible(new)].dropna())
+    span = new["time"].min(), new["time"].max()
+    in_full, covered = _coverage(
+        stamps[order], restated[order], microseconds_of(list(span)), listed
+    )
     withdrawn = np.zeros(len(known), dtype=bool)
     withdrawn[order] = covered
-    withdrawn &= ~restated & _within_reach(known, new)
+    withdrawn &= ~restated & _within_reach(known, new[new["time"] <= known["time"].max()])
     kept = known[~(restated | withdrawn)]
     rows = pd.concat([kept, new], ignore_index=True) if len(kept) else new
-    joins_on = restated[order[-3:]].all() or bool(covered[-1:].any())
+    joins_on = bool(restated[order[-3:]].all() or covered[-1:].any())
     return Merge(
-        rows, before, after, new[change == ADDED], known[withdrawn], in_full, joins_on, dropped
+        rows,
+        before,
+        after,
+        new[(change == ADDED) & eligible(new)],
+        known[withdrawn],
+        span,
+        in_full,
+        joins_on,
+        dropped,
     )
 
 
 def _latest(new: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
     older = versions.superseded(new)
-    new = new[~older].drop(columns="version" if older.any() else [], errors="ignore")
+    new = new[~older].drop(columns=versions.MARK, errors="ignore")
     repeated = new.duplicated([name for name in versions.VALUES if name in new])
     dropped = {versions.SUPERSEDED: int(older.sum()), versions.REPEATED: int(repeated.sum())}
     return new[~repeated].reset_index(drop=True), dropped
 
 
-def _coverage(known: Host, span: pd.Series, listed: pd.Series) -> tuple[bool, Host]:
-    """Whether the new rows list all of their span in full, and around which known times they do."""
-    (first, last), new = microseconds_of([span.min(), span.max()]), np.sort(microseconds_of(listed))
-    within = (known >= first) & (known <= last)
-    t = known[within]
+def _coverage(known: Host, restated: Host, span: Host, listed: Host) -> tuple[bool, Host]:
+    """Whether the new rows list all of their span in full, and around which known events they do.
 
-    def new_from(low: Host, high: Host) -> Host:
-        return np.asarray(np.searchsorted(new, high, "right") - np.searchsorted(new, low))
-
-    if len(t) < _FEWEST:
+    `known`, `span` and `listed` are times: of the known events, of the first and last new rows, and
+    of those that the selection could take.
+    """
+    within = (known >= span[0]) & (known <= span[1])
+    again, size = restated[within], int(within.sum())
+    if size < _FEWEST:
         return False, within & False
-    if new_from(first, t[-1]) >= max(_SHARE_OVERALL * len(t), _FEWEST):
+    as_many = (listed <= known[within][-1]).sum() / size
+    # Another agency's list has as many events, but repeats only the larger ones.
+    another = again.mean() >= 0.5 and as_many >= _NEARLY_ALL
+    unrelated = within.mean() >= _MOST and as_many >= 0.5 > 5 * again.mean()
+    if again.mean() >= _NEARLY_ALL or another or unrelated:
         return True, within
-    k = np.arange(len(t))
-    low, high = np.maximum(k - _AROUND, 0), np.minimum(k + _AROUND, len(t) - 1)
-    earlier, later = new_from(t[low], t), new_from(t, t[high])
-    both_sides = (earlier >= _SHARE_AROUND * (k - low)) & (later >= _SHARE_AROUND * (high - k))
+    k, total = np.arange(size), np.append(0, np.cumsum(again))
+    low, high = np.maximum(k - _AROUND, 0), np.minimum(k + _AROUND, size - 1)
+    earlier, later = total[k] - total[low], total[high + 1] - total[k + 1]
+    both_sides = (earlier >= _MOST * (k - low)) & (later >= _MOST * (high - k))
     within[within.copy()] = both_sides & (earlier + later >= _FEWEST)
     return False, within
 

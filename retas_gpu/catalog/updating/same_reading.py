@@ -9,7 +9,8 @@ import pandas as pd
 from retas_gpu.catalog.depths import KM_PER_UNIT
 from retas_gpu.catalog.frames import standard_frame
 from retas_gpu.catalog.readers import headers
-from retas_gpu.catalog.readers.read import joined, listed, read_each
+from retas_gpu.catalog.readers.joining import joined
+from retas_gpu.catalog.readers.read import listed, read_each
 from retas_gpu.catalog.readers.reading import Reading, attach, given_zone, readings_of
 from retas_gpu.catalog.zones import clock_change, localized, zone_name
 from retas_gpu.errors import InputError

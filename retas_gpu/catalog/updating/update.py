@@ -1,6 +1,7 @@
 """From a catalog and newer events to the fields of the catalog that holds them all."""
 
 from collections import Counter
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,11 +9,11 @@ import pandas as pd
 
 from retas_gpu.arrays import Host
 from retas_gpu.catalog import selection
-from retas_gpu.catalog.clock import format_time, microseconds_of, to_microseconds, utc_times
+from retas_gpu.catalog.clock import format_time, microseconds_of, to_microseconds, utc_time
 from retas_gpu.catalog.readers.reading import Reading, attach, given_zone, readings_of
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
 from retas_gpu.catalog.sightings import described, largest_of
-from retas_gpu.catalog.updating import checks, same_reading
+from retas_gpu.catalog.updating import checks, outside, same_reading
 from retas_gpu.catalog.updating.merge import ADDED, CHANGE, KNOWN, REVISED, Merge, merged
 from retas_gpu.catalog.zones import parse_timezone, zone_name
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from retas_gpu.catalog.catalog import Catalog
 
 _ROW = "row of the update"
+_MINUTE = pd.Timedelta(minutes=1)
 
 
 def updated(catalog: "Catalog", events: Any, start: Any, end: Any) -> dict[str, Any]:
@@ -28,70 +30,76 @@ def updated(catalog: "Catalog", events: Any, start: Any, end: Any) -> dict[str, 
     readings = [reading for frame in frames for reading in readings_of(frame)]
     sources = [name for frame in frames for name in frame.attrs.get("sources", ())]
     zone = given_zone(readings) or parse_timezone(catalog.timezone)
-    first, known_until = microseconds_of(catalog.dates(np.array([catalog.start, catalog.end])))
-    first = first if start is None else to_microseconds("start", start, zone)
-    last = None if end is None else to_microseconds("end", end, zone)
+    first, known_end = catalog.dates(np.array([catalog.start, catalog.end]))
+    first = first if start is None else utc_time(to_microseconds("start", start, zone))
+    last = None if end is None else utc_time(to_microseconds("end", end, zone))
 
-    rows, merges, until = catalog.rows.assign(**{CHANGE: KNOWN}), list[Merge](), int(known_until)
-    # Of two downloads, the one that ends later is the newer.
-    for new in sorted(frames, key=lambda frame: microseconds_of(frame["time"]).max()):
-        own, new.attrs = readings_of(new), {}
-        if catalog.region is None:
-            new = new.drop(columns=["longitude", "latitude"], errors="ignore")
-        warnings += checks.require_comparable(catalog, rows, new, own)
-        merge = merged(rows, new, lambda rows: _eligible(catalog, rows))
-        wanted = new if last is None else new[microseconds_of(new["time"]) < last]
-        warnings += checks.of_merge(catalog, merge, wanted, until)
-        rows, until = merge.rows, max(until, int(microseconds_of(new["time"]).max()))
-        merges.append(merge)
-    rows, notes = _on_the_same_origin(catalog, rows, merges)
-    later = rows[rows["time"] > new["time"].max()]
-    if last is None and merges[-1].in_full and len(later):
-        rows, known_until = rows.drop(later.index), 0
-        warnings.append(
-            f"The new events end on {format_time(new['time'].max())}, and so does the catalog, "
-            f"without {len(later):,} later ones that it had: give end (--end) to keep them."
+    merges, doubts = _merges(catalog, frames, known_end, last)
+    rows, notes = _on_the_same_origin(catalog, merges[-1].rows, merges)
+    # A full list from the catalog's own start, or from a given one, asks for an earlier catalog.
+    (since, until), known = merges[-1].span, catalog.rows["time"]
+    earlier = merges[-1].in_full and (start is not None or since <= known.min() + _MINUTE)
+    if earlier and last is None and (later := rows["time"] > until).any():
+        rows, known_end = rows[~later], until
+        doubts.append(
+            f"The new events end on {format_time(until)}, and so does the catalog, without "
+            f"{later.sum():,} later ones that it had: give end (--end) to keep them."
         )
-
-    filters, changed = dict(catalog.filters), rows[rows[CHANGE] != KNOWN]
-    filters["buffer"], beside = checks.beside_region(catalog, changed, last or until + 1)
-    rows = rows.assign(**{_ROW: rows.index})
+    buffer, beside = outside.allowed_for(catalog, rows, last or max(until, known_end) + _MINUTE)
+    changed, rows = rows[rows[CHANGE] != KNOWN], rows.assign(**{_ROW: rows.index})
     attach(rows, readings)
     fields = selection.from_frame(
         rows,
         catalog.region,
-        (catalog.origin, *(t if t is None else utc_times(np.array([t]))[0] for t in (first, last))),
+        (catalog.origin, first, last),
         catalog.mc_by_date() or catalog.mc,
         catalog.delta_m,
         catalog.projection.units if catalog.projection else "km",
-        filters,
-        least_end=int(known_until),
+        {**catalog.filters, "buffer": buffer},
+        least_end=to_microseconds("end", known_end),
     )
     taken = fields["rows"]
     assumed = [selection.ASSUMED_REGION] * (selection.ASSUMED_REGION in catalog.notes)
     dropped = sum((Counter(merge.dropped) for merge in merges), Counter(fields["removed"]))
     left_out = changed.drop(taken[_ROW], errors="ignore")
     notes = [*_changes(catalog, taken, left_out, merges, last), *notes]
+    notes += checks.rounding_notes(catalog, taken[taken[CHANGE] == ADDED])
     return fields | {
         "rows": taken.drop(columns=[CHANGE, _ROW]),
         "removed": dict(dropped),
         "notes": (*assumed, *fields["notes"], *notes),
-        "warnings": tuple(dict.fromkeys([*fields["warnings"], *warnings, *beside])),
+        "warnings": tuple(dict.fromkeys([*fields["warnings"], *warnings, *doubts, *beside])),
         "sources": tuple(sources),
         "readings": _distinct([*catalog.readings, *readings]),
         "timezone": zone and zone_name(zone),
     }
 
 
+def _merges(
+    catalog: "Catalog", frames: list[pd.DataFrame], until: pd.Timestamp, last: pd.Timestamp | None
+) -> tuple[list[Merge], list[str]]:
+    """Each frame in turn, and their warnings. Of two, the one that ends later is the newer."""
+    rows, merges, warnings = catalog.rows.assign(**{CHANGE: KNOWN}), list[Merge](), list[str]()
+    for new in sorted(frames, key=lambda frame: microseconds_of(frame["time"]).max()):
+        readings, new.attrs = readings_of(new), {}
+        if catalog.region is None:
+            new = new.drop(columns=["longitude", "latitude"], errors="ignore")
+        warnings += checks.require_comparable(catalog, rows, new, readings)
+        merges.append(merge := merged(rows, new, partial(_eligible, catalog)))
+        warnings += checks.of_merge(catalog, merge, _before(new, last), until)
+        rows, until = merge.rows, max(until, merge.span[1])
+    return merges, warnings
+
+
+def _before(rows: pd.DataFrame, last: pd.Timestamp | None) -> pd.DataFrame:
+    return rows if last is None else rows[~(rows["time"] >= last)]
+
+
 def _eligible(catalog: "Catalog", rows: pd.DataFrame) -> Host:
     least = catalog.mc - (catalog.delta_m or 0.0) / 2 - MAGNITUDE_TOLERANCE
     marks = rows["magnitude"].to_numpy() >= least
-    if catalog.region is None or catalog.projection is None:
-        return np.asarray(marks)
-    places = catalog.projection.to_plane(rows["longitude"].to_numpy(), rows["latitude"].to_numpy())
-    marks &= np.isfinite(places[0] + places[1])
-    away = catalog.projection.project(catalog.region).distance(*(a[marks] for a in places))
-    marks[marks.copy()] = away <= catalog.filters["buffer"] + 1e-6
+    if catalog.region is not None:
+        marks &= outside.distances(catalog, rows) <= catalog.filters["buffer"] + 1e-6
     return np.asarray(marks)
 
 
@@ -120,7 +128,7 @@ def _changes(
     taken: pd.DataFrame,
     left_out: pd.DataFrame,
     merges: list[Merge],
-    last: int | None,
+    last: pd.Timestamp | None,
 ) -> list[str]:
     groups = {
         "added": taken[taken[CHANGE] == ADDED],
@@ -135,8 +143,7 @@ def _changes(
     }
     notes = [f"update: {(taken[CHANGE] == KNOWN).sum():,} known events are as they were"]
     for what, rows in groups.items():
-        in_window = rows[~(rows["time"] < catalog.origin)]
-        rows = in_window[microseconds_of(in_window["time"]) < (last or 2**62)]
+        rows = _before(rows[~(rows["time"] < catalog.origin)], last)
         if len(rows) or what in ("added", "revised"):
             sized = rows["magnitude"].notna().any()
             largest = f"; the largest is the {largest_of(rows)}" if sized else ""

@@ -8,7 +8,7 @@ import pandas as pd
 from typer import Option
 
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.catalog.clock import to_microseconds, utc_times
+from retas_gpu.catalog.clock import to_microseconds, utc_time
 from retas_gpu.catalog.zones import parse_timezone
 from retas_gpu.interface.commands import options
 from retas_gpu.interface.tables import with_empty_catalogs, write_csv
@@ -92,9 +92,7 @@ def simulate(
     fit = options.open_fit(fit_file)
     origin = fit.catalog.origin
     if start is not None:
-        origin = utc_times(
-            np.array([to_microseconds("start", start, parse_timezone(fit.catalog.timezone))])
-        )[0]
+        origin = utc_time(to_microseconds("start", start, parse_timezone(fit.catalog.timezone)))
     events = simulation.simulate(
         fit.model,
         days,

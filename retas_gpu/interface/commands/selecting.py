@@ -13,7 +13,8 @@ from typer import Argument, Option
 
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.readers.cells import NUMBER
-from retas_gpu.catalog.readers.read import joined, read_each
+from retas_gpu.catalog.readers.joining import joined
+from retas_gpu.catalog.readers.read import read_each
 from retas_gpu.catalog.readers.skipped import LISTED_FAULTS
 from retas_gpu.catalog.readers.source import require_file
 from retas_gpu.catalog.region import Region

@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,12 @@ import pandas as pd
 from retas_gpu.catalog import limits
 from retas_gpu.catalog.clock import microseconds_of, to_microseconds
 from retas_gpu.catalog.matching import pairs
-from retas_gpu.catalog.readers.read import in_time_order, read_catalog
+from retas_gpu.catalog.readers.joining import in_time_order
+from retas_gpu.catalog.readers.read import read_catalog
 from retas_gpu.catalog.readers.skipped import NoEventsError
 from retas_gpu.catalog.region import Region
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
-from retas_gpu.catalog.versions import ids_of
+from retas_gpu.catalog.versions import MARK, ids_of
 from retas_gpu.errors import InputError, require_number, silenced, warn
 from retas_gpu.interface.download import client
 from retas_gpu.interface.download.client import (
@@ -194,7 +195,9 @@ class _Download:
     def _try(self, url: str, path: Path, divisible: bool) -> pd.DataFrame | None:
         """A service that is too slow however short the window is down, and is only asked again."""
         try:
-            events = _events_at(url, path)
+            # Text without types is not warned of yet, as they are asked for next.
+            with silenced() if self._service.parameters["format"] == "text" else nullcontext():
+                events = _events_at(url, path)
         except TooMuchError as failure:
             self._failures += 1
             if divisible and self._failures <= _MOST_HALVINGS:
@@ -267,6 +270,6 @@ def _merged(frames: list[pd.DataFrame], first: int, last: int, least: float | No
     inside = events["time"].isna() | ((stamps >= first) & (stamps < last))
     if least is not None:
         inside &= ~(least - events["magnitude"]).between(MAGNITUDE_TOLERANCE, 2 * _BELOW_LEAST)
-    events = in_time_order([events[inside & ~repeated]])
+    events = in_time_order(events[inside & ~repeated].drop(columns=MARK, errors="ignore"))
     events.attrs = {"sources": []}
     return events

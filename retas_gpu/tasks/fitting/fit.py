@@ -17,6 +17,7 @@ from retas_gpu.tasks.fitting import (
     diagnostics,
     orphans,
     ratio_test,
+    regular,
     ruptures,
     stages,
     ties,
@@ -220,6 +221,8 @@ def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum]) -> Fit:
         *[unsettled] * (not maximum.settled),
         *ruptures.generic_warnings(model, catalog, list(setup.generic)),
         *verdict.warnings,
+        *regular.warnings(model, catalog.end - catalog.start, verdict.cov.index)
+        * setup.plan.regular_starts,
         *orphans.warnings(model),
         *diagnostics.absorbed_aftershocks(model, catalog),
         *diagnostics.time_unit(model, catalog),

@@ -1,6 +1,7 @@
 """The stages of a fit that find its maximum: set up, calibrate, start and climb."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from retas_gpu.backends.portable.backend import Backend
@@ -11,7 +12,7 @@ from retas_gpu.likelihood.summation import Accuracy
 from retas_gpu.model.gap_laws import Exponential, FusedRenewal
 from retas_gpu.model.model import Model
 from retas_gpu.model.renewal import Renewal
-from retas_gpu.tasks.fitting import orphans, ruptures, starts
+from retas_gpu.tasks.fitting import orphans, regular, ruptures, starts
 from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.monitor import Monitor
 from retas_gpu.tasks.fitting.request import Request
@@ -21,7 +22,7 @@ from retas_gpu.tasks.fitting.verdict import CONVERGED_GAIN
 POISSON = Exponential(1.0)
 ROUGH_GAIN = 1e-3
 """Enough for a fit that only enters a likelihood-ratio test."""
-_SAME_MAXIMUM = 0.01
+_SAME_MAXIMUM, _REGULAR_ROUNDS = 0.01, 3
 # An ETAS fit that is only a start stops with this much left to gain.
 _START_GAIN_PER_EVENT = 5e-5
 
@@ -121,6 +122,8 @@ def highest(
         nested = from_nested(setup, law, etas)
     if nested and setup.plan.scattered_starts:
         nested = nested + from_scattered(setup, law, etas[0], own + nested)
+        if setup.plan.regular_starts:
+            nested = nested + from_regular(setup, own + nested)
         if not setup.request.alternates:
             # The test of shape = 1 needs the highest maximum of ETAS too.
             etas = (
@@ -176,9 +179,29 @@ def from_scattered(
     """The best of many starts, if that is another and higher maximum than those `known`."""
     setup.monitor.stage = f"{law.NAME}, other starts"
     models = starts.scattered(with_law(etas.point.model, law), setup.request.catalog)
-    best = max(map(setup.rough_maximum, models), key=lambda p: p.height if p.finite else -math.inf)
+    return _best_of(setup, models, known)
+
+
+def from_regular(setup: Setup, known: list[Maximum]) -> list[Maximum]:
+    """Likewise. A higher maximum has other aftershocks, and so other peaks to try."""
+    found: list[Maximum] = []
+    for _ in range(_REGULAR_ROUNDS):
+        best = max((maximum.point for maximum in known + found), key=_height)
+        models = regular.starts(setup.search, best.model) if best.finite else []
+        found += _best_of(setup, models, known + found) if models else []
+        if not found or _height(found[-1].point) < best.height + _SAME_MAXIMUM:
+            break
+    return found
+
+
+def _best_of(setup: Setup, models: Iterable[Model], known: list[Maximum]) -> list[Maximum]:
+    best = max(map(setup.rough_maximum, models), key=_height)
     higher = best.height > max(maximum.point.height for maximum in known)
     return [setup.climb(best.model)] if higher or setup.request.alternates else []
+
+
+def _height(point: Point) -> float:
+    return point.height if point.finite else -math.inf
 
 
 def _has_aftershocks(setup: Setup, point: Point) -> bool:

@@ -43,7 +43,7 @@ class Legacy:
         catalog = past.likelihood.catalog
         events = event_points(catalog)
         self._t, self._x, self._y = catalog.t - catalog.end, events.x, events.y
-        self._m = events.m
+        self._m = catalog.m - catalog.mc
         self._prepare(past)
 
     @property
