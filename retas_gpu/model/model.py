@@ -293,7 +293,9 @@ def _require_same_region(model: Model, catalog: Catalog) -> None:
     region, on_plane = model.region, model.plane_region
     if region is None or on_plane is None or NO_MAIN_SHOCKS / 2 < model.renewal.mean < math.inf:
         return
-    if model.has_places:
+    if model.has_places and catalog.region is None:
+        same = bool(on_plane.contains(*catalog.places).all())
+    elif model.has_places:
         same = region == catalog.region or is_same_area(on_plane, catalog.plane_region)
     else:
         same = holds_most_events(region if catalog.projection else on_plane, catalog)

@@ -97,8 +97,10 @@ def test_layouts(read, content, options, expected):
 def test_jmas_artificial_events_and_cut_lines(read):
     found = read(jma() + jma(kind="3", magnitude="20") + jma(magnitude="  "))
     assert found["event_type"].tolist() == ["", "anthropogenic event", ""]
-    with pytest.raises(rg.InputError, match="line 2"):
-        read(jma() + jma().replace("373000", "37x000"))
+    assert len(read((jma() * 2).replace("\n", "\r").replace(" ", "\xa0"))) == 2
+    for damaged in (jma().replace("373000", "37x000"), "?" + jma()):
+        with pytest.raises(rg.InputError, match="line 2"):
+            read(jma() + damaged)
 
 
 @pytest.mark.parametrize("options", [{}, {"time_unit": "minutes", "time_origin": "2015-01-01"}])

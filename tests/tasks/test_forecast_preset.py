@@ -309,7 +309,7 @@ def test_a_plain_model_warns_soon_after_a_large_event(fit, recwarn):
     large, plain = catalog.t[catalog.m.argmax()], replace(fit.model, ruptures=None)
     rg.forecast(fit, catalog.until(large + 0.04), 7.0, 50)
     rg.forecast(plain, catalog.until(large + 300), 7.0, 50)
-    assert not recwarn.list
+    assert ["The fit has seen" in str(w.message) for w in recwarn] == [True, True]
     with pytest.warns(rg.RetasWarning, match='delta .* too low.*preset="forecast"'):
         rg.forecast(plain, catalog.until(large + 0.04), 7.0, 50)
 

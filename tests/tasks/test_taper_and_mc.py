@@ -262,7 +262,7 @@ def test_a_model_from_r_has_the_rate_of_its_formula():
     lag, m = catalog.t[:, None] - catalog.t, catalog.m - 6
     squared, s = (
         (catalog.x[:, None] - catalog.x) ** 2 + (catalog.y[:, None] - catalog.y) ** 2,
-        D * np.exp(gamma * m),
+        D * np.exp(gamma * m) / np.cos(np.radians(catalog.projection.latitude)),
     )
     terms = A * np.exp(alpha * m) * (p - 1) / c * (1 + np.abs(lag) / c) ** -p * (lag > 0)
     terms *= (q - 1) / (np.pi * s) * (1 + squared / s) ** -q

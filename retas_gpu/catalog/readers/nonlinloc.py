@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 
+from retas_gpu.catalog.readers.source import plain_blanks
 from retas_gpu.catalog.readers.table import Row, Table
 
 _HEADER = ("time (UTC)", "lat", "lon", "depth", "mag", "eventtype")
@@ -11,7 +12,7 @@ _MAGNITUDE = re.compile(r"\bM(?:amp|dur) +(?!-9\.9)(\S+)")
 
 
 def recognises(head: str) -> bool:
-    return bool(re.search(r'^NLLOC +"', head, re.MULTILINE))
+    return bool(re.search(r'^NLLOC +"', plain_blanks(head), re.MULTILINE))
 
 
 def read_table(source: str, lines: Iterator[str]) -> Table:
@@ -21,7 +22,7 @@ def read_table(source: str, lines: Iterator[str]) -> Table:
 def _events(lines: Iterator[str]) -> Iterator[Row]:
     """The magnitude is that from amplitudes, or else that from durations."""
     first, fields = 0, list[str]()
-    for number, line in enumerate(lines, start=1):
+    for number, line in enumerate(map(plain_blanks, lines), start=1):
         if line.startswith("NLLOC"):
             if fields:
                 yield first, fields

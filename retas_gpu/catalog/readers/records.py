@@ -4,11 +4,14 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+from retas_gpu.catalog.readers.cells import is_comment
+from retas_gpu.catalog.readers.source import plain_blanks
 from retas_gpu.catalog.readers.table import Row, Table
 from retas_gpu.catalog.zones import JAPAN
 
 _CLOCK = ("year", "month", "day", "hour", "minute", "second")
 _PLACE = ("lat", "lon", "depth")
+_FEWEST_DIGITS = 24
 Fields = Sequence[str] | None
 
 
@@ -25,12 +28,14 @@ class Format:
         return Table(source, self.header, self._rows(lines), exact_width=True, zone=self.zone)
 
     def _rows(self, lines: Iterator[str]) -> Iterator[Row]:
-        """Titles are passed over, but a line that begins like an event must be one."""
+        """Titles are passed over, but a line that looks like an event must be one."""
         for number, line in enumerate(lines, start=1):
-            if fields := self.fields(line.rstrip("\r\n")):
+            if fields := self.fields(plain_blanks(line).rstrip("\n")):
                 yield number, fields
-            elif re.match(r"\s*[JUI]?\d{4}", line) and len(line) > 30:
-                yield number, [line.strip().lstrip("JUI")]
+            elif re.match(r"\s*\d{4} ", line) or (
+                sum(map(str.isdigit, line)) >= _FEWEST_DIGITS and not is_comment(line)
+            ):
+                yield number, [re.sub(r"^\D+", "", line).strip()]
             else:
                 yield number, []
 
@@ -119,6 +124,6 @@ _FORMATS = (
 
 
 def format_of(head: str) -> Format | None:
-    if header := _HYPOINVERSE_HEADER.search(head):
+    if header := _HYPOINVERSE_HEADER.search(head := plain_blanks(head)):
         return _hypoinverse(header[0])
     return next((known for known in _FORMATS if known.mark.search(head)), None)

@@ -124,6 +124,11 @@ def text_lines(source: str, text: io.TextIOBase) -> Iterator[str]:
         yield line.lstrip("\ufeff\x1a")
 
 
+def plain_blanks(text: str) -> str:
+    """Without old line ends, or the no-break spaces of a web page."""
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
+
+
 def lines_with_digits(source: Source) -> int:
     """But for comments. The count stops soon after the limit of events."""
     count, others = 0, bytes(set(range(256)) - set(b"0123456789#\r\n"))
