@@ -18,7 +18,7 @@ _TWO_AGENCIES = (10.0, 100.0, 0.7)
 _NO_AGENCY = (5.0, 50.0, 0.7)
 _ONE_AGENCY = (1.0, 50.0, 0.7)
 _NEAR_COPIES = (0.5, 10.0, 0.2)
-_LARGE_COPIES, _LARGE = (3.0, 30.0, 0.5), 5.5
+_LARGE_COPIES, _LARGE = (3.0, 30.0, 1.0), 5.5
 # Like pairs are counted out to these multiples of the seconds. Omori's decay may make up to
 # `_DECAY` times as many close ones.
 _FURTHER, _DECAY, _LEVEL = (4.0, 30.0), 3.0, 0.01
@@ -48,9 +48,14 @@ def twin_warnings(rows: pd.DataFrame, t: Host) -> list[str]:
         usual = max((alike & ~close & (seconds <= within * f)).sum() / (f - 1) for f in _FURTHER)
         if close.any() and special.pdtrc(close.sum() - 1, _DECAY * usual) < _LEVEL:
             suspects |= close
-    # No sequence has two large events of one size within moments.
+    # No sequence has two large events within moments.
     within, reach, difference = _LARGE_COPIES
-    suspects |= (seconds <= within) & (km <= reach) & (size <= difference) & (m[j] >= _LARGE)
+    suspects |= (
+        (seconds <= within)
+        & (km <= reach)
+        & (size <= difference)
+        & (np.maximum(m[i], m[j]) >= _LARGE)
+    )
     twins = np.unique(j[suspects])
     if not twins.size:
         return []

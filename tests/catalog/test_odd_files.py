@@ -270,8 +270,8 @@ def test_the_usgss_text_has_no_types(read):
 def test_too_many_events_are_refused_before_any_is_parsed(read, packed, monkeypatch):
     text = events().to_csv(index=False).encode()
     monkeypatch.setattr(limits, "MAX_EVENTS", len(events()))
-    assert len(read(packed(b"# 1 comment\n\n" + text))) == len(events())
-    monkeypatch.setattr(limits, "MAX_EVENTS", len(events()) - 2)
+    assert len(read(packed(b"# 1 comment\nSince 2000\n\n" + text))) == len(events())
+    monkeypatch.setattr(limits, "MAX_EVENTS", len(events()) - 1)
     monkeypatch.delattr(table, "_converted")
     with pytest.raises(rg.InputError, match="limit of"):
         read(packed(text))

@@ -133,6 +133,13 @@ def test_an_aftershock_is_not_taken_for_a_revision():
     assert sorted(known(rows).reselect(aftershock).m)[-1] == 6.8
 
 
+def test_a_revision_too_far_for_nearness_is_pointed_out():
+    rows = with_main_shock().drop(columns="event_id")
+    moved = rows[rows["magnitude"] > 6.5].assign(time=day(295) + 60 * SECOND)
+    with pytest.warns(rg.RetasWarning, match="may be a revision of the known M 6"):
+        known(rows).reselect(moved)
+
+
 def test_a_row_without_a_magnitude_replaces_nothing():
     rows = with_main_shock()
     blank = rows[rows["magnitude"] > 6.5].assign(magnitude=np.nan)

@@ -2,7 +2,7 @@
 
 import csv
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 
 from retas_gpu.catalog import limits
 from retas_gpu.catalog.readers import headers, layouts
@@ -64,6 +64,11 @@ def read_table(source: str, lines: Iterator[str], mapping: Mapping[str, str]) ->
 def _are_aligned(events: list[str]) -> bool:
     """Whether all are of one length, and some leave a field's room empty."""
     return len(events) > 1 and len(set(map(len, events))) == 1 and all(" " * 6 in e for e in events)
+
+
+def titles_with_digits(head: str) -> int:
+    above = takewhile(lambda line: not _looks_like_event(line), head.splitlines())
+    return sum(any(map(str.isdigit, line)) and not is_comment(line) for line in above)
 
 
 def _whole_header(head: list[str], mapping: Mapping[str, str]) -> _Header | None:

@@ -73,11 +73,9 @@ def rows_in(source: Source) -> int:
     of_blocks = (
         json_events.recognises(text) or bulletins.kind_of(text) or nonlinloc.recognises(text)
     )
-    return (
-        0
-        if of_blocks or "\0" in text or text.lstrip().startswith("<")
-        else lines_with_digits(source)
-    )
+    if of_blocks or "\0" in text or text.lstrip().startswith("<"):
+        return 0
+    return lines_with_digits(source) - delimited.titles_with_digits(text)
 
 
 def _unzipped(source: Source) -> tuple[Source, bytes]:

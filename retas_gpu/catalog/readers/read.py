@@ -106,8 +106,7 @@ def read_each(
     sources = [Source.of_file(path) for path in paths if path]
     whole = sources[0] if len(items) == len(sources) == 1 else "This set of files"
     if sum(source.size for source in sources) * _MOST_ROWS_PER_BYTE > limits.MAX_EVENTS:
-        # Headers and titles may have digits too.
-        limits.require_few_enough(whole, sum(max(rows_in(source) - 1, 0) for source in sources))
+        limits.require_few_enough(whole, sum(map(rows_in, sources)))
     frames = []
     for item, path, own in zip(items, paths, options, strict=True):
         found = _read(path, own, earlier) if path else [to_frame(objects.table_of(item), own)]

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
 _FEWEST, _SHIFTED_MAGNITUDES, _BLAST_SHARE, _ROUTINE_SHARE = 10, 0.15, 0.005, 0.05
 # A network may miss events below M - 3.5 a day after one of M, so those prove nothing.
 _CAUTIOUS_G, _UNLIKELY = 3.5, 1e-4
+# Seconds, km and difference in magnitude.
+_SECOND_LOOK = 120.0, 100.0, 0.5
 
 
 def require_comparable(
@@ -78,6 +80,7 @@ def of_merge(catalog: "Catalog", merge: Merge, new: pd.DataFrame, until: pd.Time
         *_gap(catalog, merge, later, until),
         *_withdrawn(catalog, merge),
         *_doubled(catalog, merge),
+        *_moved_far(catalog, merge),
         *_elsewhere(catalog, later),
         *_higher_threshold(catalog, later),
         *_other_magnitudes(merge),
@@ -114,6 +117,27 @@ def _doubled(catalog: "Catalog", merge: Merge) -> list[str]:
     return [
         f"{len(added):,} new events fall among {there:,} known ones, and repeat few of them. Both "
         "were kept: if the new ones are to replace them, select with Catalog.from_frame."
+    ]
+
+
+def _moved_far(catalog: "Catalog", merge: Merge) -> list[str]:
+    """A revision past what nearness allows looks like a second large event."""
+    old, new = (
+        rows[rows["magnitude"] >= large_from(catalog)] for rows in (merge.unlisted, merge.added)
+    )
+    a, b = Sightings.of(old), Sightings.of(new)
+    if not len(a.m) or not len(b.m):
+        return []
+    seconds, km, difference = _SECOND_LOOK
+    j = np.arange(len(b.m))
+    i = np.searchsorted((a.seconds[1:] + a.seconds[:-1]) / 2, b.seconds)
+    near = (np.abs(a.seconds[i] - b.seconds) <= seconds) & (a.km_to(b, i, j) <= km)
+    if not (near := near & (np.abs(a.m[i] - b.m) <= difference)).any():
+        return []
+    return [
+        f"The new {largest_of(new.iloc[b.rows[near]])} may be a revision of the known "
+        f"{largest_of(old.iloc[a.rows[i[near]]])}. Both were kept: if they are one, give the known "
+        'row again with the type "not existing".'
     ]
 
 

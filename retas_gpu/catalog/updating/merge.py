@@ -26,6 +26,8 @@ class Merge:
     before: pd.DataFrame
     after: pd.DataFrame
     added: pd.DataFrame
+    # The known events that the new rows do not list.
+    unlisted: pd.DataFrame
     # Known events of a stretch that the new rows list in full, without them.
     withdrawn: pd.DataFrame
     # Their first and last times, whether they list all between in full, and whether they repeat
@@ -73,6 +75,7 @@ def merged(
         before,
         after,
         new[(change == ADDED) & eligible(new)],
+        kept,
         known[withdrawn],
         span,
         in_full,

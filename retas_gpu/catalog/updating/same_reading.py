@@ -27,7 +27,9 @@ def frames_of(
         if catalog_id is not None and "catalog_id" in given and given["catalog_id"].nunique() > 1:
             given = given[given["catalog_id"].astype(str) == str(catalog_id)]
         if not len(given):
-            raise InputError("The catalog has no events.")
+            raise InputError(
+                "There are no events to update with: download from before the last known."
+            )
         frames.append(frame := standard_frame(given, skip))
         if readings := readings_of(frame):
             attach(frame, _with_depth_unit(frame, _with_zone(frame, readings, earlier), earlier))
