@@ -233,6 +233,17 @@ class Catalog:
         moment = to_microseconds(name, date, parse_timezone(self.timezone))
         return (moment - to_microseconds("origin", self.origin)) / US_PER_DAY
 
+    def days_of(self, name: str, times: pd.Index) -> Host:
+        """As `day_of`, of many dates; numbers are days already."""
+        if pd.api.types.is_numeric_dtype(times):
+            return np.asarray(times, dtype=float)
+        times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
+        if isinstance(times, pd.DatetimeIndex) and (times.tz or not self.timezone):
+            return self.day_of(name, times[0]) + np.asarray(
+                (times - times[0]) / pd.Timedelta(days=1)
+            )
+        return np.array([self.day_of(name, date) for date in times])
+
     def mc_by_date(self) -> dict[pd.Timestamp, float]:
         if (history := self.mc_history) is None:
             return {}

@@ -15,6 +15,7 @@ from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
 from retas_gpu.model.kernels import NO_PLACES
 from retas_gpu.model.magnitudes import b_positive
 from retas_gpu.model.omori import Omori
+from retas_gpu.model.varying_rate import FLOOR, LAG, ROUGHNESS
 from retas_gpu.tasks.fitting.priors import prior_text
 from retas_gpu.tasks.fitting.result import Fit
 
@@ -71,6 +72,7 @@ def _parameter_table(fit: Fit) -> list[str]:
     units = {
         p.name: p.unit.replace("length", length).replace("²", "^2") for p in fit.model.parameters
     }
+    units |= {ROUGHNESS: "per root day", LAG: "days", FLOOR: "of the driver's mean"}
     width = max(8, *map(len, fit.params))
     lines = [f"  {'':{width}}{'estimate':>12}{'std. error':>12}   95% interval"]
     for name, (low, high) in fit.intervals.items():
@@ -165,6 +167,7 @@ def json_summary(fit: Fit) -> dict[str, Any]:
     parts = {name: getattr(fit.model, name) for name in ("ruptures", "incompleteness", "orphans")}
     summary = {name: getattr(fit, name) for name in names}
     summary["mc"], summary["selection"] = fit.catalog.mc, fit.catalog.notes
+    summary["background_rate"] = fit.model.rate and fit.background_rate
     summary["priors"] = {name: prior_text(law) for name, law in fit.priors.items()}
     summary["b_positive"] = (positive := _b_positive(fit)) and positive._asdict()
     summary["shape_check"] = (check := fit.shape_check) and asdict(check) | {

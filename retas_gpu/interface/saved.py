@@ -35,15 +35,17 @@ from retas_gpu.interface.saved_parts import (
     stored_prior,
 )
 from retas_gpu.model.background import Background, KernelDensity, Uniform
+from retas_gpu.model.driver import Driver
 from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.model import Model, require_compatible
 from retas_gpu.model.scope import Fitted
+from retas_gpu.model.varying_rate import Response, VaryingRate
 from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.version import __version__
 
-FORMAT, VERSION = "retas-fit", 4
+FORMAT, VERSION = "retas-fit", 5
 _DOCUMENT = "fit.json"
 _FIT_FIELDS = (
     *(
@@ -97,6 +99,7 @@ def save(fit: Fit, path: FileName) -> None:
             "background": background,
             "magnitudes": _as_dict(model.magnitudes),
             "orphans": _as_dict(model.orphans),
+            "rate": _as_dict(model.rate),
             "incompleteness": _as_dict(model.incompleteness),
         },
         "region": _as_dict(catalog.region),
@@ -180,6 +183,8 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
         document["fit"]["max_loglik"], document["priors"] = None, {}
     if document["version"] <= 3:
         document["readings"], document["catalog"]["timezone"] = [], None
+    if document["version"] <= 4:
+        document["model"]["rate"] = None
     return document
 
 
@@ -228,6 +233,7 @@ def _restored(document: dict[str, Any], archive: zipfile.ZipFile, classes: dict[
         ruptures,
         stored["incompleteness"] and ShortTermIncompleteness(**stored["incompleteness"]),
         stored["orphans"] and Orphans(**stored["orphans"]),
+        stored["rate"] and _rate(stored["rate"]),
         Fitted.to(catalog),
     )
     require_compatible(model, catalog)
@@ -240,6 +246,18 @@ def _restored(document: dict[str, Any], archive: zipfile.ZipFile, classes: dict[
         shape_check=document["shape_check"] and ShapeCheck(**document["shape_check"]),
         priors={name: restored_prior(law) for name, law in document["priors"].items()},
         **fields,
+    )
+
+
+def _rate(stored: dict[str, Any]) -> VaryingRate:
+    def tupled(value: Any) -> Any:
+        return tuple(map(tupled, value)) if isinstance(value, list) else value
+
+    if response := stored["response"]:
+        driver = Driver(**{name: tuple(values) for name, values in response["driver"].items()})
+        response = Response(**response | {"driver": driver})
+    return VaryingRate(
+        **{name: tupled(value) for name, value in stored.items()} | {"response": response}
     )
 
 

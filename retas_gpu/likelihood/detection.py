@@ -42,7 +42,11 @@ class Detection:
         return np.ones(len(times))
 
     def boost(self, times: Host) -> Host:
-        """By how much orphans raise the rate of main-shocks."""
+        """By how much orphans and a varying rate raise the rate of main-shocks."""
+        return np.ones(len(times))
+
+    def pace(self, times: Host) -> Host:
+        """The part of `boost` that is a change in the true rate."""
         return np.ones(len(times))
 
     def clock(self, times: Host) -> Host:

@@ -1,5 +1,6 @@
 """The ground log-likelihood and its exact gradient."""
 
+import copy
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,11 +14,13 @@ from retas_gpu.catalog.rounding import strictly_rising
 from retas_gpu.likelihood.density import BackgroundAt
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.exposure import Exposure
+from retas_gpu.likelihood.pace import Paced
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, FUSED, POISSON, Plan
 from retas_gpu.likelihood.terms.evaluator import event_points
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.incompleteness import Orphans
 from retas_gpu.model.model import Model
+from retas_gpu.model.varying_rate import VaryingRate
 from retas_gpu.workspace import Same, Workspace
 
 # φ or ν may underflow to 0. Either is then taken as the smallest normal number.
@@ -63,21 +66,35 @@ class Likelihood:
         self.triggering = Triggering(backend, catalog, exposure, self.targets)
         points = event_points(catalog)[self.targets]
         self.background = BackgroundAt(backend, catalog.plane_region, points.x, points.y)
-        boosts = self.detection.boost(points.t)
+        self.plain_detection = self.detection
+        self.rate: VaryingRate | None = None
+        self._set_clock()
+        self._log_recorded = float(np.log(self.detection.share(catalog.t[catalog.scored])).sum())
+        self._set_up = Workspace()
+        on_clock = catalog.on_clock[self.targets]
+        self._state_targets = self.space.upload(np.r_[0, np.flatnonzero(on_clock)], "int64")
+        self._target_states = self.space.upload(np.cumsum(on_clock) * on_clock, "int64")
+        self.scored_targets = self.space.upload(catalog.scored[self.targets])
+
+    def _set_clock(self) -> None:
+        catalog, clock = self.catalog, self.detection.clock
+        boosts = self.detection.boost(catalog.t[self.targets])
         self._boosts = self.space.upload(boosts) if (boosts != 1).any() else None
         # State 0 is the origin, then come the events on the clock, which may all but stand still.
-        clock = self.detection.clock
         self.state_times = strictly_rising(clock(np.append(0.0, catalog.t[catalog.on_clock])))
         self.history_states = len(self.state_times) - len(catalog)
         start, end = clock(np.array([catalog.start, catalog.end])).tolist()
         self.start = max(start, float(self.state_times[self.history_states - 1]))
         self.end = max(end, float(self.state_times[-1]))
-        self._log_recorded = float(np.log(self.detection.share(catalog.t[catalog.scored])).sum())
-        self._set_up, self._results = Workspace(), Workspace()
-        on_clock = catalog.on_clock[self.targets]
-        self._state_targets = self.space.upload(np.r_[0, np.flatnonzero(on_clock)], "int64")
-        self._target_states = self.space.upload(np.cumsum(on_clock) * on_clock, "int64")
-        self.scored_targets = self.space.upload(catalog.scored[self.targets])
+        self._passes, self._results = Workspace(), Workspace()
+
+    def paced(self, rate: VaryingRate) -> "Likelihood":
+        """A copy under a varying rate of main-shocks, which shares all triggering sums."""
+        other = copy.copy(self)
+        other.detection = Paced(self.plain_detection, *rate.steps(self.catalog.end))
+        other.rate = rate
+        other._set_clock()
+        return other
 
     def plan(self, model: Model, tolerance: float = DEFAULT_TOLERANCE) -> Plan:
         def make() -> Plan:
@@ -95,7 +112,7 @@ class Likelihood:
             return ForwardBackward(self.space, times, end, self.backend.skipping)
 
         fused = self.plan(model).renewal in (FUSED, POISSON)
-        return self._set_up.get(("forward-backward", history), fused, build)
+        return self._passes.get(history, fused, build)
 
     def sample(self, size: int) -> tuple[Host, Triggering]:
         """Evenly spaced targets, by their position among all, and the terms at those alone."""
@@ -111,17 +128,19 @@ class Likelihood:
     def forget_results(self) -> None:
         """Keep the set-up alone, so that no result depends on earlier calls."""
         self._results.clear()
-        for part in (self.triggering, *self._set_up.results()):
+        for part in (self.triggering, *self._set_up.results(), *self._passes.results()):
             if isinstance(part, Triggering | ForwardBackward):
                 part.forget_results()
 
     def density(self, model: Model) -> Array:
-        """ν at the targets, which is 1 for a time-only model, times the boost from orphans."""
+        """ν at the targets, which is 1 for a time-only model, times `Detection.boost`."""
         if not model.has_places:
             density = self.space.zeros(self.scored_targets.shape[0]) + 1.0
         else:
             density = self.background.density(model.background)
-        return density if self._boosts is None else density * self._boosts
+        if self._boosts is None:
+            return density
+        return self._results.get("boosted", Same(density), lambda: density * self._boosts)
 
     def state_rates(self, model: Model, phi: Array) -> tuple[Array, Array]:
         """φ and ν at the states. The origin's are placeholders."""

@@ -24,6 +24,7 @@ from retas_gpu.model.ruptures import SETTINGS, RuptureAftershocks, Ruptures
 from retas_gpu.model.scope import Fitted, holds_most_events, is_same_area, threshold_of
 from retas_gpu.model.spatial import SpatialKernel
 from retas_gpu.model.term import Term
+from retas_gpu.model.varying_rate import VaryingRate
 
 _SLOTS: dict[str, tuple[Any, str]] = {
     "renewal": (Renewal, "a Renewal, such as Exponential(...), Weibull(...) or Gamma(...)"),
@@ -31,6 +32,7 @@ _SLOTS: dict[str, tuple[Any, str]] = {
     "background": (Background, "KernelDensity(...) or Uniform()"),
     "magnitudes": (GutenbergRichter | None, "GutenbergRichter(...)"),
     "orphans": (Orphans | None, "that of a fitted model, or None"),
+    "rate": (VaryingRate | None, "that of a fitted model, or None"),
     "ruptures": (Ruptures | None, "Ruptures(...) or None"),
     "incompleteness": (ShortTermIncompleteness | None, "ShortTermIncompleteness(...)"),
 }
@@ -65,6 +67,8 @@ class Model:
     orphans : Orphans, optional
         From a fit with a history of mc: how aftershocks of unrecorded events raise the
         main-shock rate. It acts only on such a catalog.
+    rate : VaryingRate, optional
+        From a fit with `background_rate` or `driver`: how the rate of main-shocks varies.
     fitted : Fitted, optional
         From a fit: the days that it has seen, and how its magnitudes were rounded.
 
@@ -85,6 +89,7 @@ class Model:
     ruptures: Ruptures | None = None
     incompleteness: ShortTermIncompleteness | None = None
     orphans: Orphans | None = None
+    rate: VaryingRate | None = None
     fitted: Fitted | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -219,7 +224,10 @@ class Model:
         """The parts' own lines of a fit's report."""
         lines = [line for term in self.terms for line in term.report(catalog)]
         lines += [
-            line for part in (self.magnitudes, self.orphans) if part for line in part.report()
+            line
+            for part in (self.magnitudes, self.orphans, self.rate)
+            if part
+            for line in part.report()
         ]
         unscored = catalog.n_below_completeness
         return lines + (self.incompleteness.report(unscored) if self.incompleteness else [])

@@ -128,6 +128,15 @@ class Renewal(Part):
         table = np.nan_to_num([row + 0 * _QUANTILES for row in rows]).reshape(-1, len(_QUANTILES))
         return np.zeros(len(table)), table @ table.T / len(_QUANTILES)
 
+    def rate_slopes(self) -> dict[str, float]:
+        """The derivatives of the log of the mean rate, on the search's scale."""
+        slopes = {}
+        for p in self.PARAMETERS:
+            ends = p.around(getattr(self, p.name))
+            low, high = (self.updated({p.name: value}).mean for value in ends)
+            slopes[p.name] = math.log(low / high) / (p.to_search(ends[1]) - p.to_search(ends[0]))
+        return slopes
+
     def _moment(self, order: int) -> float:
         """Between quantiles, where even a narrow law is smooth, and then beyond the last."""
         edges = np.sort(self.draw_gaps(1 / (1 + np.exp(np.arange(-20, 20.1, 0.25)))))

@@ -139,13 +139,13 @@ class _Trial:
         else:
             for _ in recorded():
                 pass
-        return _scores(counts, len(seen)) | {
+        return count_scores(counts, len(seen)) | {
             "spatial_score": spatial,
             "capped": int(issued.capped.sum()),
         }
 
 
-def _scores(counts: Host, observed: int) -> dict[str, Any]:
+def count_scores(counts: Host, observed: int) -> dict[str, Any]:
     median, low, high = np.quantile(counts, [0.5, 0.025, 0.975], method="inverted_cdf").tolist()
     logs, n = np.sort(np.log1p(counts)), len(counts)
     half_spread = np.sum((2 * np.arange(n) + 1 - n) * logs) / n**2

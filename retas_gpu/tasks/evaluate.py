@@ -10,6 +10,7 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, warn
 from retas_gpu.likelihood.likelihood import Evaluation, Likelihood
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.rate_filter import following
 from retas_gpu.likelihood.summation import sums_within
 from retas_gpu.model.model import Model, require_compatible
 from retas_gpu.tasks.conformance import require_conforming
@@ -37,7 +38,7 @@ def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Itera
         if likelihood is None or held != (engine, observed.G, b, model.orphans):
             own: Any = proxy(catalog) if observed is catalog else observed
             likelihood = Likelihood(engine, own, b=b, orphans=model.orphans)
-        yield likelihood
+        yield following(likelihood, model)
         likelihood.forget_results()
         _prepared[catalog] = likelihood
 

@@ -72,6 +72,7 @@ def intensity(
             rates[0, order] = clock.hazard(
                 np.maximum(likelihood.detection.clock(ascending), _INSTANT)
             )
+        rates[0] *= likelihood.detection.pace(days)
         rates[1, order] = likelihood.triggering.regional(model, ascending)[0]
         rates[2] = likelihood.detection.share(days)
     main, aftershock, recorded = rates
@@ -94,14 +95,7 @@ def _days(catalog: Catalog, times: Any) -> Host:
     given = pd.Index(times if np.ndim(times) == 1 else np.ravel(times))
     if not len(given) or given.hasnans:
         raise InputError("times must hold at least one date or day, and no blank.")
-    if pd.api.types.is_numeric_dtype(given):
-        days = given.to_numpy(dtype=float)
-    elif isinstance(given, pd.DatetimeIndex) and (given.tz or not catalog.timezone):
-        days = catalog.day_of("times", given[0]) + np.asarray(
-            (given - given[0]) / pd.Timedelta(days=1)
-        )
-    else:
-        days = np.array([catalog.day_of("times", date) for date in given])
+    days = catalog.days_of("times", given)
     if (days < 0).any() or np.isinf(days).any():
         raise InputError("A time is infinite or before the catalog's origin: give later times.")
     return np.asarray(days)

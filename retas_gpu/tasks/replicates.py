@@ -71,6 +71,7 @@ class Replicates:
                     self._max_events,
                     DEFAULT_TOLERANCE,
                     backend,
+                    likelihood.rate,
                 )
 
     def __getitem__(self, number: int) -> Catalog:

@@ -13,7 +13,7 @@ ROUNDS = 10
 LOW = 0xFFFFFFFF
 
 MAIN, GAP, ACCEPT, PLACE, KERNEL, SIZE, COUNT, CHILD, HISTORY, CLOCK = range(10)
-RUPTURE, BROOD, OUTLINE, SCATTER, TERM = range(10, 15)
+RUPTURE, BROOD, OUTLINE, SCATTER, TERM, RATE = range(10, 16)
 
 
 def words(xp: Namespace, seed: int, stream: Array, draw: Array, purpose: int) -> list[Array]:

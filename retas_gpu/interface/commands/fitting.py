@@ -63,6 +63,10 @@ def fit(
         bool | None, Option(help="Let forecasts learn each sequence's own productivity.")
     ] = None,
     taper: Annotated[bool | None, Option(help="Multiply the Omori law by exp(-lag / tau).")] = None,
+    background_rate: Annotated[
+        str | None, Option(help="varying lets the rate of main-shocks drift. Default: steady.")
+    ] = None,
+    driver: options.Driver = None,
     fixed: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Parameters to hold.")] = None,
     initial: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Starting values.")] = None,
     priors: Annotated[
@@ -95,7 +99,7 @@ def fit(
         if background and background not in backgrounds.NAMES and Path(background).is_file()
         else None
     )
-    options.check_paths([out], plot, [*files, *selecting.inputs, earlier])
+    options.check_paths([out], plot, [*files, *selecting.inputs, earlier, driver])
     density = options.open_fit(Path(earlier)) if earlier else background or Options.background
     catalog, rows = selecting.catalog(reading, files)
     kernel = Options.spatial if spatial is None else spatial.lower()
@@ -111,6 +115,8 @@ def fit(
         sequence_productivity=sequence_productivity,
         taper=taper,
         priors=beliefs,
+        background_rate=background_rate,
+        driver=driver,
         shape_check=shape_check,
         precision=precision,
         tolerance=tolerance,

@@ -37,6 +37,7 @@ def forecast(
     end: Annotated[
         str | None, Option(help="With --catalog: forecast from this date. Default: last event.")
     ] = None,
+    driver: options.Driver = None,
     uncertainty: Uncertainty = None,
     m_max: options.MMax = None,
     max_events: Annotated[int | None, Option(help="Per continuation. Default: 20 million.")] = None,
@@ -51,7 +52,7 @@ def forecast(
     reading: Reading,
 ) -> None:
     """Forecast the days after the fit's window, or after a newer catalog."""
-    options.check_paths([out, events_out, rate_map], plot, [fit_file, *(catalog or [])])
+    options.check_paths([out, events_out, rate_map], plot, [fit_file, driver, *(catalog or [])])
     if end and not catalog:
         raise InputError("--end needs --catalog, as the fit knows no events after its own window.")
     fit, inform = options.open_fit(fit_file), options.informer(as_json)
@@ -68,6 +69,7 @@ def forecast(
     result = forecasting.forecast(
         fit if (fit.preset if uncertainty is None else uncertainty) else fit.model,
         *(past, days, n, seed),
+        driver=driver,
         m_max=m_max,
         max_events=max_events,
         tolerance=tolerance,

@@ -33,6 +33,9 @@ Tolerance = Annotated[
     float, Option(help="The error allowed in the log-likelihood per event; 0 sums every pair.")
 ]
 MMax = Annotated[float | None, Option(help="Default: the largest event's plus 1.")]
+Driver = Annotated[
+    Path | None, Option(help="A file of dates or days, and what drives main-shocks from each on.")
+]
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to work on.")]
 Workers = Annotated[int, Option(help="How many processes to spread the work over.")]
 

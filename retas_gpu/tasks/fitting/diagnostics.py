@@ -1,7 +1,9 @@
 """Reasons not to take a fit at its word, beyond its own verdicts."""
 
+import math
 from dataclasses import dataclass
 
+import numpy as np
 from scipy import special
 
 from retas_gpu.catalog.catalog import Catalog
@@ -11,6 +13,7 @@ from retas_gpu.model.model import Model
 LEVEL = 0.05
 _ABSORBED_SHARE, _ABSORBED_EVENTS = 0.05, 3.0
 _LONGEST_C = 30.0
+_AS_LARGE, _PARTS, _STRETCHES, _PLAIN_RATIO = 0.3, 4, 7, 5.0
 
 
 @dataclass(frozen=True)
@@ -47,13 +50,36 @@ class ShapeCheck:
 def absorbed_aftershocks(model: Model, catalog: Catalog) -> list[str]:
     """Within one sequence, nothing tells a steady background from slowly decaying aftershocks."""
     main_shocks = (catalog.end - catalog.start) / model.renewal.mean
-    if main_shocks < max(_ABSORBED_EVENTS, _ABSORBED_SHARE * len(catalog)):
+    if (model.rate and model.rate.response) or main_shocks < max(
+        _ABSORBED_EVENTS, _ABSORBED_SHARE * len(catalog)
+    ):
         return []
     return [
         f"These events are one aftershock sequence, yet the model has {1 / model.renewal.mean:.3g} "
         "main-shocks a day. Its background has probably absorbed aftershocks, and then forecasts "
         'are far too high: fit with background="none", or as background a fit of earlier years.'
     ] * is_one_sequence(catalog)
+
+
+def drift(catalog: Catalog) -> list[str]:
+    """By the events before the first of the largest, whose aftershocks would look like a rise.
+    Medians over short stretches pass over the bursts that smaller ones set off."""
+    t, m = catalog.t[catalog.scored], catalog.m[catalog.scored]
+    earlier = catalog.m[catalog.t < catalog.start].max(initial=-math.inf)
+    if max(catalog.m[0], earlier) >= m.max():
+        return []
+    edges = np.array([catalog.start, t[np.argmax(m >= m.max() - _AS_LARGE)]])
+    if catalog.mc_history:
+        t, edges = map(catalog.mc_history.recorded_time, (t, edges))
+    counts = np.histogram(t, np.linspace(*edges, _PARTS * _STRETCHES + 1))[0]
+    low, high = np.sort(np.median(counts.reshape(_PARTS, -1), axis=1))[[0, -1]]
+    if high < _PLAIN_RATIO * (low + 1):
+        return []
+    return [
+        f"The rate of events drifts, by a factor of {high / (low + 0.5):.0f} or so, with no large "
+        "event to cause it. A steady fit takes that for triggering or for clustered main-shocks: "
+        'fit with background_rate="varying" (--background-rate varying).'
+    ]
 
 
 def time_unit(model: Model, catalog: Catalog) -> list[str]:

@@ -10,6 +10,7 @@ from retas_gpu.backends.cuda.backend import OutOfGpuMemoryError
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, Plan
 from retas_gpu.model.model import Model
+from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.scope import Fitted
 from retas_gpu.tasks.conformance import require_conforming
 from retas_gpu.tasks.fitting import (
@@ -27,6 +28,7 @@ from retas_gpu.tasks.fitting.monitor import Monitor
 from retas_gpu.tasks.fitting.request import GAMMA, Options, Request
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.fitting.search import Maximum
+from retas_gpu.tasks.fitting.varying import Varying
 from retas_gpu.tasks.fitting.verdict import judge
 from retas_gpu.tasks.progress import Progress
 
@@ -61,6 +63,8 @@ def fit(
     incompleteness: bool | None = None,
     sequence_productivity: bool | None = None,
     taper: bool | None = None,
+    background_rate: str | None = None,
+    driver: Any = None,
     min_bandwidth: float | None = None,
     fixed: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
@@ -101,10 +105,16 @@ def fit(
         Let forecasts learn each rupture's own productivity.
     taper : bool, optional
         Multiply the Omori law by exp(-lag / tau).
+    background_rate : {"steady", "varying"}, optional
+        "varying" lets the rate of main-shocks drift smoothly, as far as the data call for that.
+    driver : pandas.Series or path, optional
+        What drives main-shocks, such as injected flow, by date or by day. Each value holds until
+        the next, and the rate follows it with a fitted lag.
     min_bandwidth : float, optional
         The narrowest kernel of the declustered background, in map units.
     fixed : dict, optional
-        Values to hold: of parameters, of b, and of the settings G, m_r, margin, beta and k.
+        Values to hold: of parameters, of b, and of the settings G, m_r, margin, beta, k, roughness,
+        driver_lag and driver_floor.
     initial : dict, optional
         Starting values.
     shape_check : bool
@@ -148,6 +158,8 @@ def fit(
         model=model,
         priors=priors,
         shape_check=shape_check,
+        background_rate=background_rate,
+        driver=driver,
     )
     request = Request.checked(catalog, [renewal], options)
     try:
@@ -187,28 +199,43 @@ def fit_each(request: Request, backend: Any, device: Any, progress: bool) -> lis
 
 def _fits(setup: stages.Setup) -> Iterator[Fit]:
     monitor, etas = setup.monitor, list[Maximum]()
+    varying = Varying(setup) if setup.request.varies else None
     for law in setup.request.laws:
-        maximum, etas, warnings = stages.highest(setup, law, etas)
-        monitor.stage = f"{law.NAME}, standard errors"
-        result = _judged(setup, maximum, etas)
-        check = (
-            ratio_test.checked_shape(setup, result) if setup.request.options.shape_check else None
-        )
-        of_shape = check.warnings(result.params["shape"], result.stderr["shape"]) if check else []
+        choice = varying.best(law) if varying else None
+        if varying and choice and not varying.is_steady(choice):
+            result = _judged(varying.setup, varying.maximum(choice), None)
+            result = replace(
+                result, model=varying.finished(result.model, result.cov.to_numpy(), choice)
+            )
+        else:
+            result, etas = _steady(setup, law, etas)
+        if varying and choice:
+            result = varying.with_test(result, choice)
         yield replace(
             result,
-            warnings=[*warnings, *result.warnings, *of_shape, *result.catalog.warnings],
-            shape_check=check,
+            warnings=[*result.warnings, *result.catalog.warnings],
             evaluations=monitor.evaluations,
             seconds=monitor.seconds,
         )
         monitor.restart()
 
 
-def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum]) -> Fit:
+def _steady(setup: stages.Setup, law: Renewal, etas: list[Maximum]) -> tuple[Fit, list[Maximum]]:
+    maximum, etas, warnings = stages.highest(setup, law, etas)
+    result = _judged(setup, maximum, etas)
+    check = ratio_test.checked_shape(setup, result) if setup.request.options.shape_check else None
+    of_shape = check.warnings(result.params["shape"], result.stderr["shape"]) if check else []
+    drift = [] if setup.request.options.background_rate else diagnostics.drift(result.catalog)
+    warnings += [*result.warnings, *of_shape, *drift]
+    return replace(result, warnings=warnings, shape_check=check), etas
+
+
+def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum] | None) -> Fit:
+    """Without `etas`, the shape is not tested."""
+    setup.monitor.stage = f"{maximum.point.model.renewal.NAME}, standard errors"
     request, search, catalog = setup.request, setup.search, setup.request.catalog
     verdict = judge(search, maximum.point)
-    model, likelihood = verdict.point.model, search.likelihood
+    model, likelihood = verdict.point.model, search.likelihood_of(verdict.point.model)
     setup.monitor.settle(verdict.point)
     require_conforming(model, likelihood.backend, catalog.end)
     sums, sum_error = search.sums.reported(model)
@@ -229,7 +256,7 @@ def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum]) -> Fit:
     ]
     loglik = likelihood.evaluate(model, replace(sums, log_gradient=None)).loglik
     tested = model.renewal.has_shape and "shape" in verdict.cov.index
-    maxima = ratio_test.maxima(setup, verdict.point, etas) if tested else {}
+    maxima = ratio_test.maxima(setup, verdict.point, etas) if tested and etas is not None else {}
     # Values and priors that belong to another law of the same request are left out.
     foreign = {name for law in request.laws for name in law.params} - model.params.keys()
     return Fit(

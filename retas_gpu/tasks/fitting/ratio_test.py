@@ -55,7 +55,13 @@ def checked_shape(setup: Setup, fit: Fit) -> ShapeCheck | None:
     fixed |= {"G": model.incompleteness.G} if model.incompleteness else {}
     parts: dict[str, Any] = {"model": better} if options.model else {"spatial": "power-law"}
     options = replace(
-        options, background=background, fixed=fixed, initial=None, priors=None, **parts
+        options,
+        background=background,
+        fixed=fixed,
+        initial=None,
+        priors=None,
+        background_rate=None,
+        **parts,
     )
     request = Request.checked(fit.catalog, [GAMMA if options.model else fit.renewal], options)
     setup = stages.set_up(setup.search.likelihood.backend, request, setup.monitor)

@@ -9,8 +9,11 @@ import numpy as np
 
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
+from retas_gpu.catalog.series import in_days
 from retas_gpu.errors import InputError, require_choice, require_number
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, checked_tolerance
+from retas_gpu.model import varying_rate
+from retas_gpu.model.driver import Driver
 from retas_gpu.model.gap_laws import RENEWALS, Exponential
 from retas_gpu.model.kernels import SPATIALS
 from retas_gpu.model.magnitudes import GutenbergRichter, estimate_b, with_large_b
@@ -19,6 +22,7 @@ from retas_gpu.model.omori import Omori, TaperedOmori
 from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.ruptures import SETTINGS, Ruptures
+from retas_gpu.model.varying_rate import FLOOR, LAG, ROUGHNESS
 from retas_gpu.tasks.fitting import backgrounds
 from retas_gpu.tasks.fitting.incompleteness import choose_incompleteness
 from retas_gpu.tasks.fitting.priors import Priors, b_value, checked_priors
@@ -28,6 +32,7 @@ FEWEST_EVENTS = 10
 # A taper starts at this share of the catalog's length, where the likelihood still feels it.
 _FIRST_TAU_SHARE = 0.5
 _SWITCHES = ("ruptures", "incompleteness", "sequence_productivity", "taper")
+RATES = ("steady", "varying")
 PRECISIONS = ("auto", "float64", "mixed")
 PRESETS: dict[str, dict[str, Any]] = {
     "forecast": {
@@ -66,11 +71,14 @@ class Options:
     model: Model | None = None
     priors: Priors | None = None
     shape_check: bool = True
+    background_rate: str | None = None
+    driver: Any = None
 
     def resolved(self) -> "Options":
         """With the preset's value, or else the default, for whatever was not given."""
         require_choice("preset", self.preset, [*PRESETS, None])
         require_choice("shape_check", self.shape_check, [True, False])
+        require_choice("background_rate", self.background_rate, [*RATES, None])
         if self.model is not None:
             return self._with_model(require_model(self.model))
         values = {"spatial": str(_GAUSSIAN), "background": str(_KDE)} | PRESETS.get(
@@ -97,11 +105,12 @@ class Options:
         given = [name for name in ("preset", *_SWITCHES) if getattr(self, name) is not None]
         for name in given + ["spatial"] * (not isinstance(self.spatial, Default)):
             raise InputError(f"model= already says which parts to fit: leave out {name}.")
-        return (
-            replace(self, background=model.background)
-            if isinstance(self.background, Default)
-            else self
-        )
+        own: dict[str, Any] = {}
+        if isinstance(self.background, Default):
+            own["background"] = model.background
+        if model.rate and model.rate.roughness and self.background_rate is None:
+            own["background_rate"] = "varying"
+        return replace(self, **own)
 
 
 @dataclass(frozen=True)
@@ -118,6 +127,11 @@ class Request:
     priors: dict[str, Any]
     options: Options
     notes: list[str]
+    driver: Driver | None = None
+
+    @property
+    def varies(self) -> bool:
+        return self.options.background_rate == "varying" or self.driver is not None
 
     @property
     def alternates(self) -> bool:
@@ -146,10 +160,23 @@ class Request:
                     "fit: leave out renewal, or give the model an Exponential law."
                 )
             laws = named[:1] or [Exponential(1.0)]
-        template = replace(template, background=background.density, orphans=None, fitted=None)
+        template = replace(
+            template, background=background.density, orphans=None, rate=None, fitted=None
+        )
         require_compatible(replace(template, region=None), catalog)
         template = replace(template, region=catalog.region, projection=catalog.projection)
-        fixed = _fixed(options, template, laws)
+        driver = _driver(catalog, options)
+        of_rate = [ROUGHNESS] * (options.background_rate == "varying") + [LAG, FLOOR] * bool(driver)
+        fixed = _fixed(options, template, laws, of_rate)
+        if of_rate and (
+            background.scale
+            or "scale" in fixed
+            or not all("scale" in law.params and math.isfinite(law.std) for law in laws)
+        ):
+            raise InputError(
+                "A varying rate needs a renewal law with a free `scale` and a finite spread: do "
+                "not fix scale, or give a background that sets the rate."
+            )
         if background.scale is not None:
             fixed = {"scale": background.scale} | fixed
         initial = (own.params if own else {}) | _initial(options, template, fixed)
@@ -176,8 +203,34 @@ class Request:
             template, magnitudes=magnitudes, incompleteness=incompleteness, ruptures=ruptures
         )
         return cls(
-            catalog, laws, template, background.name, fixed, initial, priors, options, notes + more
+            catalog,
+            laws,
+            template,
+            background.name,
+            fixed,
+            initial,
+            priors,
+            options,
+            notes + more,
+            driver,
         )
+
+
+def _driver(catalog: Catalog, options: Options) -> Driver | None:
+    rate = options.model.rate if options.model else None
+    if options.driver is not None:
+        driver = Driver(*(tuple(a.tolist()) for a in in_days(options.driver, catalog)))
+    elif rate and (response := rate.on(catalog).response) and options.background_rate != "steady":
+        driver = response.driver
+    else:
+        return None
+    driver.require_covers(catalog.start, catalog.end)
+    if not driver.means(np.array([catalog.start, catalog.end]))[0]:
+        raise InputError(
+            "The driver is 0 all through the window: check that its times are dates, or days since "
+            "the catalog's origin."
+        )
+    return driver
 
 
 def _laws(renewals: Sequence[str], model: Model | None) -> list[Renewal]:
@@ -241,7 +294,9 @@ def _with_enough_events(catalog: Catalog) -> Catalog:
 def _initial(options: Options, template: Model, fixed: dict[str, float]) -> dict[str, float]:
     """A fit's own params, with any law, are a valid start."""
     laws = [] if options.model else _laws(list(RENEWALS), None)
-    initial = _values("initial", options.initial, template, laws, ["b", "b_large", "A"])
+    initial = _values(
+        "initial", options.initial, template, laws, ["b", "b_large", "A", *varying_rate.SETTINGS]
+    )
     if template.decay and "A" in initial and "K" not in initial:
         unit = template.decay.updated(initial | fixed | {"K": 1.0})
         if not math.isfinite(unit.A):
@@ -250,9 +305,11 @@ def _initial(options: Options, template: Model, fixed: dict[str, float]) -> dict
     return initial
 
 
-def _fixed(options: Options, template: Model, laws: Sequence[Renewal]) -> dict[str, float]:
+def _fixed(
+    options: Options, template: Model, laws: Sequence[Renewal], of_rate: list[str]
+) -> dict[str, float]:
     incomplete = options.incompleteness or template.incompleteness
-    settings = ["b", *["G"] * bool(incomplete), *SETTINGS * bool(template.ruptures)]
+    settings = ["b", *["G"] * bool(incomplete), *SETTINGS * bool(template.ruptures), *of_rate]
     fixed = _values("fixed", options.fixed, template, laws, settings)
     for parameter in _parameters(template, laws):
         if not parameter.lower <= fixed.get(parameter.name, parameter.lower) <= parameter.upper:

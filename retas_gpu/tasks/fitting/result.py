@@ -17,6 +17,7 @@ from retas_gpu.likelihood.plan import Plan
 from retas_gpu.model.magnitudes import estimate_b
 from retas_gpu.model.model import Model
 from retas_gpu.model.part import Parameter
+from retas_gpu.model.varying_rate import ROUGHNESS
 from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
 from retas_gpu.tasks.fitting.priors import UnsavedPrior, b_value
 
@@ -122,16 +123,24 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion, from `loglik` and the number of free parameters."""
-        return 2 * len(self.cov) - 2 * self.loglik
+        """Akaike's criterion, from `loglik` and the number of free parameters, of which a varying
+        rate counts as its effective number."""
+        freedom = self.model.rate.freedom if self.model.rate else 0
+        return 2 * (len(self.cov) + freedom) - 2 * self.loglik
 
     @property
     def params(self) -> dict[str, float]:
-        """The ground parameters, b, b_large if there is one, and A where it is finite."""
+        """The ground parameters, b, b_large if there is one, A where it is finite, and those of
+        a varying rate."""
         law, A = self.model.require_magnitudes(), self._A
         b_values = {"b": law.b} | ({"b_large": law.b_large} if law.b_large else {})
         productivity = {"A": A} if math.isfinite(A) else {}
-        return self.model.params | b_values | productivity
+        return (
+            self.model.params
+            | b_values
+            | productivity
+            | (self.model.rate.params if self.model.rate else {})
+        )
 
     @cached_property
     def _A(self) -> float:
@@ -157,7 +166,7 @@ class Fit:
             vector = np.array([slopes[name] for name in free])
             variance = float(vector @ self.cov.loc[free, free].to_numpy() @ vector)
             errors["A"] = self.params["A"] * math.sqrt(variance)
-        return errors
+        return errors | (self.model.rate.stderr if self.model.rate else {})
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
@@ -166,6 +175,9 @@ class Fit:
         intervals = {}
         for name, value in self.params.items():
             scale = scales.get(name, Parameter(name, 1e-300, math.inf))
+            if name == ROUGHNESS and not value:
+                intervals[name] = 0.0, 0.0
+                continue
             middle = scale.to_search(value)
             half = float(np.minimum(_Z_95 * self.stderr[name] / scale.slope(value), 300))
             intervals[name] = scale.from_search(middle - half), scale.from_search(middle + half)
@@ -194,6 +206,27 @@ class Fit:
                 "lr_p_value": float(special.chdtrc(1, statistic)),
             }
         return derived
+
+    @property
+    def background_rate(self) -> pd.DataFrame:
+        """Main-shocks a day through the window, with a 95% band: `t` (and `time`) at the middle of
+        each step, `rate`, `low` and `high`. It is flat unless the fit let it vary."""
+        catalog, law, rate = self.catalog, self.model.renewal, self.model.rate
+        if rate:
+            edges, factors = rate.steps(catalog.end)
+            t, errors = (edges[1:] + edges[:-1]) / 2, np.repeat(rate.errors, rate.cells_per_bin)
+        else:
+            t, factors = np.array([catalog.start, catalog.end]), np.ones(2)
+            slopes = pd.Series(law.rate_slopes()) / [
+                p.slope(law.params[p.name]) for p in law.PARAMETERS
+            ]
+            slopes = slopes[slopes.index.isin(self.cov.index)]
+            errors = np.sqrt(slopes @ self.cov.loc[slopes.index, slopes.index] @ slopes)
+        rates, wider = factors / law.mean, np.exp(_Z_95 * errors)
+        dated = {} if catalog.origin is None else {"time": catalog.dates(t)}
+        return pd.DataFrame(
+            dated | {"t": t, "rate": rates, "low": rates / wider, "high": rates * wider}
+        )
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write one self-contained file that `load` reads.

@@ -41,7 +41,7 @@ class Search:
         priors: Priors | None = None,
     ) -> None:
         self.likelihood, self.fixed, self._observe = likelihood, dict(fixed), observe
-        self._wanted, self.priors = accuracy, dict(priors or {})
+        self.wanted, self.priors = accuracy, dict(priors or {})
         # Each accuracy brings the search close to the maximum under the next.
         tolerances = dict.fromkeys([accuracy.tolerance or DEFAULT_TOLERANCE, accuracy.tolerance])
         self._accuracies = [replace(accuracy, tolerance=t) for t in (None, *tolerances)]
@@ -58,10 +58,10 @@ class Search:
         """The same search on other events, unobserved and without priors."""
         own = self.likelihood
         likelihood = Likelihood(own.backend, catalog, b=own.b, orphans=own.orphans)
-        return Search(likelihood, fixed, self._wanted)
+        return Search(likelihood, fixed, self.wanted)
 
     def without_priors(self) -> "Search":
-        return Search(self.likelihood, self.fixed, self._wanted, self._observe)
+        return Search(self.likelihood, self.fixed, self.wanted, self._observe)
 
     def coordinates(self, model: Model) -> Coordinates:
         def build() -> Coordinates:
@@ -80,6 +80,15 @@ class Search:
 
     def estimated_curvature(self, point: Point) -> Host:
         return curvature.estimated(self.likelihood, self.coordinates(point.model), point)
+
+    def measured_curvature(self, point: Point) -> Host:
+        return curvature.measured(self.evaluate, self.coordinates(point.model), point)
+
+    def polished(self, point: Point, matrix: Host, gain: float) -> Point:
+        return climb(self.evaluate, lambda _: matrix, self.coordinates(point.model), point, gain)
+
+    def likelihood_of(self, model: Model) -> Likelihood:
+        return self.likelihood
 
     def maximise(
         self,

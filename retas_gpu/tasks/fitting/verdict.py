@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from retas_gpu.arrays import Host
 from retas_gpu.tasks.fitting import curvature
-from retas_gpu.tasks.fitting.climb import climb
 from retas_gpu.tasks.fitting.coordinates import Coordinates, Point
 from retas_gpu.tasks.fitting.priors import Priors
 from retas_gpu.tasks.fitting.search import Search
@@ -36,7 +34,7 @@ def judge(search: Search, point: Point) -> Verdict:
     of_law = np.isin(coordinates.names, list(point.model.renewal.params))
     for polishes_left in range(_POLISHES, -1, -1):
         point = search.accurately(point)
-        hessian = curvature.measured(search.evaluate, coordinates, point)
+        hessian = search.measured_curvature(point)
         # With no main-shocks left, their law is flat, and says nothing against the rest.
         idle = of_law & (_main_shocks(search, point) < _NO_MAIN_SHOCK)
         hessian = hessian * np.outer(~idle, ~idle) + np.diag(idle)
@@ -45,7 +43,7 @@ def judge(search: Search, point: Point) -> Verdict:
         gain = coordinates.gain(point, matrix)
         if gain < CONVERGED_GAIN or not polishes_left:
             break
-        point = _polished(search, point, matrix)
+        point = search.polished(point, matrix, CONVERGED_GAIN / 10)
 
     bounded = coordinates.on_bound(point) & ~idle
     held = bounded | idle
@@ -92,11 +90,6 @@ def _main_shocks(search: Search, point: Point) -> float:
     """How many of the scored events are expected to be main-shocks."""
     space, scored = search.likelihood.space, search.likelihood.scored_targets
     return float(space.download(space.xp.sum((1 - point.evaluation.aftershock) * scored)))
-
-
-def _polished(search: Search, point: Point, matrix: Host) -> Point:
-    coordinates = search.coordinates(point.model)
-    return climb(search.evaluate, lambda _: matrix, coordinates, point, CONVERGED_GAIN / 10)
 
 
 def _bound_warning(coordinates: Coordinates, point: Point, k: int, priors: Priors) -> str:

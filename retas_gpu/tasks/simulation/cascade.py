@@ -59,7 +59,10 @@ class Cascade:
     ) -> None:
         self.space, self._model, self._catalogs = backend.space, parameters.model, catalogs
         self._days, self._max_events, self._drawn = setting.days, max_events, 0
-        laws, (domain, days, seed, _) = parameters.laws(setting.days), setting
+        laws, (domain, days, seed, *_) = parameters.laws(setting.days), setting
+        self._clocks = setting.paces and setting.paces.clocks(catalogs)
+        ids = np.arange(catalogs.start, catalogs.stop)
+        self.clock_ends = self._clocks.ends(ids) if self._clocks else np.full(len(ids), days)
         self._steps = self._gaps = backend.branching(laws, catalogs.start, domain, seed)
         if not self._model.renewal.FUSED:
             self._gaps = FormulaBranching(self.space, parameters, 0, days, Domain.plane(), seed)
@@ -78,30 +81,34 @@ class Cascade:
         return self.space.download(self._capped)
 
     def main_shocks(self, first: tuple[Host, Host] | None = None) -> Events:
-        """The renewal process from a main-shock at 0, or from the times and streams in `first`."""
+        """The renewal process from a main-shock at 0, or from the clock times and streams in
+        `first`."""
         xp, space, law = self.space.xp, self.space, self._model.renewal
         catalog, clock = self._ids[:-1], space.zeros(len(self._catalogs))
         parts = []
         if first is not None:
-            early = first[0] < self._days
+            early = first[0] < self.clock_ends
             clock, stream = space.upload(first[0][early]), space.upload(first[1][early], "uint64")
             catalog = space.upload(np.flatnonzero(early) + self._catalogs.start, "int64")
             parts.append((clock, stream, catalog))
             self._reserve(clock.shape[0])
-        expected = self._days / law.mean
+        ends = space.upload(self.clock_ends)
+        expected = float(np.median(self.clock_ends)) / law.mean
         spread = math.sqrt(expected) * min(5.0, law.std / law.mean)
         rank = 0
         while catalog.shape[0]:
             wanted = max(expected + 4 * spread + 4, rank)
             width = max(1, int(min(wanted, _GAPS_PER_ROUND / catalog.shape[0])))
             t, stream = self._gaps.arrivals(catalog, clock, rank, width)
-            early = t < self._days
+            early = t < xp.take(ends, catalog - self._catalogs.start)[:, None]
             parts.append(
                 (t[early], stream[early], xp.broadcast_to(catalog[:, None], t.shape)[early])
             )
             self._reserve(parts[-1][0].shape[0])
             catalog, clock, rank = catalog[early[:, -1]], t[:, -1][early[:, -1]], rank + width
         t, stream, catalog = self.merged(parts, by=2)
+        if self._clocks:
+            t = space.upload(self._clocks.days(space.download(catalog), space.download(t)))
         return Events(
             t,
             *self._steps.main_marks(stream, catalog),

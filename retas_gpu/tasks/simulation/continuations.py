@@ -12,9 +12,11 @@ from retas_gpu.backends.contracts import MAIN_SHOCK
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.errors import EventLimitError
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.model.varying_rate import VaryingRate
 from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, domain_of
 from retas_gpu.tasks.simulation.history import History
 from retas_gpu.tasks.simulation.offspring import Setting
+from retas_gpu.tasks.simulation.paces import Paces
 from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.simulate import magnitudes_of
 
@@ -52,13 +54,16 @@ class Continuations:
         max_events: int | None,
         tolerance: float,
         backend: tuple[Any, Any],
+        rate: VaryingRate | None,
     ) -> None:
         self.n, self._parameters, self._backend = n, parameters, backend
         self.history = History(likelihood, parameters, days, n, seed, tolerance)
         domain = domain_of(likelihood.backend, parameters.model, likelihood.catalog.plane_region)
-        self._setting = Setting(domain, days, seed, self.history.outlines)
+        paces = rate and Paces(rate, likelihood.catalog.end, days, seed)
+        self._setting = Setting(domain, days, seed, self.history.outlines, paces)
         self.explosive = np.broadcast_to(parameters.explosive(days), n)
-        self._founders = self.history.direct_aftershocks + days / parameters.model.renewal.mean
+        clock = float(paces.clocks(range(100)).ends(np.arange(100)).mean()) if paces else days
+        self._founders = self.history.direct_aftershocks + clock / parameters.model.renewal.mean
         self.max_events = max_events or self._default_limit()
         self._limits = np.where(self.explosive, self.max_events, max_events or MAX_EVENTS)
 

@@ -9,8 +9,10 @@ import pandas as pd
 from retas_gpu.arrays import Host, Seed
 from retas_gpu.backends.choose import sized
 from retas_gpu.catalog.catalog import Catalog, require_catalog
-from retas_gpu.errors import require_count, require_number, warn
+from retas_gpu.catalog.series import in_days
+from retas_gpu.errors import InputError, require_count, require_number, warn
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, checked_tolerance
+from retas_gpu.model.driver import Driver
 from retas_gpu.model.model import Model, require_model
 from retas_gpu.tasks.conformance import require_conforming
 from retas_gpu.tasks.evaluate import prepared
@@ -33,6 +35,7 @@ def forecast(
     n: int = 10_000,
     seed: Seed = None,
     *,
+    driver: Any = None,
     m_max: float | None = None,
     max_events: int | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
@@ -55,6 +58,9 @@ def forecast(
         How many continuations.
     seed : int or numpy.random.Generator, optional
         Makes the result repeatable.
+    driver : pandas.Series or path, optional
+        For a model with a driver, its planned values: from their first time on, they replace the
+        fit's. A single value holds throughout.
     m_max : float, optional
         The largest magnitude: by default the model's, or else one unit above the largest event.
     max_events : int, optional
@@ -84,7 +90,7 @@ def forecast(
     fit, known = (model, model.model) if isinstance(model, Fit) else (None, require_model(model))
     assumed = m_max is None and known.require_magnitudes().m_max is None
     m_max = simulate.plausible_m_max(known, require_catalog(catalog).m) if m_max is None else m_max
-    known = simulate.with_m_max(known, m_max)
+    known = _with_plan(simulate.with_m_max(known, m_max), require_catalog(catalog), days, driver)
     parameters = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
     # A sequence's productivity learns from all of its events, in the history too.
     learns = catalog.start and any(term.LEARNS_FROM_HISTORY for term in known.terms)
@@ -93,7 +99,15 @@ def forecast(
     with prepared(known, past, backend, device) as likelihood:
         require_conforming(known, likelihood.backend, catalog.end + days)
         continuations = Continuations(
-            likelihood, parameters, days, n, seed, max_events, tolerance, (backend, device)
+            likelihood,
+            parameters,
+            days,
+            n,
+            seed,
+            max_events,
+            tolerance,
+            (backend, device),
+            likelihood.rate,
         )
 
     tally, capped = Tally.standard(n, days, catalog.mc), np.zeros(n, dtype=bool)
@@ -120,6 +134,26 @@ def forecast(
     for message in diagnostics.of_forecast(result):
         warn(message)
     return result
+
+
+def _with_plan(model: Model, catalog: Catalog, days: float, plan: Any) -> Model:
+    rate = model.rate and model.rate.on(catalog)
+    if rate is None or rate.response is None:
+        if plan is not None:
+            raise InputError("This model has no driver: fit with one, or leave out driver.")
+        return model
+    driver, end = rate.response.driver, catalog.end + days
+    if plan is None:
+        driver.require_reaches(catalog.end, end)
+        return model
+    planned = Driver(*(tuple(a.tolist()) for a in in_days(plan, catalog)))
+    if planned.days[0] > rate.end:
+        driver.require_reaches(rate.end, min(planned.days[0], end))
+    planned.require_reaches(catalog.end, end)
+    # Its last value is now known to hold until the end.
+    held = Driver((max(end, planned.days[-1] + 1e-9),), planned.values[-1:])
+    response = replace(rate.response, driver=driver.then(planned).then(held))
+    return replace(model, rate=replace(rate, response=response))
 
 
 def _sequences(catalog: Catalog, rows: Host, productivity: Any) -> pd.DataFrame:

@@ -32,7 +32,7 @@ class History:
         tolerance: float,
     ) -> None:
         model = parameters.model
-        self._parameters, self._days, self._seed = parameters, days, seed
+        self._parameters, self._seed = parameters, seed
         past = Past(likelihood, cache(lambda: sums_within(likelihood, model, tolerance)[0].phi), n)
         self._clock_ages, latest = np.zeros(1), np.ones(1)
         if not model.renewal.memoryless:
@@ -51,7 +51,10 @@ class History:
         seed, ids = self._seed, np.arange(catalogs.start, catalogs.stop)
         pick, survival = philox.uniforms(np, seed, ids.astype(np.uint64), 0, philox.CLOCK)
         wait = self._remaining_gap(
-            ids, self._clock_ages[drawn_from(self._clock_cumulative, pick)], survival
+            ids,
+            self._clock_ages[drawn_from(self._clock_cumulative, pick)],
+            survival,
+            cascade.clock_ends,
         )
         stream = philox.words(np, seed, ids.astype(np.uint64), 1, philox.CLOCK)[0]
         parts = [
@@ -60,7 +63,7 @@ class History:
         ]
         return Events(*cascade.merged(parts, by=5))
 
-    def _remaining_gap(self, catalog: Host, ages: Host, survival: Host) -> Host:
+    def _remaining_gap(self, catalog: Host, ages: Host, survival: Host, ends: Host) -> Host:
         """The wait w with R(age + w) / R(age) = survival, or infinity past the window.
 
         Solving in logs serves every law, also where R itself underflows.
@@ -72,8 +75,8 @@ class History:
             )
 
         target = self._parameters.log_survival(catalog, ages) + np.log(survival)
-        shortest, known = self._days * np.finfo(float).eps, (ages, target, catalog)
+        shortest, known = ends.min() * np.finfo(float).eps, (ages, target, catalog)
         root = elementwise.find_root(
-            excess, (0.0, self._days), args=known, tolerances={"xatol": shortest}
+            excess, (0.0, ends), args=known, tolerances={"xatol": shortest}
         )
         return np.where(root.success, np.maximum(root.x, shortest), np.inf)

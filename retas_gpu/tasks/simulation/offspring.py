@@ -9,6 +9,7 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.catalog.region import Region
 from retas_gpu.tasks.simulation.formula_steps import FormulaBranching
+from retas_gpu.tasks.simulation.paces import Paces
 from retas_gpu.tasks.simulation.parameters import Parameters
 
 if TYPE_CHECKING:
@@ -22,6 +23,7 @@ class Setting(NamedTuple):
     days: float
     seed: int
     outlines: OutlinePoints | None = None
+    paces: Paces | None = None
 
 
 class Offspring:
@@ -61,7 +63,7 @@ class Offspring:
         return events
 
     def _steps_in(self, domain: Domain) -> Branching:
-        parameters, (_, days, seed, _) = self._parameters, self._setting
+        parameters, (_, days, seed, *_) = self._parameters, self._setting
         if (term := parameters.model.terms[self._number]).fused:
             return self._backend.branching(
                 parameters.laws(days, term), parameters.first, domain, seed

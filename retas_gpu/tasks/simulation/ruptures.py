@@ -40,7 +40,7 @@ class RuptureOffspring(Offspring):
 
     def next_generation(self, cascade: "Cascade", parents: Events) -> Events | None:
         """Large events are few, so the host draws each one's productivity and count."""
-        space, (_, days, seed, _) = cascade.space, self._setting
+        space, (_, days, seed, *_) = cascade.space, self._setting
         rows = space.xp.nonzero(parents.m >= self._scene.least_m)[0]
         if not rows.shape[0]:
             return None

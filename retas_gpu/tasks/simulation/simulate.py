@@ -22,6 +22,7 @@ from retas_gpu.model.scope import is_same_area
 from retas_gpu.tasks.conformance import require_conforming
 from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, checked_seed, domain_of
 from retas_gpu.tasks.simulation.offspring import Setting
+from retas_gpu.tasks.simulation.paces import Paces
 from retas_gpu.tasks.simulation.parameters import Parameters
 
 MOST_CATALOGS = 10**7
@@ -121,7 +122,10 @@ def draw_catalogs(
     max_events: int,
 ) -> Arranged:
     """Catalog k is the same whichever other catalogs are drawn with it."""
-    setting = Setting(domain_of(backend, model, region), days, seed)
+    if model.rate and model.rate.response:
+        model.rate.response.driver.require_reaches(0.0, days)
+    paces = model.rate and Paces(model.rate, 0.0, days, seed)
+    setting = Setting(domain_of(backend, model, region), days, seed, paces=paces)
     cascade = Cascade(backend, Parameters.of(model)[catalogs], setting, catalogs, max_events)
     return cascade.grow(cascade.main_shocks())
 

@@ -1,0 +1,39 @@
+"""A varying rate of main-shocks, as a change in the pace of the renewal clock."""
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.likelihood.detection import Detection, Regional, Rule
+from retas_gpu.model.varying_rate import cells_of
+
+
+class Paced(Detection):
+    """Another detection, whose main-shocks come `factors[k]` times as fast in cell k."""
+
+    def __init__(self, plain: Detection, edges: Host, factors: Host) -> None:
+        self.periods, self._plain, self._edges, self._factors = plain.periods, plain, edges, factors
+        self._plain_at_edges = plain.clock(edges)
+        passed = np.append(
+            self._plain_at_edges[0] * factors[0], np.diff(self._plain_at_edges) * factors
+        )
+        self._at_edges = np.cumsum(passed)
+
+    def share(self, times: Host) -> Host:
+        return self._plain.share(times)
+
+    def boost(self, times: Host) -> Host:
+        return np.asarray(self._plain.boost(times) * self.pace(times))
+
+    def pace(self, times: Host) -> Host:
+        return np.asarray(self._factors[cells_of(self._edges, times)])
+
+    def clock(self, times: Host) -> Host:
+        k = cells_of(self._edges, times)
+        since = self._plain.clock(times) - self._plain_at_edges[k]
+        return np.maximum(self._at_edges[k] + self._factors[k] * since, 0.0) * (times > 0)
+
+    def missed(self, c: float) -> Rule:
+        return self._plain.missed(c)
+
+    def recorded(self, times: Host, integral: Host, regional: Regional, c: float) -> Host:
+        return self._plain.recorded(times, integral, regional, c)

@@ -1,0 +1,86 @@
+"""A varying rate, carried past its fit's end through later events, each of which acts only on
+what follows it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.summation import sums_within
+from retas_gpu.model.model import Model
+from retas_gpu.model.renewal import Renewal
+from retas_gpu.model.varying_rate import VaryingRate, cells_of
+
+_STEPS, _LONGEST_STEP, _SETTLED = 100, 1.0, 1e-10
+
+
+def regularity(law: Renewal) -> float:
+    """How many times as much a count of its main-shocks says as a Poisson count."""
+    ratio = law.mean / law.std
+    return ratio**2 if math.isfinite(ratio) and ratio > 0 else 1.0
+
+
+def following(likelihood: Likelihood, model: Model) -> Likelihood:
+    """The likelihood under the model's varying rate, if it has one."""
+    if model.rate is None:
+        return likelihood
+    catalog = likelihood.catalog
+    rate = model.rate.on(catalog)
+    if catalog.end <= rate.end + 1e-9:
+        return likelihood.paced(rate)
+    if rate.response:
+        rate.response.driver.require_reaches(rate.end, catalog.end)
+    return likelihood.paced(_filtered(likelihood.paced(rate), model, rate))
+
+
+def _filtered(held: Likelihood, model: Model, rate: VaryingRate) -> VaryingRate:
+    """g in each later bin is its mode given the earlier ones, whose posterior is taken as
+    normal."""
+    catalog, download = held.catalog, held.space.download
+    phi = download(sums_within(held, model)[0].phi)
+    later = (catalog.on_clock & (catalog.t > rate.end))[held.targets]
+    # Each event's odds of being a main-shock, and their expected numbers, if g stayed as it was.
+    main = download(held.density(model))[later] / model.renewal.mean
+    log_odds = np.log(main + 1e-300) - np.log(phi[later] + 1e-300)
+    edges = rate.steps(catalog.end)[0][:: rate.cells_per_bin][len(rate.g) :]
+    expected = np.diff(held.detection.clock(np.clip(edges, 0.0, catalog.end))) / model.renewal.mean
+    ends = np.searchsorted(cells_of(edges, catalog.t[held.targets][later]), np.arange(len(edges)))
+
+    change, variance, g, errors = 0.0, rate.covariance[0][0], [], []
+    for k, width in enumerate(np.diff(np.minimum(edges, catalog.end)).tolist()):
+        variance += rate.roughness**2 * width
+        g.append(rate.latest + change)
+        errors.append(math.sqrt(variance))
+        odds = log_odds[ends[k] : ends[k + 1]]
+        change, variance = _updated(change, variance, odds, expected[k], regularity(model.renewal))
+    covariance = np.array(rate.covariance)
+    # What g shared with the lag and the floor fades as newer events take over.
+    covariance[0], covariance[:, 0] = 0.0, 0.0
+    covariance[0, 0] = variance
+    return replace(
+        rate,
+        g=(*rate.g, *g),
+        errors=(*rate.errors, *errors),
+        end=catalog.end,
+        latest=rate.latest + change,
+        covariance=tuple(map(tuple, covariance.tolist())),
+    )
+
+
+def _updated(
+    mean: float, variance: float, log_odds: Host, expected: float, weight: float
+) -> tuple[float, float]:
+    if not variance:
+        return mean, variance
+    mode, information = mean, 0.0
+    for _ in range(_STEPS):
+        p, count = 1 / (1 + np.exp(-np.clip(log_odds + mode, -700, 700))), expected * math.exp(mode)
+        information = weight * max(count - float(p @ (1 - p)), 0.0)
+        slope = weight * (float(p.sum()) - count) - (mode - mean) / variance
+        step = float(np.clip(slope / (information + 1 / variance), -_LONGEST_STEP, _LONGEST_STEP))
+        mode += step
+        if abs(step) < _SETTLED:
+            break
+    return mode, 1 / (information + 1 / variance)

@@ -1,0 +1,104 @@
+"""How fast each simulated catalog's renewal clock runs, under a varying rate."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from retas_gpu.arrays import Host
+from retas_gpu.backends.portable import philox
+from retas_gpu.model.varying_rate import VaryingRate
+
+_CELLS_AHEAD, _RESPONSES = 64, 32
+_DRAWS_PURPOSE = 2
+LARGEST_RISE = 1000.0
+"""A walk is kept below this many times its start: past that it is no longer the same source."""
+
+
+class Paces:
+    """Of `days` from day `start`. As far as the rate is known, all catalogs follow it. From there
+    each has a draw of its latest value, its roughness and its response, and walks on."""
+
+    def __init__(self, rate: VaryingRate, start: float, days: float, seed: int) -> None:
+        self._rate, self._seed, end = rate, seed, start + days
+        known_until = min(max(rate.end, start), end)
+        edges = rate.steps(known_until)[0]
+        known = np.unique(np.clip(np.append(edges, start), start, known_until))
+        self._known = np.diff(known) * rate.at((known[1:] + known[:-1]) / 2)
+        ahead = (
+            np.linspace(known_until, end, _CELLS_AHEAD + 1)
+            if end > known_until + 1e-9
+            else known[:1]
+        )
+        self._widths, self._edges = np.diff(ahead), np.append(known, ahead[1:]) - start
+        self._means, self._responses = self._drawn_responses(ahead)
+
+    def clocks(self, catalogs: range) -> "Clocks":
+        if not len(self._widths):
+            return Clocks(catalogs.start, self._edges, self._known[None, :])
+        rate, ids = self._rate, np.arange(catalogs.start, catalogs.stop)
+        draws = np.arange(len(self._widths) + 1, dtype=np.uint64)
+        streams = ids.astype(np.uint64)[:, None] + np.zeros_like(draws)
+        uniform, pick = philox.uniforms(np, self._seed, streams, draws, philox.RATE)
+        values, chances = np.array(rate.roughnesses or [(rate.roughness, 1.0)]).T
+        roughness = values[np.searchsorted(np.cumsum(chances)[:-1], pick[:, :1])]
+        # `latest` is of the middle of the last bin, and the walk is taken at each cell's middle.
+        since = np.append((rate.width + self._widths[0]) / 2, self._widths[1:])
+        normal, turn = ndtri(uniform), ids % len(self._means)
+        walk = self._spread * normal[:, :1] + np.cumsum(
+            roughness * np.sqrt(since) * normal[:, 1:], axis=1
+        )
+        g = rate.latest + self._means[turn, None] + np.minimum(walk, math.log(LARGEST_RISE))
+        ahead = np.exp(g) * self._responses[turn] * self._widths
+        known = np.broadcast_to(self._known, (len(ids), len(self._known)))
+        return Clocks(catalogs.start, self._edges, np.hstack([known, ahead]))
+
+    def _drawn_responses(self, edges: Host) -> tuple[Host, Host]:
+        """Catalogs take turns over some draws of the lag and the floor. Returns how each moves g,
+        and its d."""
+        covariance, response = np.array(self._rate.covariance), self._rate.response
+        self._spread = math.sqrt(covariance[0, 0])
+        if response is None or len(edges) < 2:
+            return np.zeros(1), np.ones((1, len(edges) - 1))
+        own = covariance[1:, 1:] + 1e-12 * np.eye(2)
+        normal = np.random.default_rng([self._seed, _DRAWS_PURPOSE]).standard_normal(
+            (_RESPONSES // 2, 2)
+        )
+        logs = np.vstack([normal, -normal]) @ np.linalg.cholesky(own).T
+        slopes = np.linalg.solve(own, covariance[0, 1:])
+        self._spread = math.sqrt(max(covariance[0, 0] - slopes @ covariance[0, 1:], 0.0))
+        drawn = (
+            replace(response, lag=response.lag * a, floor=response.floor * b)
+            for a, b in np.exp(logs)
+        )
+        return logs @ slopes, np.array([each.over(edges) for each in drawn])
+
+
+class Clocks:
+    """Of the catalogs from `first` on, or one for all. `passed` is the clock time in each cell."""
+
+    def __init__(self, first: int, edges: Host, passed: Host) -> None:
+        self._first, self._edges = first, edges
+        self._at_edges = np.pad(np.cumsum(passed, axis=1), ((0, 0), (1, 0)))
+
+    def ends(self, catalog: Host) -> Host:
+        """The clock time at which each one's window ends."""
+        return np.asarray(self._at_edges[self._rows(catalog), -1])
+
+    def days(self, catalog: Host, clock: Host) -> Host:
+        """When each catalog's clock shows this."""
+        rows = self._rows(catalog)
+        low, high = np.zeros(len(rows), int), np.full(len(rows), len(self._edges) - 1)
+        while (high - low > 1).any():
+            middle = (low + high) // 2
+            before = self._at_edges[rows, middle] <= clock
+            low, high = np.where(before, middle, low), np.where(before, high, middle)
+        first, last = self._at_edges[rows, low], self._at_edges[rows, high]
+        days = self._edges[low] + (clock - first) / (last - first) * (
+            self._edges[high] - self._edges[low]
+        )
+        return np.minimum(days, np.nextafter(self._edges[-1], 0))
+
+    def _rows(self, catalog: Host) -> Host:
+        return (catalog - self._first) % len(self._at_edges)
