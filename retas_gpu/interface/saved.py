@@ -40,7 +40,7 @@ from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.model import Model, require_compatible
 from retas_gpu.model.scope import Fitted
-from retas_gpu.model.varying_rate import Response, VaryingRate
+from retas_gpu.model.varying_rate import Outlook, Response, VaryingRate
 from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.version import __version__
@@ -256,6 +256,7 @@ def _rate(stored: dict[str, Any]) -> VaryingRate:
     if response := stored["response"]:
         driver = Driver(**{name: tuple(values) for name, values in response["driver"].items()})
         response = Response(**response | {"driver": driver})
+    stored = stored | {"outlooks": tuple(Outlook(*each) for each in stored["outlooks"])}
     return VaryingRate(
         **{name: tupled(value) for name, value in stored.items()} | {"response": response}
     )

@@ -36,8 +36,7 @@ def following(likelihood: Likelihood, model: Model) -> Likelihood:
 
 
 def _filtered(held: Likelihood, model: Model, rate: VaryingRate) -> VaryingRate:
-    """g in each later bin is its mode given the earlier ones, whose posterior is taken as
-    normal."""
+    """Each later bin has the rate that the earlier ones foretell, by a normal posterior."""
     catalog, download = held.catalog, held.space.download
     phi = download(sums_within(held, model)[0].phi)
     later = (catalog.on_clock & (catalog.t > rate.end))[held.targets]
@@ -48,13 +47,19 @@ def _filtered(held: Likelihood, model: Model, rate: VaryingRate) -> VaryingRate:
     expected = np.diff(held.detection.clock(np.clip(edges, 0.0, catalog.end))) / model.renewal.mean
     ends = np.searchsorted(cells_of(edges, catalog.t[held.targets][later]), np.arange(len(edges)))
 
-    change, variance, g, errors = 0.0, rate.covariance[0][0], [], []
+    rough, scatter, chances, shifts, more = rate.table
+    walk, own = float(chances @ rough**2), float(chances @ scatter**2)
+    change, g, errors = float(chances @ shifts), [], []
+    variance = max(rate.covariance[0][0] + float(chances @ (more + (shifts - change) ** 2)), 0.0)
     for k, width in enumerate(np.diff(np.minimum(edges, catalog.end)).tolist()):
-        variance += rate.roughness**2 * width
-        g.append(rate.latest + change)
-        errors.append(math.sqrt(variance))
-        odds = log_odds[ends[k] : ends[k + 1]]
-        change, variance = _updated(change, variance, odds, expected[k], regularity(model.renewal))
+        variance += walk * width
+        g.append(rate.latest + change + own / 2)
+        errors.append(math.sqrt(whole := variance + own))
+        if whole:
+            odds, weight = log_odds[ends[k] : ends[k + 1]], regularity(model.renewal)
+            mode, left = _updated(change, whole, odds, expected[k], weight)
+            change += variance / whole * (mode - change)
+            variance -= (variance / whole) ** 2 * (whole - left)
     covariance = np.array(rate.covariance)
     # What g shared with the lag and the floor fades as newer events take over.
     covariance[0], covariance[:, 0] = 0.0, 0.0
@@ -64,6 +69,7 @@ def _filtered(held: Likelihood, model: Model, rate: VaryingRate) -> VaryingRate:
         g=(*rate.g, *g),
         errors=(*rate.errors, *errors),
         end=catalog.end,
+        outlooks=tuple(each._replace(shift=0.0, variance=0.0) for each in rate.outlooks),
         latest=rate.latest + change,
         covariance=tuple(map(tuple, covariance.tolist())),
     )
@@ -72,8 +78,6 @@ def _filtered(held: Likelihood, model: Model, rate: VaryingRate) -> VaryingRate:
 def _updated(
     mean: float, variance: float, log_odds: Host, expected: float, weight: float
 ) -> tuple[float, float]:
-    if not variance:
-        return mean, variance
     mode, information = mean, 0.0
     for _ in range(_STEPS):
         p, count = 1 / (1 + np.exp(-np.clip(log_odds + mode, -700, 700))), expected * math.exp(mode)

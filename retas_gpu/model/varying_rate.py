@@ -1,11 +1,13 @@
 """A rate of main-shocks that varies: exp(g(t)) d(t) times the renewal law's own.
 
-g is a random walk, constant in each of some equal bins. d is 1, or a floor plus the lagged response
-to a driver, constant in each of some cells of a bin. The renewal clock runs in the integral.
+g is constant in each of some equal bins: a random walk, plus a scatter that each bin has of its
+own. d is 1, or a floor plus the lagged response to a driver, constant in each of some cells of a
+bin. The renewal clock runs in the integral.
 """
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +17,7 @@ from retas_gpu.catalog.clock import US_PER_DAY, to_microseconds
 from retas_gpu.errors import InputError
 from retas_gpu.model.driver import Driver
 
-ROUGHNESS, LAG, FLOOR = SETTINGS = "roughness", "driver_lag", "driver_floor"
+ROUGHNESS, SCATTER, LAG, FLOOR = SETTINGS = "roughness", "scatter", "driver_lag", "driver_floor"
 _CELLS_PER_BIN = 16
 _MOST_CELLS = 2_000_000
 
@@ -33,6 +35,17 @@ class Response:
         return self.floor + self.driver.response(edges, self.lag) / self.unit
 
 
+class Outlook(NamedTuple):
+    """One roughness and scatter that the data allow, and its `chance`. Under it the walk ends
+    higher by `shift`, and with `variance` more."""
+
+    roughness: float
+    scatter: float
+    chance: float = 1.0
+    shift: float = 0.0
+    variance: float = 0.0
+
+
 @dataclass(frozen=True)
 class VaryingRate:
     """`g[k]` holds from day `start + k * width` on, and the first also before that."""
@@ -40,33 +53,46 @@ class VaryingRate:
     start: float
     width: float
     g: tuple[float, ...] = field(repr=False)
-    # The standard deviation of g's change in one day.
-    roughness: float
+    # The standard deviations of the walk's change in one day, and of each bin about the walk.
+    roughness: float = 0.0
+    scatter: float = 0.0
     response: Response | None = None
     origin_us: int | None = None
-    # The day up to which events have shaped it, and g there.
+    # The day up to which events have shaped it, and the walk there.
     end: float = 0.0
     latest: float = 0.0
     # The covariance of `latest` and of the logs of the lag and the floor.
     covariance: tuple[tuple[float, ...], ...] = field(default=((0.0,),), repr=False)
     # The standard error of the log rate in each bin.
     errors: tuple[float, ...] = field(default=(), repr=False)
-    # Other values of the roughness, each with its chance.
-    roughnesses: tuple[tuple[float, float], ...] = field(default=(), repr=False)
+    # What forecasts average over.
+    outlooks: tuple[Outlook, ...] = field(default=(), repr=False)
     # How many parameters it is worth.
     freedom: float = 0.0
 
     @property
     def params(self) -> dict[str, float]:
         driven = {LAG: self.response.lag, FLOOR: self.response.floor} if self.response else {}
-        return {ROUGHNESS: self.roughness} | driven
+        return {ROUGHNESS: self.roughness, SCATTER: self.scatter} | driven
 
     @property
     def stderr(self) -> dict[str, float]:
-        spread = sum(p * (value - self.roughness) ** 2 for value, p in self.roughnesses)
-        relative = np.sqrt(np.diag(self.covariance))[1:].tolist()
-        driven = zip(list(self.params.items())[1:], relative, strict=False)
-        return {ROUGHNESS: math.sqrt(spread)} | {k: value * error for (k, value), error in driven}
+        rough, scatter, chances, *_ = self.table
+        errors = {
+            ROUGHNESS: math.sqrt(chances @ (rough - self.roughness) ** 2),
+            SCATTER: math.sqrt(chances @ (scatter - self.scatter) ** 2),
+        }
+        driven = zip(list(self.params.items())[2:], np.diag(self.covariance)[1:], strict=False)
+        return errors | {name: value * math.sqrt(variance) for (name, value), variance in driven}
+
+    @property
+    def table(self) -> Host:
+        """A row for each field of the outlooks."""
+        return np.array(self.outlooks or [Outlook(self.roughness, self.scatter)]).T
+
+    @property
+    def is_flat(self) -> bool:
+        return not (self.roughness or self.scatter or self.response)
 
     @property
     def cells_per_bin(self) -> int:
@@ -105,11 +131,13 @@ class VaryingRate:
         return replace(moved, response=response, origin_us=origin)
 
     def report(self) -> list[str]:
+        if self.is_flat:
+            return ["the rate of main-shocks was free to vary, and the data call for a flat one"]
         factors, days = self.steps(self.end)[1], self.end - self.start
         return [
             f"the rate of main-shocks varies from {factors.min():.2g} to {factors.max():.2g} times "
             f"its mean, and ends at {factors[-1]:.2g}; gaps are those at the mean",
-            f"its log wanders by {self.roughness * math.sqrt(days):.2g} over the window, and it "
+            f"its log drifts by {self.roughness * math.sqrt(days):.2g} over the window, and it "
             f"counts as {self.freedom:.1f} more parameters in AIC",
         ]
 

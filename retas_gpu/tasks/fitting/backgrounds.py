@@ -59,7 +59,7 @@ def _none(catalog: Catalog, located: bool) -> Choice:
 def _carried_over(fit: Fit, catalog: Catalog, located: bool) -> Choice:
     """Another fit's main-shocks, as far as they fall in this region and above this mc."""
     model, old = fit.model, fit.catalog
-    if model.rate:
+    if model.rate and not model.rate.is_flat:
         raise InputError("A fit whose rate varies has no one rate to hand on: give a steady fit.")
     own, other = threshold_of(old), threshold_of(catalog)
     rise = catalog.mc - old.mc if own is None or other is None else other - own

@@ -204,13 +204,10 @@ def _fits(setup: stages.Setup) -> Iterator[Fit]:
         choice = varying.best(law) if varying else None
         if varying and choice and not varying.is_steady(choice):
             result = _judged(varying.setup, varying.maximum(choice), None)
-            result = replace(
-                result, model=varying.finished(result.model, result.cov.to_numpy(), choice)
-            )
         else:
             result, etas = _steady(setup, law, etas)
         if varying and choice:
-            result = varying.with_test(result, choice)
+            result = varying.finished(result, choice)
         yield replace(
             result,
             warnings=[*result.warnings, *result.catalog.warnings],

@@ -6,6 +6,7 @@ gradient by the other parameters is the same as if it were held.
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,15 @@ from retas_gpu.tasks.fitting.search import Search
 ROUGHLY, CLOSELY = 1e-3, 1e-8
 """How much may be left to gain from the rate."""
 _PASSES, _NEWTON_STEPS = 40, 6
+
+
+class Weighed(NamedTuple):
+    """The height with the rate integrated out, by Laplace's approximation; then the log of the rate
+    at the window's end, without its scatter, and the variance of that."""
+
+    evidence: float
+    last: float
+    variance: float
 
 
 class RateSearch(Search):
@@ -62,11 +72,15 @@ class RateSearch(Search):
         self._observe(point, not self.sums.exact)
         return point
 
-    def evidence(self, point: Point) -> float:
-        """The height with the rate integrated out, by Laplace's approximation."""
+    def weighed(self, point: Point) -> Weighed:
         if not point.finite:
-            return -math.inf
-        return point.height + self._solver.log_volume(self._slopes(point))
+            return Weighed(-math.inf, 0.0, 0.0)
+        solver, slopes, rate = self._solver, self._slopes(point), _rate_of(point)
+        row = solver.latest + np.append(np.zeros(len(rate.g)), slopes.design[-1])
+        variance = row @ solver.covariance(slopes, self._level) @ row + solver.latest_variance
+        last = solver.log_rate(solver.position(rate))[-1] - rate.g[-1] + rate.latest
+        evidence = point.height + solver.log_volume(slopes)
+        return Weighed(evidence, float(last) - math.log(point.model.renewal.mean), float(variance))
 
     def measured_curvature(self, point: Point) -> Host:
         """That with the rate held, less what the rate makes up for by giving way."""
@@ -118,15 +132,17 @@ class RateSearch(Search):
         whole = given + with_level @ cov @ with_level.T
         middles = slopes.design[rate.cells_per_bin // 2 :: rate.cells_per_bin]
         rows = np.hstack([np.eye(bins), middles])
-        # The last g, and the logs of the lag and the floor, whether those were free or not.
-        picked = np.zeros((len(rate.params), len(whole)))
-        picked[0, bins - 1] = 1.0
+        # The walk's end, and the logs of the lag and the floor, whether those were free or not.
+        picked = np.zeros((3 if rate.response else 1, len(whole)))
+        picked[0] = self._solver.latest
         for k, name in enumerate(self._solver.free):
             picked[1 + list(LOG_PRIORS).index(name), bins + k] = 1.0
+        covariance = picked @ whole @ picked.T
+        covariance[0, 0] += self._solver.latest_variance
         return replace(
             rate,
             errors=tuple(np.sqrt(np.maximum(((rows @ whole) * rows).sum(axis=1), 0.0)).tolist()),
-            covariance=tuple(map(tuple, (picked @ whole @ picked.T).tolist())),
+            covariance=tuple(map(tuple, covariance.tolist())),
             freedom=max(float(np.trace(given @ slopes.information)), 0.0),
         )
 

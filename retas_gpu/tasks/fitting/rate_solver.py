@@ -65,11 +65,14 @@ class RateSolver:
         steps = np.diff(np.eye(self._bins), axis=0)
         # A walk without steps is taken as a very stiff one.
         spread = max(rate.roughness, _LEAST_ROUGHNESS / math.sqrt(days))
-        self._stiffness = 1 / (spread**2 * rate.width)
-        own = np.diag([LOG_PRIORS[name][1] ** -2 for name in self.free])
-        self.precision = np.zeros((len(self._middle),) * 2)
-        self.precision[: self._bins, : self._bins] = self._stiffness * steps.T @ steps
-        self.precision[self._bins :, self._bins :] = own
+        changes = spread**2 * rate.width * np.eye(len(steps)) + rate.scatter**2 * steps @ steps.T
+        self._stiffness = np.linalg.inv(changes)
+        self.precision = np.diag([0.0] * self._bins + [LOG_PRIORS[n][1] ** -2 for n in self.free])
+        self.precision[: self._bins, : self._bins] = steps.T @ self._stiffness @ steps
+        # The walk's last value is this mix of x, to within `latest_variance`.
+        last, own = np.eye(len(self._middle))[self._bins - 1], rate.scatter**2
+        self.latest = last - own * self.precision @ last
+        self.latest_variance = max(own * float(self.latest @ last), 0.0)
 
     def position(self, rate: VaryingRate) -> Host:
         return np.append(rate.g, [math.log(rate.params[name]) for name in self.free])
@@ -78,7 +81,7 @@ class RateSolver:
         rate, g = self._rate, x[: self._bins].tolist()
         values = rate.params | dict(zip(self.free, np.exp(x[self._bins :]).tolist(), strict=True))
         response = rate.response and replace(rate.response, lag=values[LAG], floor=values[FLOOR])
-        return replace(rate, g=tuple(g), latest=g[-1], response=response)
+        return replace(rate, g=tuple(g), latest=float(self.latest @ x), response=response)
 
     def log_rate(self, x: Host) -> Host:
         return np.log(self.rate_at(x).steps(self._edges[-1])[1])
@@ -88,7 +91,8 @@ class RateSolver:
 
     def penalty(self, x: Host) -> float:
         own = ((x - self._middle) ** 2 * np.diag(self.precision))[self._bins :].sum()
-        return float(self._stiffness * (np.diff(x[: self._bins]) ** 2).sum() + own) / 2
+        changes = np.diff(x[: self._bins])
+        return float(changes @ self._stiffness @ changes + own) / 2
 
     def solved(
         self, x: Host, chances: Chances, level: Host, tolerance: float
@@ -132,7 +136,7 @@ class RateSolver:
         matrix = (
             slopes.information + self.precision + 1e-9 / self._bins * np.eye(len(self.precision))
         )
-        prior = (self._bins - 1) * math.log(self._stiffness) + math.log(level)
+        prior = np.linalg.slogdet(self._stiffness)[1] + math.log(level)
         prior += np.log(np.diag(self.precision)[self._bins :]).sum()
         return float(prior - np.linalg.slogdet(matrix)[1]) / 2
 

@@ -22,7 +22,7 @@ from retas_gpu.model.omori import Omori, TaperedOmori
 from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.ruptures import SETTINGS, Ruptures
-from retas_gpu.model.varying_rate import FLOOR, LAG, ROUGHNESS
+from retas_gpu.model.varying_rate import FLOOR, LAG, ROUGHNESS, SCATTER
 from retas_gpu.tasks.fitting import backgrounds
 from retas_gpu.tasks.fitting.incompleteness import choose_incompleteness
 from retas_gpu.tasks.fitting.priors import Priors, b_value, checked_priors
@@ -108,7 +108,7 @@ class Options:
         own: dict[str, Any] = {}
         if isinstance(self.background, Default):
             own["background"] = model.background
-        if model.rate and model.rate.roughness and self.background_rate is None:
+        if model.rate and model.rate.table[:2].any() and self.background_rate is None:
             own["background_rate"] = "varying"
         return replace(self, **own)
 
@@ -166,7 +166,10 @@ class Request:
         require_compatible(replace(template, region=None), catalog)
         template = replace(template, region=catalog.region, projection=catalog.projection)
         driver = _driver(catalog, options)
-        of_rate = [ROUGHNESS] * (options.background_rate == "varying") + [LAG, FLOOR] * bool(driver)
+        of_rate = [ROUGHNESS, SCATTER] * (options.background_rate == "varying") + [
+            LAG,
+            FLOOR,
+        ] * bool(driver)
         fixed = _fixed(options, template, laws, of_rate)
         if of_rate and (
             background.scale
@@ -339,6 +342,8 @@ def _values(
         raise InputError(
             f"{option} names '{name}', which this model lacks: use {', '.join(floors)}."
         )
+    # These two may be 0.
+    floors |= {name: -1e-300 for name in (ROUGHNESS, SCATTER) if name in floors}
     return {
         name: require_number(name, value, floors[name]) for name, value in (given or {}).items()
     }

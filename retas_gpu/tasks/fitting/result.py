@@ -17,7 +17,7 @@ from retas_gpu.likelihood.plan import Plan
 from retas_gpu.model.magnitudes import estimate_b
 from retas_gpu.model.model import Model
 from retas_gpu.model.part import Parameter
-from retas_gpu.model.varying_rate import ROUGHNESS
+from retas_gpu.model.varying_rate import ROUGHNESS, SCATTER
 from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
 from retas_gpu.tasks.fitting.priors import UnsavedPrior, b_value
 
@@ -175,8 +175,8 @@ class Fit:
         intervals = {}
         for name, value in self.params.items():
             scale = scales.get(name, Parameter(name, 1e-300, math.inf))
-            if name == ROUGHNESS and not value:
-                intervals[name] = 0.0, 0.0
+            if name in (ROUGHNESS, SCATTER) and not value:
+                intervals[name] = 0.0, _Z_95 * self.stderr[name]
                 continue
             middle = scale.to_search(value)
             half = float(np.minimum(_Z_95 * self.stderr[name] / scale.slope(value), 300))
@@ -212,7 +212,7 @@ class Fit:
         """Main-shocks a day through the window, with a 95% band: `t` (and `time`) at the middle of
         each step, `rate`, `low` and `high`. It is flat unless the fit let it vary."""
         catalog, law, rate = self.catalog, self.model.renewal, self.model.rate
-        if rate:
+        if rate and not rate.is_flat:
             edges, factors = rate.steps(catalog.end)
             t, errors = (edges[1:] + edges[:-1]) / 2, np.repeat(rate.errors, rate.cells_per_bin)
         else:

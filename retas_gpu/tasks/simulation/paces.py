@@ -38,18 +38,22 @@ class Paces:
         if not len(self._widths):
             return Clocks(catalogs.start, self._edges, self._known[None, :])
         rate, ids = self._rate, np.arange(catalogs.start, catalogs.stop)
-        draws = np.arange(len(self._widths) + 1, dtype=np.uint64)
+        draws = np.arange(len(self._widths) + 2, dtype=np.uint64)
         streams = ids.astype(np.uint64)[:, None] + np.zeros_like(draws)
-        uniform, pick = philox.uniforms(np, self._seed, streams, draws, philox.RATE)
-        values, chances = np.array(rate.roughnesses or [(rate.roughness, 1.0)]).T
-        roughness = values[np.searchsorted(np.cumsum(chances)[:-1], pick[:, :1])]
+        uniforms = philox.uniforms(np, self._seed, streams, draws, philox.RATE)
+        (normal, own), turn = map(ndtri, uniforms), ids % len(self._means)
+        outlook = np.searchsorted(np.cumsum(rate.table[2])[:-1], uniforms[0][:, :1])
+        roughness, scatter, _, shift, more = rate.table[:, outlook]
         # `latest` is of the middle of the last bin, and the walk is taken at each cell's middle.
         since = np.append((rate.width + self._widths[0]) / 2, self._widths[1:])
-        normal, turn = ndtri(uniform), ids % len(self._means)
-        walk = self._spread * normal[:, :1] + np.cumsum(
-            roughness * np.sqrt(since) * normal[:, 1:], axis=1
-        )
-        g = rate.latest + self._means[turn, None] + np.minimum(walk, math.log(LARGEST_RISE))
+        walk = np.sqrt(np.maximum(self._variance + more, 0.0)) * normal[:, 1:2]
+        walk = walk + np.cumsum(roughness * np.sqrt(since) * normal[:, 2:], axis=1)
+        # Cells within a bin share its scatter, and a cell of several bins has their mean.
+        bins = self._widths[0] / rate.width
+        spread = np.sqrt(np.log1p(np.expm1(scatter**2) / max(bins, 1.0)))
+        shared = (np.arange(len(self._widths)) * min(bins, 1.0)).astype(int)
+        walk += spread * own[:, shared] + (scatter**2 - spread**2) / 2
+        g = rate.latest + shift + self._means[turn, None] + np.minimum(walk, math.log(LARGEST_RISE))
         ahead = np.exp(g) * self._responses[turn] * self._widths
         known = np.broadcast_to(self._known, (len(ids), len(self._known)))
         return Clocks(catalogs.start, self._edges, np.hstack([known, ahead]))
@@ -58,7 +62,7 @@ class Paces:
         """Catalogs take turns over some draws of the lag and the floor. Returns how each moves g,
         and its d."""
         covariance, response = np.array(self._rate.covariance), self._rate.response
-        self._spread = math.sqrt(covariance[0, 0])
+        self._variance = covariance[0, 0]
         if response is None or len(edges) < 2:
             return np.zeros(1), np.ones((1, len(edges) - 1))
         own = covariance[1:, 1:] + 1e-12 * np.eye(2)
@@ -67,7 +71,7 @@ class Paces:
         )
         logs = np.vstack([normal, -normal]) @ np.linalg.cholesky(own).T
         slopes = np.linalg.solve(own, covariance[0, 1:])
-        self._spread = math.sqrt(max(covariance[0, 0] - slopes @ covariance[0, 1:], 0.0))
+        self._variance -= slopes @ covariance[0, 1:]
         drawn = (
             replace(response, lag=response.lag * a, floor=response.floor * b)
             for a, b in np.exp(logs)
