@@ -52,6 +52,7 @@ _TARGETS = {
     for model in ("power law", "declustered")
     for work in ("residuals", "scores", "declustering", "7-day forecast")
 }
+_VARYING_OVER_STEADY = 2.0
 _MEMORY_TARGETS = {
     ("gaussian", 2): 1.0,
     ("gaussian", 1): 2.0,
@@ -137,6 +138,23 @@ def fit(backend: str, mc: int, name: str) -> Iterator[Result]:
             yield timed(work, best_seconds(task, 1))
     if (mc, name) == (2, "power law"):
         yield from _parts(backend, model, catalog)
+
+
+def varying_rate(backend: str, name: str) -> Iterator[Result]:
+    catalog = workloads.catalog(2)
+    _fitted(catalog.until(catalog.t[300]), name, backend)  # loads the kernels
+    steady, varying = (
+        _fitted(catalog, name, backend, background_rate=kind) for kind in ("steady", "varying")
+    )
+    ratio = varying.seconds / steady.seconds
+    yield {
+        "work": f"{name}: varying rate",
+        "events": len(catalog),
+        "seconds": varying.seconds,
+        "ok": varying.converged and ratio <= _VARYING_OVER_STEADY,
+        "note": f"{ratio:.2f} times the steady fit, target {_VARYING_OVER_STEADY:g}; "
+        f"{varying.evaluations} evaluations against {steady.evaluations}",
+    }
 
 
 def _parts(backend: str, model: rg.Model, catalog: rg.Catalog) -> Iterator[Result]:

@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from concurrent.futures import Executor
+from typing import Any
 
 import pandas as pd
 from markdown_table import markdown
@@ -55,16 +56,26 @@ def evidence(fits: dict[str, rg.Fit], own: rg.Fit) -> dict[str, str]:
     } | gains
 
 
-def analysed(name: str, replicates: int, pool: Executor) -> tuple[dict[str, str], dict[str, str]]:
+def catalog_of(name: str) -> rg.Catalog:
     file, box, start, mc = REGIONS[name]
-    catalog = rg.Catalog.from_frame(
-        read_public_catalog(file),
-        region=rg.Region.box(*box),
-        start=start,
-        end="2015-07-01",
-        mc=mc,
-        units="degrees",
-    )
+    options: dict[str, Any] = {"start": start, "end": "2015-07-01", "mc": mc, "units": "degrees"}
+    return rg.Catalog.from_frame(read_public_catalog(file), region=rg.Region.box(*box), **options)
+
+
+def drifting(name: str) -> dict[str, str]:
+    """Clustered main-shocks, or a rate that drifts?"""
+    catalog, cells = catalog_of(name), {}
+    for law in ("exponential", "gamma"):
+        fit = rg.fit(catalog, law, "power-law", "declustered", background_rate="varying")
+        rates = fit.background_rate["rate"]
+        ratio = f"{rates.max() / rates.min():.1f}" if rates.nunique() > 1 else "flat"
+        cells[f"Highest over lowest rate, {law}"] = ratio + "*" * (not fit.converged)
+    shape = f"{fit.params['shape']:.2f} ({fit.stderr['shape']:.2f})"
+    return cells | {"Gamma shape": shape, "χ² p": f"{fit.derived['lr_p_value']:.1g}"}
+
+
+def analysed(name: str, replicates: int, pool: Executor) -> tuple[dict[str, str], dict[str, str]]:
+    catalog = catalog_of(name)
     papers = {law: rg.fit(catalog, law) for law in LAWS}
     print(f"{name}: {catalog}\n")
     for title, row in (
@@ -89,8 +100,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=99, help="Replicates of each bootstrap test.")
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--varying", action="store_true", help="Only the fits of a varying rate.")
     options = parser.parse_args()
     warnings.simplefilter("ignore", rg.RetasWarning)
+    print(markdown(pd.DataFrame({name: drifting(name) for name in REGIONS}).T))
+    if options.varying:
+        return
     with process_pool(options.workers) as pool:
         rows = {name: analysed(name, options.n, pool) for name in REGIONS}
     for k, title in enumerate(("The paper's model", "Power law, declustered background")):

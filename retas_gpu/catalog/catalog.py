@@ -111,6 +111,7 @@ class Catalog:
         buffer: float = 0.0,
         event_types: str | Sequence[str] | None = None,
         location_resolution: float | None = None,
+        outages: Sequence[tuple[Any, Any]] | None = None,
         skip_bad_rows: bool = False,
     ) -> "Catalog":
         """Select from a frame of time, longitude, latitude and magnitude.
@@ -144,6 +145,8 @@ class Catalog:
         location_resolution : float, optional
             How well places are known, in map units: by default their rounding. No kernel is
             fitted narrower.
+        outages : list of pairs of dates, optional
+            From when until when the network recorded nothing. Those times are not taken as quiet.
         skip_bad_rows : bool
             As for `read_catalog`.
 
@@ -161,7 +164,7 @@ class Catalog:
         }
         window = history_start, start, end
         rows = standard_frame(events, skip_bad_rows)
-        fields = selection.from_frame(rows, region, window, mc, delta_m, units, filters)
+        fields = selection.from_frame(rows, region, window, mc, delta_m, units, filters, outages)
         return cls(**fields)._announced()
 
     @classmethod
@@ -179,6 +182,7 @@ class Catalog:
         buffer: float = 0.0,
         delta_m: float | None = None,
         location_resolution: float | None = None,
+        outages: Sequence[tuple[float, float]] | None = None,
     ) -> "Catalog":
         """Select from days since the origin and plane coordinates, used as given.
 
@@ -196,6 +200,8 @@ class Catalog:
             Events before this day only trigger.
         buffer, delta_m, location_resolution : float, optional
             As in `from_frame`.
+        outages : list of pairs of days, optional
+            As in `from_frame`.
 
         Examples
         --------
@@ -203,10 +209,19 @@ class Catalog:
         2
         """
         filters = {"buffer": buffer, "location_resolution": location_resolution}
-        fields = selection.from_arrays((t, x, y, m), region, (start, end), mc, delta_m, filters)
+        fields = selection.from_arrays(
+            (t, x, y, m), region, (start, end), mc, delta_m, filters, outages
+        )
         return cls(**fields)._announced()
 
-    def reselect(self, events: Any, *, start: Any = None, end: Any = None) -> "Catalog":
+    def reselect(
+        self,
+        events: Any,
+        *,
+        start: Any = None,
+        end: Any = None,
+        outages: Sequence[tuple[Any, Any]] = (),
+    ) -> "Catalog":
         """This catalog brought up to date, with its own region, map, origin and filters.
 
         Newer rows replace known ones of the same event, and the other known ones stay, so a
@@ -221,10 +236,12 @@ class Catalog:
             Events before it are history: by default this catalog's start.
         end : date-like, optional
             By default just after the last event, or this catalog's end if that is later.
+        outages : list of pairs of dates
+            Any besides this catalog's own.
         """
         if self.origin is None:
             raise InputError("This catalog has no dates: use Catalog.from_arrays for new events.")
-        return type(self)(**updated(self, events, start, end))._announced()
+        return type(self)(**updated(self, events, start, end, outages))._announced()
 
     def day_of(self, name: str, date: Any) -> float:
         """Days since the origin of a date that was given as the option `name`."""
@@ -245,9 +262,16 @@ class Catalog:
         return np.array([self.day_of(name, date) for date in times])
 
     def mc_by_date(self) -> dict[pd.Timestamp, float]:
-        if (history := self.mc_history) is None:
+        if (history := self.mc_history) is None or len(history.steps) == 1:
             return {}
-        return dict(zip(self.dates(np.array(history.days)), history.levels, strict=True))
+        return dict(
+            zip(self.dates(np.array(list(history.steps))), history.steps.values(), strict=True)
+        )
+
+    @property
+    def outages(self) -> list[tuple[float, float]]:
+        """When nothing was recorded, in days since the origin."""
+        return self.mc_history.outages if self.mc_history else []
 
     def _announced(self) -> "Catalog":
         said = [message for reading in self.readings for message in reading.warnings]
@@ -390,10 +414,16 @@ class Catalog:
             & ~self.recorded,
             "in the buffer": ~self.inside,
         }
-        if history := self.mc_history:
-            days = [f"day {day:g}" for day in history.days]
+        if self.outages:
+            lost = np.diff(np.clip(self.outages, self.start, self.end)).sum()
+            lines.append(f"  {len(self.outages):,} outage(s) take {lost:.4g} days of the window")
+        if (history := self.mc_history) and len(history.steps) > 1:
+            days = [f"day {day:g}" for day in history.steps]
             since = days if self.origin is None else map(format_time, self.mc_by_date())
-            steps = (f"{mc:g} from {when}" for mc, when in zip(history.levels, since, strict=True))
+            steps = (
+                f"{mc:g} from {when}"
+                for mc, when in zip(history.steps.values(), since, strict=True)
+            )
             lines.append(f"  mc is {', '.join(steps)}")
         lines += [f"  removed {count:,}: {reason}" for reason, count in self.removed.items()]
         lines += [

@@ -1,5 +1,6 @@
 """A completeness magnitude that changes over the years."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +13,23 @@ from retas_gpu.errors import InputError, require_number
 
 @dataclass(frozen=True)
 class McHistory:
-    """`levels[k]` holds from `days[k]` on, and the first also before that."""
+    """`levels[k]` holds from `days[k]` on, and the first also before that. An outage, in which
+    nothing is recorded, has an infinite level."""
 
     days: tuple[float, ...]
     levels: tuple[float, ...]
+
+    @property
+    def steps(self) -> dict[float, float]:
+        """The days on which mc changes, and its values, as if there were no outage."""
+        known = [pair for pair in zip(self.days, self.levels, strict=True) if pair[1] < math.inf]
+        return dict(pair for k, pair in enumerate(known) if not k or pair[1] != known[k - 1][1])
+
+    @property
+    def outages(self) -> list[tuple[float, float]]:
+        return [
+            (self.days[k], self.days[k + 1]) for k, mc in enumerate(self.levels) if mc == math.inf
+        ]
 
     def period(self, t: Host) -> Host:
         return np.asarray(np.searchsorted(self.days[1:], t, side="right"))
@@ -62,3 +76,35 @@ def on_grid(steps: dict[float, float], delta_m: float | None) -> McHistory | Non
     if delta_m:
         levels = levels.min() + delta_m * np.ceil((levels - levels.min()) / delta_m - 1e-6)
     return McHistory(tuple(steps), tuple(levels.round(9).tolist())) if np.ptp(levels) else None
+
+
+def checked_pairs(outages: Any) -> list[tuple[Any, Any]]:
+    try:
+        return [(first, last) for first, last in (() if outages is None else outages)]
+    except (TypeError, ValueError):
+        raise InputError("outages must be a list of pairs, like [(start, end)].") from None
+
+
+def with_outages(
+    history: McHistory | None, mc: float, given: Any, day_of: Callable[[str, Any], float]
+) -> McHistory | None:
+    """`given` are pairs of a start and an end, which `day_of` reads. They may overlap."""
+    pairs = checked_pairs(given)
+    spans = np.array(
+        [[day_of("an outage's start or end", when) for when in pair] for pair in pairs]
+    )
+    for pair, span in zip(pairs, spans, strict=True):
+        if span[0] >= span[1]:
+            raise InputError(f"The outage from {pair[0]} to {pair[1]} must start before it ends.")
+    if not pairs or not len(spans := spans[spans[:, 1] > 0].clip(0)):
+        return history
+    plain = history or McHistory((0.0,), (mc,))
+    days = np.unique([*plain.days, *spans.ravel()])
+    out = ((spans[:, :1] <= days) & (days < spans[:, 1:])).any(axis=0)
+    # The first level is never an outage's, so that a table can be told from it.
+    days, levels = (
+        np.append(days[0], days),
+        np.append(plain.levels[0], np.where(out, math.inf, plain.at(days))),
+    )
+    changes = np.append(True, levels[1:] != levels[:-1])
+    return McHistory(tuple(days[changes].tolist()), tuple(levels[changes].tolist()))

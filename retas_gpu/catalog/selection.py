@@ -47,6 +47,7 @@ def from_frame(
     delta_m: float | None,
     units: str,
     filters: dict[str, Any],
+    outages: Any = None,
     least_end: float = -math.inf,
 ) -> dict[str, Any]:
     """Of a `standard_frame`. An end that is assumed is no earlier than `least_end`."""
@@ -109,6 +110,11 @@ def from_frame(
     days = (start - origin) / US_PER_DAY, (end - origin) / US_PER_DAY
     in_days = {(moment - origin) / US_PER_DAY: level for moment, level in steps.items()}
     history = mc_history.on_grid(in_days, delta_m) if steps else None
+
+    def day_of(name: str, date: Any) -> float:
+        return (to_microseconds(name, date, zone) - origin) / US_PER_DAY
+
+    history = mc_history.with_outages(history, mc, outages, day_of)
     fields = _fields(sieve, days, mc, history, delta_m, tick / US_PER_DAY, filters, projection)
     rows = sieve.rows.drop(columns=["us", "t", "x", "y", "m", "inside"], errors="ignore")
     return fields | {
@@ -135,6 +141,7 @@ def from_arrays(
     given_mc: Mc,
     delta_m: float | None,
     filters: dict[str, Any],
+    outages: Any = None,
 ) -> dict[str, Any]:
     delta_m, filters = _checked(delta_m, filters)
     start, end = require_number("start", window[0]), require_number("end", window[1])
@@ -162,6 +169,7 @@ def from_arrays(
             "m", sieve.estimated_mc("m", sieve["t"] >= start, delta_m), delta_m
         )
     sieve.warnings += quality.unit_warnings(end)
+    history = mc_history.with_outages(history, mc, outages, require_number)
     fields = _fields(sieve, (start, end), mc, history, delta_m, tick, filters, None)
     rows = sieve.rows.drop(columns="inside").rename_axis("event_id").reset_index()
     return fields | {"rows": rows, "region": region}
@@ -319,7 +327,9 @@ def _fields(
     inside = sieve["inside"] & (excess > -rounding.MAGNITUDE_TOLERANCE)
     scored = inside & (t >= window[0])
     if not scored.any() and history:
-        raise InputError("No event of the window reaches the mc of its time: lower those values.")
+        raise InputError(
+            "No event of the window reaches the mc of its time, outside any outage: lower mc."
+        )
     sieve.warnings += [
         *quality.magnitude_warnings(excess[inside] + mc, mc, delta_m),
         *quality.uneven_completeness(t[scored], excess[scored] + (delta_m or 0) / 2, window),

@@ -133,6 +133,36 @@ class PlainRuptures:
         return weights
 
 
+def rate_steps(rate):
+    """Where each cell of a varying rate starts, and its factor."""
+    if rate is None:
+        return np.zeros(1), np.ones(1)
+    each = 16 if rate.response else 1
+    width = rate.width / each
+    starts, factors = (
+        rate.start + width * np.arange(len(rate.g) * each),
+        np.exp(rate.g).repeat(each),
+    )
+    if not (response := rate.response):
+        return starts, factors
+    # The driver as it was before the window, then by its mean in each cell.
+    days, values = np.array(response.driver.days), np.array(response.driver.values)
+    ends = np.append(days[1:], np.inf)
+    overlaps = np.minimum(ends, starts[:, None] + width) - np.maximum(days, starts[:, None])
+    levels = np.append(values, overlaps.clip(0) @ values / width)
+    since = np.append(np.minimum(days, rate.start), starts)
+    until = np.append(np.minimum(ends, rate.start), starts + width)
+
+    def smoothed(now):
+        ages = np.maximum(now - np.array([until, since]), 0) / response.lag
+        return levels @ (np.exp(-ages[0]) - np.exp(-ages[1]))
+
+    means = np.array(
+        [integrate.fixed_quad(np.vectorize(smoothed), s, s + width, n=8)[0] for s in starts]
+    )
+    return starts, factors * (response.floor + means / width / response.unit)
+
+
 class Plain:
     """`t`, `phi` and `nu` are of the events that could be main-shocks."""
 
@@ -144,7 +174,8 @@ class Plain:
         self.steps = (
             [(0.0, catalog.mc)] if not history else list(zip(*vars(history).values(), strict=True))
         )
-        self.complete = not (model.incompleteness or history)
+        self.complete = not (model.incompleteness or history or model.rate)
+        self.cells, self.factors = rate_steps(model.rate)
         lag = t[:, None] - t
         self.boost = omori.K * np.exp(omori.delta * m)
         self.ruptures = PlainRuptures(model, catalog, x, y)
@@ -170,7 +201,12 @@ class Plain:
 
     def boost_at(self, now):
         orphans, level = self.model.orphans, [mc for day, mc in self.steps if day <= now][-1]
-        return dict(zip(orphans.levels, orphans.factors, strict=True))[level] if orphans else 1.0
+        boost = (
+            dict(zip(orphans.levels, orphans.factors, strict=True)).get(level, 1.0)
+            if orphans
+            else 1.0
+        )
+        return boost * self.factors[max(np.searchsorted(self.cells, now, "right") - 1, 0)]
 
     def share(self, now):
         return self._share_above(self.completeness(now)(0.0))
@@ -210,7 +246,7 @@ class Plain:
         )[0]
 
     def _integrated(self, until):
-        edges = np.unique([0.0, *self.catalog.t, *(day for day, _ in self.steps)])
+        edges = np.unique([0.0, *self.catalog.t, *(day for day, _ in self.steps), *self.cells])
         edges = np.append(edges[edges < until], until)
         for piece in itertools.pairwise(edges):
             if piece not in self._integrals:

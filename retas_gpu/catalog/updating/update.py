@@ -10,6 +10,7 @@ import pandas as pd
 from retas_gpu.arrays import Host
 from retas_gpu.catalog import selection
 from retas_gpu.catalog.clock import format_time, microseconds_of, to_microseconds, utc_time
+from retas_gpu.catalog.mc_history import checked_pairs
 from retas_gpu.catalog.readers.reading import Reading, attach, given_zone, readings_of
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
 from retas_gpu.catalog.sightings import described, largest_of
@@ -24,7 +25,7 @@ _ROW = "row of the update"
 _MINUTE = pd.Timedelta(minutes=1)
 
 
-def updated(catalog: "Catalog", events: Any, start: Any, end: Any) -> dict[str, Any]:
+def updated(catalog: "Catalog", events: Any, start: Any, end: Any, outages: Any) -> dict[str, Any]:
     catalog_id = catalog.rows["catalog_id"].iloc[0] if "catalog_id" in catalog.rows else None
     frames, warnings = same_reading.frames_of(events, catalog.readings, catalog_id)
     readings = [reading for frame in frames for reading in readings_of(frame)]
@@ -48,6 +49,10 @@ def updated(catalog: "Catalog", events: Any, start: Any, end: Any) -> dict[str, 
     buffer, beside = outside.allowed_for(catalog, rows, last or max(until, known_end) + _MINUTE)
     changed, rows = rows[rows[CHANGE] != KNOWN], rows.assign(**{_ROW: rows.index})
     attach(rows, readings)
+    outages = [
+        [utc_time(to_microseconds("an outage's start or end", d, zone)) for d in pair]
+        for pair in checked_pairs(outages)
+    ]
     fields = selection.from_frame(
         rows,
         catalog.region,
@@ -56,6 +61,7 @@ def updated(catalog: "Catalog", events: Any, start: Any, end: Any) -> dict[str, 
         catalog.delta_m,
         catalog.projection.units if catalog.projection else "km",
         {**catalog.filters, "buffer": buffer},
+        [*(catalog.dates(np.array(span)) for span in catalog.outages), *outages],
         least_end=to_microseconds("end", known_end),
     )
     taken = fields["rows"]

@@ -8,7 +8,7 @@ from typer import Option
 from retas_gpu.errors import InputError
 from retas_gpu.interface.commands import options
 from retas_gpu.interface.commands.options import say
-from retas_gpu.interface.commands.selecting import Reading
+from retas_gpu.interface.commands.selecting import Outages, Reading, parse_outages
 from retas_gpu.interface.forecast_report import backtest_summary, forecast_summary
 from retas_gpu.interface.tables import with_empty_catalogs, write_csv
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
@@ -37,6 +37,7 @@ def forecast(
     end: Annotated[
         str | None, Option(help="With --catalog: forecast from this date. Default: last event.")
     ] = None,
+    outages: Outages = None,
     driver: options.Driver = None,
     uncertainty: Uncertainty = None,
     m_max: options.MMax = None,
@@ -53,8 +54,11 @@ def forecast(
 ) -> None:
     """Forecast the days after the fit's window, or after a newer catalog."""
     options.check_paths([out, events_out, rate_map], plot, [fit_file, driver, *(catalog or [])])
-    if end and not catalog:
-        raise InputError("--end needs --catalog, as the fit knows no events after its own window.")
+    if (end or outages) and not catalog:
+        name = "--end" if end else "--outages"
+        raise InputError(
+            f"{name} needs --catalog, as the fit knows no events after its own window."
+        )
     fit, inform = options.open_fit(fit_file), options.informer(as_json)
     past = fit.catalog
     if not fit.model.has_places and (rate_map or (out and past.origin is not None)):
@@ -64,7 +68,7 @@ def forecast(
         )
     if catalog:
         events = reading.updates(catalog, past)
-        past = past.reselect(events, end=end)
+        past = past.reselect(events, end=end, outages=parse_outages(outages))
         inform(f"Read {sum(map(len, events)):,} rows: {past}")
     result = forecasting.forecast(
         fit if (fit.preset if uncertainty is None else uncertainty) else fit.model,

@@ -28,6 +28,10 @@ Box = Annotated[
     Option(metavar="W E S N", help="A box in degrees. Default: around all events."),
 ]
 Polygon = Annotated[Path | None, Option(help="A region as GeoJSON, or a vertex a line.")]
+Outages = Annotated[
+    list[str] | None,
+    Option(metavar="START/END", help="When the network recorded nothing; may be repeated."),
+]
 _LARGEST_MC_FILE_BYTES = 2**20
 
 
@@ -112,6 +116,7 @@ class Selecting:
     location_resolution: Annotated[
         float | None, Option(help="The smallest spatial scale. Default: the file's rounding.")
     ] = None
+    outages: Outages = None
 
     @property
     def inputs(self) -> list[Any]:
@@ -121,6 +126,7 @@ class Selecting:
         """And the number of rows that were read."""
         options: dict[str, Any] = vars(self) | {
             "mc": _mc(self.mc),
+            "outages": parse_outages(self.outages),
             "event_types": self.event_types.split(",") if self.event_types else None,
         }
         options["region"] = region_of(self.region, options.pop("polygon"))
@@ -132,6 +138,15 @@ def region_of(box: tuple[float, float, float, float] | None, polygon: Path | Non
     if box and polygon:
         raise InputError("Give --region or --polygon, not both.")
     return Region.box(*box) if box else Region.polygon(polygon) if polygon else None
+
+
+def parse_outages(given: list[str] | None) -> list[tuple[str, str]]:
+    spans = [span for text in given or [] for span in text.split(",")]
+    for span in (span for span in spans if span.count("/") != 1):
+        raise InputError(
+            f"--outages needs two dates like 2006-12-05T10:00/2006-12-06, not '{span}'."
+        )
+    return [(span.partition("/")[0], span.partition("/")[2]) for span in spans]
 
 
 def _mc(text: str | None) -> Mc | None:

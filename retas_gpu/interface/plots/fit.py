@@ -39,7 +39,10 @@ def plot_fit(fit: Fit, path: FileName | None, backend: Any) -> Figure:
         clock = RenewalClock(likelihood, model, phi)
         if model.has_places:
             _epicentres(axes["map"], fit, likelihood, p_main)
-    _main_shock_rate(axes["rate"], likelihood, clock, p_main)
+    if model.rate:
+        _varying_rate(axes["rate"], fit)
+    else:
+        _main_shock_rate(axes["rate"], likelihood, clock, p_main)
     _cumulative_counts(axes["count"], catalog, p_main)
     labelings = clock.draw_main_shocks(np.random.default_rng(0), _LABELINGS)
     gaps = [np.diff(clock.t[labels & (clock.t >= likelihood.start)]) for labels in labelings]
@@ -124,6 +127,30 @@ def _main_shock_rate(axes: Axes, likelihood: Likelihood, clock: RenewalClock, p_
     axes.set_ylim(bottom=max(axes.get_ylim()[0], 0.03 / clock.law.mean))
     axes.legend(
         loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small"
+    )
+
+
+def _varying_rate(axes: Axes, fit: Fit) -> None:
+    catalog, table, rate = fit.catalog, fit.background_rate, fit.model.rate
+    when = _time_axis(axes, catalog)
+    edges = np.linspace(catalog.start, catalog.end, len(rate.g if rate else table) + 1)
+    counts = np.histogram(catalog.t[catalog.scored], edges)[0] / (edges[1] - edges[0])
+    axes.fill_between(
+        when(edges), np.append(counts, counts[-1]), step="post", color="0.88", label="all events"
+    )
+    times = when(table["t"].to_numpy())
+    axes.fill_between(times, table["low"], table["high"], color=MAIN, alpha=0.3, linewidth=0)
+    axes.plot(times, table["rate"], color=MAIN, label="main-shocks, with 95% band")
+    if rate and rate.response:
+        fine = np.linspace(catalog.start, catalog.end, _TIMES + 1)
+        flow = rate.response.driver.means(fine)
+        flow *= table["rate"].mean() / flow.mean()
+        axes.plot(when(fine[1:]), flow, color="black", linewidth=0.7, label="driver, scaled")
+    for span in catalog.outages:
+        axes.axvspan(*when(np.array(span)), facecolor="none", edgecolor=REFERENCE, hatch="//")
+    axes.set(ylabel="Events per day", ylim=(0, None))
+    axes.legend(
+        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small"
     )
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.sequence import is_one_sequence
 from retas_gpu.model.model import Model
@@ -13,7 +14,7 @@ from retas_gpu.model.model import Model
 LEVEL = 0.05
 _ABSORBED_SHARE, _ABSORBED_EVENTS = 0.05, 3.0
 _LONGEST_C = 30.0
-_AS_LARGE, _PARTS, _STRETCHES, _PLAIN_RATIO = 0.3, 4, 7, 5.0
+_BEYOND_CHANCE, _STRETCHES, _IN_A_ROW, _PLAIN_RATIO = 0.7, 28, 7, 4.0
 
 
 @dataclass(frozen=True)
@@ -61,25 +62,35 @@ def absorbed_aftershocks(model: Model, catalog: Catalog) -> list[str]:
     ] * is_one_sequence(catalog)
 
 
-def drift(catalog: Catalog) -> list[str]:
-    """By the events before the first of the largest, whose aftershocks would look like a rise.
-    Medians over short stretches pass over the bursts that smaller ones set off."""
+def drift(model: Model, catalog: Catalog) -> list[str]:
+    """A rise counts if no event is large enough to have caused it, or if it came before those."""
     t, m = catalog.t[catalog.scored], catalog.m[catalog.scored]
-    earlier = catalog.m[catalog.t < catalog.start].max(initial=-math.inf)
-    if max(catalog.m[0], earlier) >= m.max():
-        return []
-    edges = np.array([catalog.start, t[np.argmax(m >= m.max() - _AS_LARGE)]])
+    edges = np.array([catalog.start, catalog.end])
     if catalog.mc_history:
         t, edges = map(catalog.mc_history.recorded_time, (t, edges))
-    counts = np.histogram(t, np.linspace(*edges, _PARTS * _STRETCHES + 1))[0]
-    low, high = np.sort(np.median(counts.reshape(_PARTS, -1), axis=1))[[0, -1]]
-    if high < _PLAIN_RATIO * (low + 1):
-        return []
+    ratio, surplus = _rise(t, *edges)
+    # A main-shock is about a unit larger than its aftershocks' number alone would make it.
+    cause = catalog.mc + math.log10(surplus + 1) / model.require_magnitudes().b + _BEYOND_CHANCE
+    if catalog.m.max() >= cause:
+        early = catalog.m[~catalog.scored].max(initial=-math.inf) >= cause
+        ratio = (
+            0.0 if early else _rise(t, edges[0], t[np.argmax(m >= min(cause, m.max() - 0.3))])[0]
+        )
     return [
-        f"The rate of events drifts, by a factor of {high / (low + 0.5):.0f} or so, with no large "
-        "event to cause it. A steady fit takes that for triggering or for clustered main-shocks: "
-        'fit with background_rate="varying" (--background-rate varying).'
-    ]
+        f"The rate of events drifts, by a factor of {ratio:.0f} or so, with no large event to "
+        "cause it. A steady fit takes that for triggering or for clustered main-shocks: fit with "
+        'background_rate="varying" (--background-rate varying).'
+    ] * (ratio >= _PLAIN_RATIO)
+
+
+def _rise(t: Host, start: float, end: float) -> tuple[float, float]:
+    """The highest rate over the lowest, and how many events are above the lowest. Medians of
+    several stretches pass over the bursts of aftershocks."""
+    counts = np.histogram(t, np.linspace(start, max(end, start + 1e-9), _STRETCHES + 1))[0]
+    medians = np.median(np.lib.stride_tricks.sliding_window_view(counts, _IN_A_ROW), axis=1)
+    # The lowest of so many counts is low by chance too.
+    low = medians.min() + math.sqrt(medians.min() + 1) / 2
+    return float(medians.max() / (low + 0.5)), float(np.maximum(counts - low, 0).sum())
 
 
 def time_unit(model: Model, catalog: Catalog) -> list[str]:

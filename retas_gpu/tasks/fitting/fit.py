@@ -222,7 +222,11 @@ def _steady(setup: stages.Setup, law: Renewal, etas: list[Maximum]) -> tuple[Fit
     result = _judged(setup, maximum, etas)
     check = ratio_test.checked_shape(setup, result) if setup.request.options.shape_check else None
     of_shape = check.warnings(result.params["shape"], result.stderr["shape"]) if check else []
-    drift = [] if setup.request.options.background_rate else diagnostics.drift(result.catalog)
+    drift = (
+        []
+        if setup.request.options.background_rate
+        else diagnostics.drift(result.model, result.catalog)
+    )
     warnings += [*result.warnings, *of_shape, *drift]
     return replace(result, warnings=warnings, shape_check=check), etas
 

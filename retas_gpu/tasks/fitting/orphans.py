@@ -24,8 +24,8 @@ def orphans_of(model: Model, catalog: Catalog) -> Orphans:
     history, law = catalog.mc_history, model.require_magnitudes()
     assert history is not None
     factors = {}
-    ends = (*history.days[1:], catalog.end)
-    for level, begin, end in zip(history.levels, history.days, ends, strict=True):
+    ends = (*list(history.steps)[1:], catalog.end)
+    for (begin, level), end in zip(history.steps.items(), ends, strict=True):
         unseen = 1 - 10 ** (-law.b * (level - law.mc))
         if unseen > 1e-9:
             small = replace(model, magnitudes=replace(law, m_max=level - (law.delta_m or 0.0) / 2))
@@ -38,6 +38,8 @@ def orphans_of(model: Model, catalog: Catalog) -> Orphans:
 
 def held_share(catalog: Catalog, b: float, level: float) -> float:
     """Of the events below mc(t) where that is `level`, how many the catalog has all the same."""
+    if level == math.inf:
+        return 0.0
     small, large = (int(marks.sum()) for marks in _split(catalog, level))
     odds = 10 ** (b * (level - catalog.mc)) - 1
     # Within two standard errors of all is all.

@@ -314,6 +314,7 @@ def _same_data(a: Fit, b: Fit) -> bool:
             catalog.G or 0.0,
             catalog.long_term_mc(catalog.t[catalog.scored]) - catalog.mc,
             catalog.end - catalog.start,
+            np.array(catalog.outages) - catalog.start,
             catalog.t[catalog.scored] - catalog.start,
             *places,
         ]

@@ -95,7 +95,8 @@ def calibrated(setup: Setup) -> Setup:
         start = setup.guesses(POISSON, given)[0]
         template, held = ruptures.calibrated(setup.search, start, generic, request.alternates)
         setup = replace(setup, template=template, has_values=True, generic=tuple(held))
-    for done in range(orphans.ROUNDS if request.catalog.mc_history else 0):
+    history = request.catalog.mc_history
+    for done in range(orphans.ROUNDS if history and len(history.steps) > 1 else 0):
         setup.monitor.stage = "unrecorded events"
         start = setup.guesses(POISSON, {} if done else given)[0]
         model = setup.rough_maximum(start, request.alternates).model
