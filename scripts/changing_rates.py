@@ -71,12 +71,28 @@ def summary(rows: pd.DataFrame) -> dict[str, str]:
     return {"Forecasts": str(len(rows)), **scores, "CRPS": f"{rows['crps'].mean():.3f}"}
 
 
+def basel(figure: str) -> None:
+    catalog, flow = catalog_until("basel_2006", 12), pd.Series(data("basel_2006")[1])
+    fit_of = partial(
+        rg.fit, renewal="exponential", spatial=None, background_rate="varying", driver=flow
+    )
+    print(fit := fit_of(catalog))
+    fit.plot(figure)
+    fit = fit_of(catalog.until(4))
+    for name, rate in {"Carry on": flow[flow.index < 4].iloc[-1], "Shut in": 0.0}.items():
+        plan = pd.Series([rate], [4.0])
+        print(f"{name}, at {rate:g}:", rg.forecast(fit, fit.catalog, 1, seed=1, driver=plan))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steady", action="store_true", help="Fit a steady rate instead.")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--out", help="Write a row for each forecast to this CSV.")
+    parser.add_argument("--plot", help="Only draw the fit of Basel, to this file.")
     options = parser.parse_args()
+    if options.plot:
+        return basel(options.plot)
     with process_pool(options.workers) as pool:
         task = partial(trial, options.steady)
         rows = pd.DataFrame(map_in_order(task, range(len(ISSUES)), pool, True))

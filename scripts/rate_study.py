@@ -38,8 +38,8 @@ def replicate(study: str, seed: int) -> dict[str, float]:
     rate = VaryingRate(0.0, DAYS / STEPS, tuple(g), end=DAYS)
     truth, region = replace(TRUTH, renewal=law, spatial=kernel, rate=rate), kernel and BOX
     e = rg.simulate(truth, DAYS, region=region, seed=seed)
-    places = (e["x"], e["y"]) if kernel else (None, None)
-    catalog = rg.Catalog.from_arrays(e["t"], *places, e["m"], end=DAYS, mc=MC, region=region)
+    x, y = (e["x"], e["y"]) if kernel else (None, None)
+    catalog = rg.Catalog.from_arrays(e["t"], x, y, e["m"], end=DAYS, mc=MC, region=region)
     parts: Any = law.NAME, kernel and "power-law", "uniform"
     steady, fit = (
         rg.fit(catalog, *parts, background_rate=kind, shape_check=False, progress=False)

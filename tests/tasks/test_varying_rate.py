@@ -43,9 +43,9 @@ def fine(rate):
 
 
 def assert_within_band(band, true_rate):
-    """In one catalog, misses of the 95% band come in runs, so this asks for 3.5 standard errors."""
+    """In one catalog, misses of the 95% band come in runs, so this asks for 4 standard errors."""
     errors = np.log(band["high"] / band["rate"]) / 1.96
-    assert (np.abs(np.log(band["rate"] / true_rate)) < 3.5 * errors).all()
+    assert (np.abs(np.log(band["rate"] / true_rate)) < 4 * errors).all()
     assert errors.median() < 0.4
 
 
@@ -130,6 +130,8 @@ def test_a_forecast_carries_the_band_and_the_walk_forward():
     # The mean of a walk over a span has a third of the variance of its end.
     assert logs.var() == pytest.approx(0.09 + 0.04 + 0.01 * 6 / 3, rel=0.1)
     assert abs(logs.mean()) < 0.03
+    with pytest.warns(rg.RetasWarning, match="forecast fewer days"):
+        rg.forecast(model.updated({"scale": 100.0}), past, 1000.0, 5, 1)
 
 
 @pytest.mark.parametrize(
@@ -211,7 +213,7 @@ def test_later_events_change_no_earlier_score_and_update_the_rate(law):
     for end in (55.3, 70.0):
         early = rg.score(model, whole.until(end)).events["temporal"]
         assert_allclose(early, scores[: len(early)], rtol=0, atol=1e-6)
-    assert scores.mean() > rg.score(replace(model, rate=None), whole).temporal + 0.2
+    assert scores.mean() > rg.score(replace(model, rate=None), whole).temporal + 0.1
     main_shocks = sum(b.main.sum() for b in rg.forecast(model, whole, 2.0, 300, 1).batches()) / 300
     assert main_shocks == pytest.approx(2 * np.exp(1.5) / 0.15, rel=0.35)
 

@@ -59,7 +59,7 @@ class Continuations:
         self.n, self._parameters, self._backend = n, parameters, backend
         self.history = History(likelihood, parameters, days, n, seed, tolerance)
         domain = domain_of(likelihood.backend, parameters.model, likelihood.catalog.plane_region)
-        paces = rate and Paces(rate, likelihood.catalog.end, days, seed)
+        paces = Paces(rate, likelihood.catalog.end, days, seed) if rate else None
         self._setting = Setting(domain, days, seed, self.history.outlines, paces)
         self.explosive = np.broadcast_to(parameters.explosive(days), n)
         clock = float(paces.clocks(range(100)).ends(np.arange(100)).mean()) if paces else days

@@ -1,5 +1,7 @@
 """Reasons not to take a forecast at its word."""
 
+import math
+
 import numpy as np
 
 from retas_gpu.catalog.catalog import Catalog
@@ -9,6 +11,7 @@ from retas_gpu.model.ruptures import GENERIC_K_R
 from retas_gpu.tasks.fitting.diagnostics import absorbed_aftershocks
 from retas_gpu.tasks.simulation.cascade import runaway_reason
 from retas_gpu.tasks.simulation.forecast_result import RECENT_DAYS, Forecast
+from retas_gpu.tasks.simulation.paces import LARGEST_RISE
 
 _LARGE_ABOVE_MC = 1.5
 # A warning needs the event's productivity to be this many times below what delta = b ln 10 gives.
@@ -20,6 +23,7 @@ def of_forecast(forecast: Forecast) -> list[str]:
         *_cut_short(forecast),
         *_already_seen(forecast),
         *_past_m_max(forecast),
+        *_too_far_ahead(forecast),
         *_stale(forecast.catalog),
         *_after_large_event(forecast),
         *absorbed_aftershocks(forecast.model, forecast.catalog),
@@ -57,6 +61,18 @@ def _past_m_max(forecast: Forecast) -> list[str]:
         f"The recent M {largest:.1f} is above m_max = {forecast.m_max:g}, which rules out any "
         "event as large and its aftershocks: raise m_max."
     ] * bool(largest > forecast.m_max + MAGNITUDE_TOLERANCE)
+
+
+def _too_far_ahead(forecast: Forecast) -> list[str]:
+    if (rate := forecast.model.rate) is None:
+        return []
+    roughness, _, chances, *_ = rate.table
+    spread = math.sqrt(chances @ roughness**2 * forecast.days)
+    return [
+        f"In {forecast.days:g} days this rate can drift by a factor of {math.exp(min(spread, 99)):.3g} "
+        f"either way, so the forecast says little, and rises past {LARGEST_RISE:,.0f} times were "
+        "cut there: forecast fewer days."
+    ] * (3 * spread > math.log(LARGEST_RISE))
 
 
 def _stale(catalog: Catalog) -> list[str]:

@@ -124,7 +124,7 @@ def draw_catalogs(
     """Catalog k is the same whichever other catalogs are drawn with it."""
     if model.rate and model.rate.response:
         model.rate.response.driver.require_reaches(0.0, days)
-    paces = model.rate and Paces(model.rate, 0.0, days, seed)
+    paces = Paces(model.rate, 0.0, days, seed) if model.rate else None
     setting = Setting(domain_of(backend, model, region), days, seed, paces=paces)
     cascade = Cascade(backend, Parameters.of(model)[catalogs], setting, catalogs, max_events)
     return cascade.grow(cascade.main_shocks())
