@@ -69,9 +69,9 @@ def _too_far_ahead(forecast: Forecast) -> list[str]:
     roughness, _, chances, *_ = rate.table
     spread = math.sqrt(chances @ roughness**2 * forecast.days)
     return [
-        f"In {forecast.days:g} days this rate can drift by a factor of {math.exp(min(spread, 99)):.3g} "
-        f"either way, so the forecast says little, and rises past {LARGEST_RISE:,.0f} times were "
-        "cut there: forecast fewer days."
+        f"In {forecast.days:g} days the log of this rate can drift by {spread:.2g} either way, so "
+        f"the forecast says little, and rises past {LARGEST_RISE:,.0f} times were cut there: "
+        "forecast fewer days."
     ] * (3 * spread > math.log(LARGEST_RISE))
 
 
