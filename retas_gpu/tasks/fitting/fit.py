@@ -114,7 +114,7 @@ def fit(
         The narrowest kernel of the declustered background, in map units.
     fixed : dict, optional
         Values to hold: of parameters, of b, and of the settings G, m_r, margin, beta, k, roughness,
-        driver_lag and driver_floor.
+        scatter, driver_lag and driver_floor.
     initial : dict, optional
         Starting values.
     shape_check : bool

@@ -131,6 +131,13 @@ class Varying:
             for node, w in sorted(choice.around.items())
         ]
         fit = replace(fit, model=replace(fit.model, rate=replace(rate, outlooks=tuple(outlooks))))
+        tops = zip((ROUGHNESS, SCATTER), choice.node, self._values, strict=True)
+        notes = [
+            f"{name} is the largest that is tried"
+            for name, k, tried in tops
+            if 0 < k == len(tried) - 1
+        ]
+        fit = replace(fit, notes=(*fit.notes, *notes))
         if "shape" not in fit.cov.index or (self.is_steady(choice) and self.is_steady(self.etas)):
             return fit
         null = fit.loglik - max(choice.evidence - self.etas.evidence, 0.0)
