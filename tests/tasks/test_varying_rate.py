@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from scipy import stats
 import retas_gpu as rg
 from retas_gpu.model.driver import Driver
 from retas_gpu.model.varying_rate import Outlook, Response, VaryingRate
+from retas_gpu.tasks.fitting.diagnostics import drift
 from retas_gpu.tasks.replicates import Replicates
 from tests.support import dated, samples
 from tests.support.plain import Plain
@@ -313,3 +315,24 @@ def test_version_5_still_opens():
     assert rg.loglik(fit.model, fit.catalog) == pytest.approx(fit.loglik, abs=1e-7)
     assert (fit.catalog.outages, round(fit.params["driver_lag"])) == ([(40, 42)], 3)
     assert rg.forecast(fit, fit.catalog, 1.0, 50, 1, driver=FLOW[-1:] + 1).counts.mean() > 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("box", "days"),
+    [
+        ((-117.2, -116, 33.7, 34.8), ("1992-04-23T02:00", "1992-06-01")),
+        ((-117.2, -116, 33.7, 34.8), ("1992-03-01", "1992-06-20")),
+        ((-117.2, -116, 33.7, 34.8), ("1990", "1996")),
+        ((-119, -118, 34, 34.6), ("1993-06", "1995")),
+        ((-121.5, -114, 32, 37), ("1981", "2019")),
+    ],
+)
+def test_aftershocks_are_not_called_a_drift(shared, box, days):
+    options = {"region": rg.Region.box(*box), "start": days[0], "end": days[1], "mc": 3}
+    assert not drift(TIMES_ALONE, rg.Catalog.from_frame(southern_california(shared), **options))
+
+
+@cache
+def southern_california(shared):
+    return rg.read_catalog(shared / "catalogs/socal_1981_2018.csv.gz").query("magnitude >= 3")

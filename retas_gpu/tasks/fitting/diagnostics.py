@@ -63,19 +63,23 @@ def absorbed_aftershocks(model: Model, catalog: Catalog) -> list[str]:
 
 
 def drift(model: Model, catalog: Catalog) -> list[str]:
-    """A rise counts if no event is large enough to have caused it, or if it came before those."""
+    """A rise counts if no event plainly caused it, or if it came before that event."""
     t, m = catalog.t[catalog.scored], catalog.m[catalog.scored]
     edges = np.array([catalog.start, catalog.end])
     if catalog.mc_history:
         t, edges = map(catalog.mc_history.recorded_time, (t, edges))
     ratio, surplus = _rise(t, *edges)
-    # A main-shock is about a unit larger than its aftershocks' number alone would make it.
+    if ratio < _PLAIN_RATIO or is_one_sequence(catalog):
+        return []
+    # A main-shock is about a unit larger than its aftershocks' number alone would make it. A
+    # smaller one still shows by the jump that follows it.
     cause = catalog.mc + math.log10(surplus + 1) / model.require_magnitudes().b + _BEYOND_CHANCE
-    if catalog.m.max() >= cause:
-        early = catalog.m[~catalog.scored].max(initial=-math.inf) >= cause
-        ratio = (
-            0.0 if early else _rise(t, edges[0], t[np.argmax(m >= min(cause, m.max() - 0.3))])[0]
-        )
+    around = t[m.argmax()] + np.array([-1, 0, 1]) * np.ptp(edges) / _STRETCHES
+    before, after = np.histogram(t, around)[0]
+    if catalog.m[~catalog.scored].max(initial=-math.inf) >= min(cause, m.max()):
+        return []
+    if m.max() >= cause or after > _PLAIN_RATIO * (before + 1):
+        ratio = _rise(t, edges[0], t[np.argmax(m >= min(cause, m.max() - 0.3))])[0]
     return [
         f"The rate of events drifts, by a factor of {ratio:.0f} or so, with no large event to "
         "cause it. A steady fit takes that for triggering or for clustered main-shocks: fit with "

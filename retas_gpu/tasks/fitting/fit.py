@@ -222,12 +222,9 @@ def _steady(setup: stages.Setup, law: Renewal, etas: list[Maximum]) -> tuple[Fit
     result = _judged(setup, maximum, etas)
     check = ratio_test.checked_shape(setup, result) if setup.request.options.shape_check else None
     of_shape = check.warnings(result.params["shape"], result.stderr["shape"]) if check else []
-    drift = (
-        []
-        if setup.request.options.background_rate
-        else diagnostics.drift(result.model, result.catalog)
-    )
-    warnings += [*result.warnings, *of_shape, *drift]
+    warnings += [*result.warnings, *of_shape]
+    if not (setup.request.options.background_rate or "scale" in result.fixed):
+        warnings += diagnostics.drift(result.model, result.catalog)
     return replace(result, warnings=warnings, shape_check=check), etas
 
 
@@ -250,7 +247,7 @@ def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum] | None) -
         *ruptures.generic_warnings(model, catalog, list(setup.generic)),
         *verdict.warnings,
         *regular.warnings(model, catalog.end - catalog.start, verdict.cov.index)
-        * setup.plan.regular_starts,
+        * (setup.plan.regular_starts and etas is not None),
         *orphans.warnings(model),
         *diagnostics.absorbed_aftershocks(model, catalog),
         *diagnostics.time_unit(model, catalog),
