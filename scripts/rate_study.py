@@ -71,9 +71,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n", type=int, default=100)
     parser.add_argument("--workers", type=int, default=2)
+    parser.add_argument("--only", default="", help="Studies whose name has this text.")
     options, cells = parser.parse_args(), {}
     with process_pool(options.workers) as pool:
-        for study in STUDIES:
+        for study in (name for name in STUDIES if options.only in name):
             rows = pd.DataFrame(
                 map_in_order(partial(replicate, study), range(options.n), pool, True)
             )

@@ -16,6 +16,7 @@ from retas_gpu.model.varying_rate import Outlook, Response, VaryingRate
 from retas_gpu.tasks.fitting.diagnostics import drift
 from retas_gpu.tasks.replicates import Replicates
 from tests.support import dated, samples
+from tests.support.own_parts import OwnGamma, OwnOmori
 from tests.support.plain import Plain
 from tests.support.samples import as_catalog, simulated, variant
 
@@ -174,6 +175,18 @@ def test_every_law_finds_the_rate_where_a_steady_fit_warns(law):
     steady = rg.fit(catalog, law, None)
     assert fit.aic < steady.aic
     assert any("background_rate" in text for text in steady.warnings)
+
+
+@pytest.mark.slow
+def test_parts_of_ones_own_give_the_fit_of_the_built_in_ones():
+    catalog, options = (
+        drawn(SWELL, 3, TIMES_ALONE.updated({"scale": 0.5})),
+        {"background_rate": "varying"},
+    )
+    fit = rg.fit(catalog, "gamma", None, **options)
+    own = rg.Model(OwnGamma(1.0, 0.5), OwnOmori(0.01, 1.0, 0.003, 1.2))
+    found = rg.fit(catalog, model=own, priors=fit.priors, **options)
+    assert_allclose(found.background_rate, fit.background_rate, rtol=0.02)
 
 
 @pytest.mark.slow

@@ -104,7 +104,8 @@ class RateSearch(Search):
         """Under renewal the rate does not quite maximise the height, so the gradient alone
         leads."""
         coordinates = self.coordinates(point.model)
-        point = super().polished(point, matrix, gain)
+        if point.model.renewal.memoryless:
+            return super().polished(point, matrix, gain)
         for _ in range(_NEWTON_STEPS):
             if (left := coordinates.gain(point, matrix)) < gain:
                 break

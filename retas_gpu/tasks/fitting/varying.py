@@ -25,6 +25,7 @@ from retas_gpu.tasks.fitting.rate_solver import LOG_PRIORS
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.fitting.search import Maximum
 from retas_gpu.tasks.fitting.stages import POISSON, Setup, with_law
+from retas_gpu.tasks.fitting.verdict import CONVERGED_GAIN
 
 BINS = 48
 # How far the log rate may drift over the window, and scatter about that. All pairs are as likely.
@@ -106,10 +107,14 @@ class Varying:
     def maximum(self, choice: Choice) -> Maximum:
         self.search.tolerance = CLOSELY
         start = self._at(choice.point.model, choice.node)
-        maximum = self.search.maximise(start, self.setup.gain, self.setup.request.alternates)
-        return replace(
-            maximum, point=self.search.evaluate(self.search.from_here(maximum.point.model))
-        )
+        # Under renewal the last steps are left to `RateSearch.polished`.
+        gain = self.setup.gain if start.renewal.memoryless else _GAIN
+        maximum = self.search.maximise(start, gain, self.setup.request.alternates)
+        point = self.search.evaluate(self.search.from_here(maximum.point.model))
+        if point.finite and not start.renewal.memoryless:
+            matrix = self.search.estimated_curvature(point)
+            point = self.search.polished(point, matrix, CONVERGED_GAIN / 5)
+        return replace(maximum, point=point)
 
     def finished(self, fit: Fit, choice: Choice) -> Fit:
         """With the rate's uncertainty, and the test of shape = 1. The fit of a steady choice has
