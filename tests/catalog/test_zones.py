@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import retas_gpu as rg
+from tests.catalog.test_other_formats import SAMPLE
+from tests.support import writers
 from tests.support.dated import BOX, day, events, heard, known
 
 HOUR = pd.Timedelta(hours=1)
@@ -102,6 +104,12 @@ def test_dates_in_options_are_in_the_files_zone(write, zone):
     )
     for dates in (["2000-01-11"], pd.DatetimeIndex(["2000-01-11"])):
         assert rg.intensity(model, catalog, dates)["t"].tolist() == [10]
+
+
+def test_the_zone_holds_for_dates_beside_a_format_in_utc(write):
+    rows = rg.read_catalog(write(writers.quakeml(SAMPLE).decode()), timezone="+09:00")
+    assert rows["time"][0].hour == SAMPLE[0][0].hour
+    assert rg.Catalog.from_frame(rows, start="2016-01-01").origin.hour == 15
 
 
 def odd(rows):

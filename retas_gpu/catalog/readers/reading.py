@@ -60,7 +60,7 @@ def zone_notes(readings: Sequence[Reading]) -> list[str]:
     if local := {name: zone for name, zone in zones.items() if zone != "UTC"}:
         listed = ", ".join(f"{name} in {zone}" for name, zone in list(local.items())[:3])
         notes.append(
-            f"read the clock times of {listed}; dates in options are in "
+            f"read times without an offset of {listed}; dates in options are in "
             f"{given_zone(readings) or 'UTC'} unless they have an offset, and all output is in UTC"
         )
     return notes

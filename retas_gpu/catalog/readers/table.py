@@ -64,7 +64,9 @@ def to_frame(table: Table, options: ReadOptions) -> pd.DataFrame:
     """Its `attrs` have the `Reading`, and in "skipped_rows" the fault of each row left out."""
     depth_unit = options.depth_unit
     if not table.own_header and options.layout is None:
-        options = ReadOptions.checked(skip_bad_rows=options.skip_bad_rows)
+        # Its times say that they are UTC, so the zone is kept only for the dates in options.
+        zone_given = options.times.timezone
+        options = ReadOptions.checked(timezone=zone_given, skip_bad_rows=options.skip_bad_rows)
     rows = iter(table.rows)
     sample = list(islice(rows, SAMPLE_ROWS))
     found, roles = _roles(table, [fields for _, fields in sample], options)
