@@ -9,6 +9,7 @@ from retas_gpu.interface.download.fetch import fetch_catalog
 from retas_gpu.interface.other_packages import from_etas, from_r_etas
 from retas_gpu.interface.plots import plot_magnitudes
 from retas_gpu.interface.saved import load
+from retas_gpu.model.activity import Activity
 from retas_gpu.model.background import KernelDensity, Uniform
 from retas_gpu.model.decay import Decay
 from retas_gpu.model.gap_laws import BrownianPassageTime, Exponential, Gamma, Weibull
@@ -26,6 +27,7 @@ from retas_gpu.tasks.backtest import Backtest, backtest
 from retas_gpu.tasks.bootstrap import bootstrap
 from retas_gpu.tasks.conformance import ContractError, check_part
 from retas_gpu.tasks.decluster import decluster, latest_main_shock
+from retas_gpu.tasks.episodes import episodes
 from retas_gpu.tasks.evaluate import loglik, loglik_and_gradient
 from retas_gpu.tasks.fitting.fit import FitInterrupted, fit
 from retas_gpu.tasks.fitting.result import Fit, compare
@@ -39,6 +41,7 @@ from retas_gpu.tasks.simulation.simulate import simulate
 from retas_gpu.version import __version__
 
 __all__ = [
+    "Activity",
     "BackendError",
     "Backtest",
     "BrownianPassageTime",
@@ -81,6 +84,7 @@ __all__ = [
     "check_part",
     "compare",
     "decluster",
+    "episodes",
     "fetch_catalog",
     "fit",
     "forecast",

@@ -16,7 +16,6 @@ from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.cuda import card, device
 from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.terms.fused import pair_kernel
 
 # Kernels that visit every pair get only one target in this many.
 _SPARSE = 100
@@ -35,7 +34,8 @@ def run_every_kernel(catalog: rg.Catalog) -> None:
     with use_backend("cupy") as engine:
         likelihood, space = Likelihood(engine, catalog), engine.space
         triggering = likelihood.triggering
-        pairs, kernel = triggering.terms(power_law)[0][0].pairs, pair_kernel(power_law.terms[0])
+        evaluator, term = triggering.terms(power_law)[0]
+        pairs, kernel, bell = evaluator.pairs, *map(evaluator.kernel, (term, gaussian.terms[0]))
         likelihood.sweeps(power_law, space.upload(phi), smooth=True)
         triggering.integral(power_law)
         allowed, uniforms = space.upload(0.3 * phi), space.upload(np.full((len(phi), 1), 0.5))
@@ -45,7 +45,7 @@ def run_every_kernel(catalog: rg.Catalog) -> None:
             grouped.sums(poisson, mixed=mixed)
             evaluator, term = grouped.terms(poisson)[0]
             evaluator.sums_with_hessian(term, mixed)
-        pairs.parents(pair_kernel(gaussian.terms[0]), uniforms)
+        pairs.parents(bell, uniforms)
         pairs.grouped(kernel, allowed).parents(kernel, uniforms)
 
         assert catalog.plane_region is not None
@@ -54,7 +54,7 @@ def run_every_kernel(catalog: rg.Catalog) -> None:
         profile, (_, x, y) = kernel.profile, pairs.source_columns
         engine.region_moments(profile, x, y, pairs.sharpness(profile), triangle)
         sparse = engine.pairs(pairs.sources, pairs.sources[::_SPARSE])
-        sparse.box_ranks(pair_kernel(gaussian.terms[0]), bounds)
+        sparse.box_ranks(bell, bounds)
 
 
 def main() -> None:

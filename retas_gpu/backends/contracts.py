@@ -190,7 +190,8 @@ def empty_events(space: Space, count: int) -> Events:
 
 
 class Arranged(NamedTuple):
-    """Host columns, in order of catalog and time; `parent` is a row, or negative."""
+    """Host columns, in order of catalog and time; `parent` is a row, or negative. `covariates` has
+    a row per event, which is empty unless the model has any."""
 
     catalog: Host
     t: Host
@@ -199,3 +200,9 @@ class Arranged(NamedTuple):
     m: Host
     parent: Host
     generation: Host
+    covariates: Host
+
+
+def empty_arranged(count: int) -> Arranged:
+    columns = [np.empty(count, dtype) for dtype in (np.int64, *[float] * 4, np.int64, np.int64)]
+    return Arranged._make([*columns, np.empty((count, 0))])

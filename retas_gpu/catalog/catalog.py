@@ -183,6 +183,7 @@ class Catalog:
         delta_m: float | None = None,
         location_resolution: float | None = None,
         outages: Sequence[tuple[float, float]] | None = None,
+        columns: Mapping[str, Any] | None = None,
     ) -> "Catalog":
         """Select from days since the origin and plane coordinates, used as given.
 
@@ -202,6 +203,8 @@ class Catalog:
             As in `from_frame`.
         outages : list of pairs of days, optional
             As in `from_frame`.
+        columns : dict of array_like, optional
+            More values of each event, such as its depth, for `rows` and a fit's `productivity`.
 
         Examples
         --------
@@ -210,7 +213,7 @@ class Catalog:
         """
         filters = {"buffer": buffer, "location_resolution": location_resolution}
         fields = selection.from_arrays(
-            (t, x, y, m), region, (start, end), mc, delta_m, filters, outages
+            (t, x, y, m), region, (start, end), mc, delta_m, filters, outages, columns
         )
         return cls(**fields)._announced()
 

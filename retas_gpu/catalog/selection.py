@@ -142,6 +142,7 @@ def from_arrays(
     delta_m: float | None,
     filters: dict[str, Any],
     outages: Any = None,
+    others: Any = None,
 ) -> dict[str, Any]:
     delta_m, filters = _checked(delta_m, filters)
     start, end = require_number("start", window[0]), require_number("end", window[1])
@@ -152,7 +153,7 @@ def from_arrays(
         steps = mc_history.steps_from(mc_history.checked_steps(given_mc, require_number), 0, start)
         history, given_mc = mc_history.on_grid(steps, delta_m), min(steps.values())
     mc = None if _is_auto(given_mc) else require_number("mc", given_mc)
-    sieve = Sieve(_frame_of_arrays(*columns))
+    sieve = Sieve(_with_columns(_frame_of_arrays(*columns), others))
     tick = rounding.day_resolution(sieve["t"])
     sieve.keep(sieve["t"] >= 0, "before the origin", "give t in days from 0")
     sieve.keep(sieve["t"] < end, "after the window", "raise end")
@@ -173,6 +174,20 @@ def from_arrays(
     fields = _fields(sieve, (start, end), mc, history, delta_m, tick, filters, None)
     rows = sieve.rows.drop(columns="inside").rename_axis("event_id").reset_index()
     return fields | {"rows": rows, "region": region}
+
+
+def _with_columns(rows: pd.DataFrame, columns: Any) -> pd.DataFrame:
+    if not isinstance(columns, Mapping | pd.DataFrame | None):
+        raise InputError('columns must map names to arrays, like {"depth": depths}.')
+    for name, values in {} if columns is None else columns.items():
+        if name in ("t", "x", "y", "m", "inside", "event_id") or not isinstance(name, str):
+            raise InputError(f"columns cannot have one called {name!r}: rename it.")
+        if np.shape(values) != (len(rows),):
+            raise InputError(
+                f"The column {name} needs one value for each of the {len(rows)} events."
+            )
+        rows[name] = np.asarray(values)
+    return rows
 
 
 def _is_auto(mc: Any) -> bool:

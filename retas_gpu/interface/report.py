@@ -16,6 +16,7 @@ from retas_gpu.model.kernels import NO_PLACES
 from retas_gpu.model.magnitudes import b_positive
 from retas_gpu.model.omori import Omori
 from retas_gpu.model.varying_rate import FLOOR, LAG, ROUGHNESS
+from retas_gpu.tasks.episodes import episodes
 from retas_gpu.tasks.fitting.priors import prior_text
 from retas_gpu.tasks.fitting.result import Fit
 
@@ -97,6 +98,7 @@ def _derived_lines(fit: Fit) -> list[str]:
         span, over_span = fit.catalog.end - fit.catalog.start, derived["branching_ratio_over_span"]
         branching = f"{over_span:.3g} over the catalog's {span:,.5g} days"
         branching += " (supercritical)" * (over_span >= 1)
+        branching += " where activity is 1" * bool(fit.model.activity)
         branching += f", and {ratio:.3g} over all time" if math.isinf(days) else f", as {slow}"
     gaps = f"mean {derived['gap_mean']:.4g} days, standard deviation {derived['gap_std']:.4g} days"
     lines = [
@@ -168,6 +170,7 @@ def json_summary(fit: Fit) -> dict[str, Any]:
     summary = {name: getattr(fit, name) for name in names}
     summary["mc"], summary["selection"] = fit.catalog.mc, fit.catalog.notes
     summary["background_rate"] = fit.model.rate and fit.background_rate
+    summary["episodes"] = fit.model.activity and episodes(fit.model, fit.catalog)
     summary["priors"] = {name: prior_text(law) for name, law in fit.priors.items()}
     summary["b_positive"] = (positive := _b_positive(fit)) and positive._asdict()
     summary["shape_check"] = (check := fit.shape_check) and asdict(check) | {

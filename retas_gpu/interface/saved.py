@@ -35,10 +35,12 @@ from retas_gpu.interface.saved_parts import (
     stored_prior,
 )
 from retas_gpu.model.background import Background, KernelDensity, Uniform
+from retas_gpu.model.covariates import Covariates
 from retas_gpu.model.driver import Driver
 from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.model import Model, require_compatible
+from retas_gpu.model.part import Parameter
 from retas_gpu.model.scope import Fitted
 from retas_gpu.model.varying_rate import Outlook, Response, VaryingRate
 from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
@@ -83,6 +85,9 @@ def save(fit: Fit, path: FileName) -> None:
     if isinstance(kernels := model.background, KernelDensity):
         arrays |= {f"background/{name}": getattr(kernels, name) for name in _KERNEL_ARRAYS}
         background = {"bandwidth": kernels.bandwidth, "projection": _as_dict(kernels.projection)}
+    covariates = _as_dict(model.covariates)
+    if covariates:
+        arrays["covariates"] = covariates.pop("sample")
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -100,6 +105,8 @@ def save(fit: Fit, path: FileName) -> None:
             "magnitudes": _as_dict(model.magnitudes),
             "orphans": _as_dict(model.orphans),
             "rate": _as_dict(model.rate),
+            "activity": stored_part(model.activity),
+            "covariates": covariates,
             "incompleteness": _as_dict(model.incompleteness),
         },
         "region": _as_dict(catalog.region),
@@ -234,6 +241,8 @@ def _restored(document: dict[str, Any], archive: zipfile.ZipFile, classes: dict[
         stored["incompleteness"] and ShortTermIncompleteness(**stored["incompleteness"]),
         stored["orphans"] and Orphans(**stored["orphans"]),
         stored["rate"] and _rate(stored["rate"]),
+        restored_part(stored.get("activity"), classes),
+        _covariates(stored.get("covariates"), archive),
         Fitted.to(catalog),
     )
     require_compatible(model, catalog)
@@ -260,6 +269,15 @@ def _rate(stored: dict[str, Any]) -> VaryingRate:
     return VaryingRate(
         **{name: tupled(value) for name, value in stored.items()} | {"response": response}
     )
+
+
+def _covariates(stored: dict[str, Any] | None, archive: zipfile.ZipFile) -> Covariates | None:
+    if stored is None:
+        return None
+    columns, slopes, means = (tuple(stored[name]) for name in ("columns", "slopes", "means"))
+    parameters = tuple(Parameter(**fields) for fields in stored["parameters"])
+    sample = _array(archive, "covariates").reshape(len(columns), -1)
+    return Covariates(columns, slopes, means, parameters, sample)
 
 
 def _background(stored: dict[str, Any] | None, archive: zipfile.ZipFile) -> Background:

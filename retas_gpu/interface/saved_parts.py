@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.errors import InputError
+from retas_gpu.model.activity import Activity
 from retas_gpu.model.decay import Decay
 from retas_gpu.model.gap_laws import RENEWALS
 from retas_gpu.model.kernels import SPATIALS
@@ -18,7 +19,7 @@ from retas_gpu.model.term import Term
 from retas_gpu.tasks.fitting.priors import UnsavedPrior, prior_from_text, prior_text
 
 _BUILT_IN: dict[str, type[Part]] = {**RENEWALS, **SPATIALS}
-_BUILT_IN |= {Omori.NAME: Omori, TaperedOmori.NAME: TaperedOmori, Ruptures.NAME: Ruptures}
+_BUILT_IN |= {kind.NAME: kind for kind in (Omori, TaperedOmori, Ruptures, Activity)}
 _PROBES = np.array([0.013, 0.4, 2.7, 31.0])
 
 

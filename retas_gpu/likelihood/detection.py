@@ -41,6 +41,10 @@ class Detection:
         """w just before each time."""
         return np.ones(len(times))
 
+    def long_term_share(self, times: Host) -> Host:
+        """w as it would be if no event raised the completeness."""
+        return np.ones(len(times))
+
     def boost(self, times: Host) -> Host:
         """By how much orphans and a varying rate raise the rate of main-shocks."""
         return np.ones(len(times))
@@ -87,7 +91,10 @@ class PartialDetection(Detection):
         piece, elapsed = self._locate(times)
         inside = (elapsed > 0) & (elapsed <= self._lengths[piece])
         short = np.where(inside, self._share(piece, np.maximum(elapsed, 0.0)), 1.0)
-        return np.asarray(self._shares[self._history.period(times)] * short)
+        return np.asarray(self.long_term_share(times) * short)
+
+    def long_term_share(self, times: Host) -> Host:
+        return np.asarray(self._shares[self._history.period(times)])
 
     def boost(self, times: Host) -> Host:
         return np.asarray(self._boosts[self._history.period(times)])

@@ -114,8 +114,7 @@ def _on_search_scale(space: Space, model: Model, sums: TermSums) -> Array:
 
 def shaping_parameters(model: Model) -> list[Parameter]:
     """Those of the first term, but for K."""
-    names = _first(model).gradient_coefficients[0]
-    return [p for p in model.trigger_parameters if p.name in names]
+    return [p for p in _first(model).parameters if p.name != "K"]
 
 
 def position(parameters: Sequence[Parameter], model: Model) -> Host:

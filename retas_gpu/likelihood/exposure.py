@@ -26,6 +26,10 @@ _LAG_MOMENTS = np.eye(len(MOMENTS))[
 _RULE_STEP = 4.0
 
 
+def rule_onset(onset: float) -> float:
+    return float(_RULE_STEP ** math.floor(math.log(onset, _RULE_STEP)))
+
+
 class Exposure:
     """∫ w(t) g(t - t_j) dt: the law's own integral in each period of constant mc, less a quadrature
     of what is missed after large events."""
@@ -45,7 +49,7 @@ class Exposure:
             times, weights = self._detection.missed(c)
             return times[times > self._catalog.start], weights[times > self._catalog.start]
 
-        c = _RULE_STEP ** math.floor(math.log(onset, _RULE_STEP))
+        c = rule_onset(onset)
         return self._kept.get("rule", c, compute)
 
     def moments(self, omori: Omori) -> Array:

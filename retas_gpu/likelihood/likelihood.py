@@ -11,6 +11,8 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.forward_backward import ForwardBackward
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.rounding import strictly_rising
+from retas_gpu.likelihood.activity import Active
+from retas_gpu.likelihood.course import Course
 from retas_gpu.likelihood.density import BackgroundAt
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.exposure import Exposure
@@ -64,6 +66,7 @@ class Likelihood:
         self.targets = catalog.inside | everywhere
         exposure = Exposure(backend, catalog, self.detection)
         self.triggering = Triggering(backend, catalog, exposure, self.targets)
+        self.active = Active(self.triggering, catalog, self.detection, self.targets)
         points = event_points(catalog)[self.targets]
         self.background = BackgroundAt(backend, catalog.plane_region, points.x, points.y)
         self.plain_detection = self.detection
@@ -128,6 +131,7 @@ class Likelihood:
     def forget_results(self) -> None:
         """Keep the set-up alone, so that no result depends on earlier calls."""
         self._results.clear()
+        self.active.kept.clear()
         for part in (self.triggering, *self._set_up.results(), *self._passes.results()):
             if isinstance(part, Triggering | ForwardBackward):
                 part.forget_results()
@@ -142,9 +146,19 @@ class Likelihood:
             return density
         return self._results.get("boosted", Same(density), lambda: density * self._boosts)
 
+    def course(self, model: Model) -> Course | None:
+        return self.active.course(model, self.detection) if model.activity else None
+
+    def aftershock_rate(self, model: Model, phi: Array) -> Array:
+        """At the targets: φ, times the factor of any activity."""
+        if course := self.course(model):
+            return phi * self.space.upload(self.active.at_targets(course.factor))
+        return phi
+
     def state_rates(self, model: Model, phi: Array) -> tuple[Array, Array]:
-        """φ and ν at the states. The origin's are placeholders."""
-        return self._at_states(phi), self._density_at_states(self.density(model))
+        """That rate and ν at the states. The origin's are placeholders."""
+        rate = self.aftershock_rate(model, phi)
+        return self._at_states(rate), self._density_at_states(self.density(model))
 
     def _at_states(self, values: Array) -> Array:
         return self.space.xp.take(values, self._state_targets) + _SMALLEST
@@ -171,16 +185,18 @@ class Likelihood:
             odds = self.space.xp.log(nu) - self.space.xp.log(at_states)
             return self.forward_backward(model).run(odds, model.renewal, smooth), odds
 
-        key = Same(phi), Same(self.density(model)), model.renewal.key
+        key = Same(phi), Same(self.density(model)), model.renewal.key, Same(self.course(model))
         return self._results.get("sweeps", key, compute, smooth)
 
     def evaluate(self, model: Model, sums: TriggerSums) -> Evaluation:
         """From given triggering sums; the gradient comes along if they have theirs."""
         xp, smooth = self.space.xp, sums.log_gradient is not None
-        terms, integral = (
-            self._events(model, sums.phi, smooth),
-            self.triggering.integral(model, smooth),
-        )
+        terms = self._events(model, sums.phi, smooth)
+        if model.activity:
+            chances = self.space.download(terms.aftershock)[1:] if smooth else None
+            integral = self.active.integral(model, self.detection, chances)
+        else:
+            integral = self.triggering.integral(model, smooth)
         parts = [terms.on_device]
         aftershock = None
         if smooth:
@@ -198,10 +214,24 @@ class Likelihood:
         if self.plan(model).renewal == POISSON:
             scale, main_shocks = model.params["scale"], len(self.catalog) - aftershocks
             gradient["scale"] = ((self.end - self.start) / scale - main_shocks) / scale
-        for name, slope in zip(model.trigger_names, observed, strict=True):
-            gradient[name] = slope - integral.gradient[name]
-        ordered = {name: gradient[name] for name in model.params}
+        gradient |= zip(model.trigger_names, observed, strict=True)
+        ordered = {k: gradient.get(k, 0.0) - integral.gradient.get(k, 0.0) for k in model.params}
         return Evaluation(loglik, ordered, sums, terms.p_main, aftershock)
+
+    def log_gradient(self, model: Model, evaluation: Evaluation) -> Array:
+        """Of `aftershock_rate`, a row for each parameter that is not the renewal law's. Under
+        activity this is rough, and only guides a search."""
+        assert evaluation.sums is not None
+        rows, space = evaluation.sums.log_gradient, self.space
+        if not (course := self.course(model)):
+            return rows
+        on_clock = self.catalog.on_clock[self.targets]
+        of_phi = space.download(rows)
+        whole = np.pad(of_phi, ((0, len(course.law.PARAMETERS)), (0, 0)))
+        events = slice(None) if on_clock.all() else on_clock
+        of_phi = (of_phi * space.download(evaluation.aftershock))[:, events]
+        whole[:, events] += course.rough_log_gradient(of_phi)
+        return space.upload(whole)
 
     def aftershock(self, model: Model, phi: Array) -> Array:
         """As in `Evaluation`."""

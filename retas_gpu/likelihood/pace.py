@@ -21,6 +21,9 @@ class Paced(Detection):
     def share(self, times: Host) -> Host:
         return self._plain.share(times)
 
+    def long_term_share(self, times: Host) -> Host:
+        return self._plain.long_term_share(times)
+
     def boost(self, times: Host) -> Host:
         return np.asarray(self._plain.boost(times) * self.pace(times))
 

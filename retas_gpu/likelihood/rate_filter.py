@@ -38,7 +38,7 @@ def following(likelihood: Likelihood, model: Model) -> Likelihood:
 def _filtered(held: Likelihood, model: Model, rate: VaryingRate) -> VaryingRate:
     """Each later bin has the rate that the earlier ones foretell, by a normal posterior."""
     catalog, download = held.catalog, held.space.download
-    phi = download(sums_within(held, model)[0].phi)
+    phi = download(held.aftershock_rate(model, sums_within(held, model)[0].phi))
     later = (catalog.on_clock & (catalog.t > rate.end))[held.targets]
     # Each event's odds of being a main-shock, and their expected numbers, if g stayed as it was.
     main = download(held.density(model))[later] / model.renewal.mean

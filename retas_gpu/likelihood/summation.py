@@ -23,7 +23,6 @@ from retas_gpu.likelihood.expansion import (
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, Plan, checked_tolerance
 from retas_gpu.likelihood.sample_check import Bias, main_shock_rate, sampled_error, tried_share
-from retas_gpu.likelihood.terms.fused import pair_kernel
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.model import Model
 from retas_gpu.model.profile import FLAT, GAUSSIAN
@@ -161,7 +160,7 @@ def summation(
     """Sums for a search from `model`. `hint` is φ under a similar model, if that is at hand."""
     evaluator, term = likelihood.triggering.terms(model)[0]
     grouped = accuracy.tolerance != 0 and likelihood.plan(model).grouped_search
-    if not (grouped and evaluator.pairs.can_group(pair_kernel(term))):
+    if not (grouped and evaluator.pairs.can_group(evaluator.kernel(term))):
         guiding = accuracy.tolerance is None and model.has_places
         return Summation(likelihood.triggering, accuracy.mixed and guiding)
     if accuracy.tolerance is not None:

@@ -13,6 +13,7 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood import plan
 from retas_gpu.likelihood.exposure import Exposure
+from retas_gpu.likelihood.terms.covariates import CovariateEvaluator
 from retas_gpu.likelihood.terms.evaluator import Evaluator, Integral, TermSums
 from retas_gpu.likelihood.terms.formulas import FormulaEvaluator
 from retas_gpu.likelihood.terms.fused import FusedEvaluator
@@ -50,8 +51,10 @@ class Triggering:
         return [(evaluator, term) for evaluator, term in found if evaluator]
 
     def evaluator(self, number: int, term: Aftershocks) -> Any:
-        build = partial(_EVALUATORS[plan.method_of(term)].of, term, *self._setting)
-        return self._evaluators.get(number, term.layout, build)
+        kind = _EVALUATORS[plan.method_of(term)]
+        if kind is FusedEvaluator and term.covariates.columns:
+            kind = CovariateEvaluator
+        return self._evaluators.get(number, term.layout, partial(kind.of, term, *self._setting))
 
     def forget_results(self) -> None:
         for evaluator in filter(None, self._evaluators.results()):

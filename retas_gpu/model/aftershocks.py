@@ -1,7 +1,7 @@
 """A model's triggering terms, as the tasks see them: each is a rate and a kernel."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations_with_replacement, product
 from typing import Any, ClassVar
@@ -11,6 +11,7 @@ import numpy as np
 from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.model import numerics
+from retas_gpu.model.covariates import NO_COVARIATES, Covariates
 from retas_gpu.model.decay import PRODUCTIVITY, Decay
 from retas_gpu.model.kernels import NO_PLACES
 from retas_gpu.model.magnitudes import GutenbergRichter
@@ -25,22 +26,25 @@ _LAGS, _MAGNITUDES = 2.0 ** np.arange(-34, 10)[:, None], np.array([0.0, 2.0, 4.0
 @dataclass(frozen=True)
 class Aftershocks:
     """An event m above mc has exp(log_rate(lag, m)) aftershocks a day, which fall by `kernel`.
+    Its `covariates` multiply that; the formulas here leave them out.
 
     This class is for a user's `Term`, and says what every term does.
     """
 
     rate: Any
     kernel: SpatialKernel
+    covariates: Covariates = field(default=NO_COVARIATES, kw_only=True)
     LEARNS_FROM_HISTORY: ClassVar[bool] = False
     """Whether a forecast weighs events before the scored window, too."""
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(dict.fromkeys(self.rate.PARAMETERS + self.kernel.PARAMETERS))
+        own = self.rate.PARAMETERS + self.kernel.PARAMETERS
+        return tuple(dict.fromkeys(own + self.covariates.parameters))
 
     @property
     def params(self) -> dict[str, float]:
-        return dict(self.rate.params | self.kernel.params)
+        return dict(self.rate.params | self.kernel.params | self.covariates.params)
 
     def bounded(self, resolution: Pair, extent: float) -> tuple[Parameter, ...]:
         return (*self.rate.bounded(resolution, extent), *self.kernel.bounded(resolution, extent))
@@ -56,12 +60,12 @@ class Aftershocks:
     @property
     def layout(self) -> tuple[Any, ...]:
         """Equal for terms that can share their set-up on a catalog."""
-        return type(self), self.fused
+        return type(self), self.fused, self.covariates.columns, self.covariates.means
 
     @property
     def key(self) -> tuple[Any, ...]:
         """Equal for terms whose sums differ by a factor at most."""
-        return self.rate.key, self.kernel.key
+        return self.rate.key, self.kernel.key, self.covariates.slopes
 
     @property
     def factor(self) -> dict[str, float]:
@@ -166,7 +170,7 @@ class DecayingAftershocks(Aftershocks):
     @property
     def key(self) -> tuple[Any, ...]:
         rate = (self.rate.lag_key, self.rate.delta) if self.rate.FUSED else self.unit.rate.key
-        return rate, self.kernel.key
+        return rate, self.kernel.key, self.covariates.slopes
 
     @property
     def factor(self) -> dict[str, float]:
@@ -174,7 +178,8 @@ class DecayingAftershocks(Aftershocks):
 
     @property
     def unit(self) -> "DecayingAftershocks":
-        return DecayingAftershocks(self.decay.updated({"K": 1.0}), self.kernel)
+        decay = self.decay.updated({"K": 1.0})
+        return DecayingAftershocks(decay, self.kernel, covariates=self.covariates)
 
     def stacked_rate(self, values: dict[str, Host]) -> Any:
         """Of a fused term: the decay law, with arrays for its parameters."""
@@ -281,7 +286,9 @@ def times(xp: Namespace, value: Array, slope: Array) -> Array:
     return xp.where(value > 0, value * slope, 0.0)
 
 
-def aftershocks_of(part: Decay | Term, kernel: SpatialKernel) -> Aftershocks:
+def aftershocks_of(
+    part: Decay | Term, kernel: SpatialKernel, covariates: Covariates
+) -> Aftershocks:
     if isinstance(part, Decay):
-        return DecayingAftershocks(part, kernel)
-    return Aftershocks(part, part if part.has_density else kernel)
+        return DecayingAftershocks(part, kernel, covariates=covariates)
+    return Aftershocks(part, part if part.has_density else kernel, covariates=covariates)

@@ -11,8 +11,10 @@ from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
+from retas_gpu.model.activity import Activity
 from retas_gpu.model.aftershocks import Aftershocks, DecayingAftershocks, aftershocks_of
 from retas_gpu.model.background import Background, KernelDensity, Uniform
+from retas_gpu.model.covariates import NO_COVARIATES, Covariates
 from retas_gpu.model.decay import PRODUCTIVITY, Decay
 from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
 from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
@@ -33,6 +35,8 @@ _SLOTS: dict[str, tuple[Any, str]] = {
     "magnitudes": (GutenbergRichter | None, "GutenbergRichter(...)"),
     "orphans": (Orphans | None, "that of a fitted model, or None"),
     "rate": (VaryingRate | None, "that of a fitted model, or None"),
+    "covariates": (Covariates | None, "that of a fitted model, or None"),
+    "activity": (Activity | None, "Activity(...) or None"),
     "ruptures": (Ruptures | None, "Ruptures(...) or None"),
     "incompleteness": (ShortTermIncompleteness | None, "ShortTermIncompleteness(...)"),
 }
@@ -69,6 +73,10 @@ class Model:
         main-shock rate. It acts only on such a catalog.
     rate : VaryingRate, optional
         From a fit with `background_rate` or `driver`: how the rate of main-shocks varies.
+    activity : Activity, optional
+        A factor on all terms that follows recent events. They must be built in.
+    covariates : Covariates, optional
+        From a fit with `productivity`: how that depends on other columns of the catalog.
     fitted : Fitted, optional
         From a fit: the days that it has seen, and how its magnitudes were rounded.
 
@@ -90,6 +98,8 @@ class Model:
     incompleteness: ShortTermIncompleteness | None = None
     orphans: Orphans | None = None
     rate: VaryingRate | None = None
+    activity: Activity | None = None
+    covariates: Covariates | None = None
     fitted: Fitted | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -117,7 +127,8 @@ class Model:
     @property
     def parts(self) -> list[Part]:
         """Those that have parameters."""
-        return [part for part in (self.renewal, *self._rates, self.spatial, self.ruptures) if part]
+        parts = self.renewal, *self._rates, self.spatial, self.ruptures, self.activity
+        return [part for part in parts if part]
 
     @property
     def decay(self) -> Decay | None:
@@ -133,9 +144,11 @@ class Model:
     def terms(self) -> tuple[Aftershocks, ...]:
         """Each with its kernel. That of the decay law comes first, and the ruptures last."""
         rates = sorted(self._rates, key=lambda part: part is not self.decay)
-        terms = [aftershocks_of(part, self.kernel) for part in rates]
+        terms = [
+            aftershocks_of(part, self.kernel, self.covariates or NO_COVARIATES) for part in rates
+        ]
         if self.ruptures and self.decay:
-            terms.append(RuptureAftershocks.of(self.ruptures, self.decay, terms[0].has_places))
+            terms.append(RuptureAftershocks.of(self.ruptures, terms[0]))
         return tuple(terms)
 
     @property
@@ -155,11 +168,13 @@ class Model:
 
     @cached_property
     def _values(self) -> dict[str, float]:
-        return self.renewal.params | {k: v for term in self.terms for k, v in term.params.items()}
+        owners: list[Any] = [self.renewal, *self.terms, self.activity]
+        return {name: value for own in owners if own for name, value in own.params.items()}
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        return tuple(self.renewal.PARAMETERS) + self.trigger_parameters
+        of_activity = self.activity.PARAMETERS if self.activity else ()
+        return (*self.renewal.PARAMETERS, *self.trigger_parameters, *of_activity)
 
     @cached_property
     def trigger_parameters(self) -> tuple[Parameter, ...]:
@@ -195,23 +210,28 @@ class Model:
             triggering=rates if isinstance(self.triggering, tuple) else rates[0],
             spatial=self.spatial and self.spatial.updated(values),
             ruptures=self.ruptures and self.ruptures.updated(values),
+            activity=self.activity and self.activity.updated(values),
+            covariates=self.covariates and self.covariates.updated(values),
         )
 
     def branching_ratio(self, days: float = math.inf) -> float:
-        """The mean number of direct aftershocks of an event, on the whole plane.
+        """The mean number of direct aftershocks of an event, on the whole plane, where any
+        `activity` is 1.
 
         Parameters
         ----------
         days : float
             Within how long of their parent they count.
         """
-        return sum(term.branching_ratio(self.require_magnitudes(), days) for term in self.terms)
+        ratio = sum(term.branching_ratio(self.require_magnitudes(), days) for term in self.terms)
+        return ratio * self.terms[0].covariates.mean_factor
 
     @property
     def mean_productivity(self) -> float:
         """The mean over magnitudes of what multiplies the decay law."""
         terms = (term for term in self.terms if isinstance(term, DecayingAftershocks))
-        return sum(term.mean_productivity(self.require_magnitudes()) for term in terms)
+        total = sum(term.mean_productivity(self.require_magnitudes()) for term in terms)
+        return total * self.terms[0].covariates.mean_factor
 
     @property
     def steepest_growth(self) -> str:
@@ -225,7 +245,7 @@ class Model:
         lines = [line for term in self.terms for line in term.report(catalog)]
         lines += [
             line
-            for part in (self.magnitudes, self.orphans, self.rate)
+            for part in (self.covariates, self.magnitudes, self.orphans, self.rate)
             if part
             for line in part.report()
         ]
@@ -246,13 +266,18 @@ def _require_coherent(model: Model) -> None:
     """What can only go wrong with parts of one's own."""
     names = Counter(p.name for part in model.parts for p in part.PARAMETERS)
     taken = ["b", "b_large", *["A"] * bool(model.decay), *["G"] * bool(model.incompleteness)]
-    taken += SETTINGS if model.ruptures else ()
+    taken += [*SETTINGS * bool(model.ruptures), *(model.covariates or NO_COVARIATES).params]
     for name in (name for name, count in names.items() if count > 1 or name in taken):
         raise InputError(f"Two things in this model are called {name}: rename your parameter.")
     if model.decay and not model.decay.params.keys() >= set(PRODUCTIVITY):
         raise InputError(f"Start the PARAMETERS of {model.decay.NAME} with *Decay.PARAMETERS.")
     if model.ruptures and not model.decay:
         raise InputError("Ruptures share a model's decay law: add one, such as Omori(...).")
+    if model.activity and not (len(model._rates) == 1 and model.terms[0].fused):
+        raise InputError(
+            "Activity needs the built-in decay laws and kernels, for it is simulated event by "
+            "event: leave out either it or your own triggering parts."
+        )
     if len({term.has_places for term in model.terms}) > 1:
         raise InputError("Only some terms say where their aftershocks fall: give spatial= too.")
     if model.spatial and not any(term.kernel is model.spatial for term in model.terms):
@@ -262,7 +287,7 @@ def _require_coherent(model: Model) -> None:
 def require_model(model: Model) -> Model:
     if not isinstance(model, Model):
         raise InputError(f"Expected a Model, such as fit.model, not a {type(model).__name__}.")
-    for name in ("background", "magnitudes", "ruptures", "incompleteness", "orphans"):
+    for name in ("background", "magnitudes", "ruptures", "incompleteness", "orphans", "activity"):
         kind = type(getattr(model, name))
         ours = next(filter(is_built_in, kind.__mro__), kind)
         if changed := sorted(overridden(kind, ours)):
@@ -286,6 +311,8 @@ def require_compatible(model: Model, catalog: Catalog) -> None:
         raise InputError(
             "The triggering terms would overflow on this catalog: use a smaller delta, gamma or p."
         )
+    if model.covariates:
+        model.covariates.require_usable(catalog)
     own = model.fitted.threshold if model.fitted else None
     if own is not None and (other := threshold_of(catalog)) is not None and abs(own - other) > 0.02:
         raise InputError(

@@ -31,10 +31,12 @@ class Parameter:
         The bounds. The part's formulas must hold everywhere between them.
     floor : float or None
         Values must exceed it, and the search runs on log(value - floor). With None, or if `lower`
-        does not exceed it, the search runs on the value itself, whose size should be about 1.
+        does not exceed it, the search runs on value / size.
     unit : str
         Shown in reports. "length" and "length^2" stand for the map's unit, and keep the value at
         or above the rounding of the locations.
+    size : float
+        Without a floor, about how large a change in the value is a large one.
 
     Examples
     --------
@@ -49,22 +51,24 @@ class Parameter:
     upper: float
     floor: float | None = 0.0
     unit: str = ""
+    size: float = 1.0
 
     def __post_init__(self) -> None:
         if not self.lower <= self.upper:
             raise InputError(f"The bounds of {self.name} must be a lower one, then a higher one.")
+        require_number("size", self.size, 0)
         if self.floor is not None and self.lower <= self.floor:
             object.__setattr__(self, "floor", None)
 
     def to_search(self, value: float) -> float:
-        return value if self.floor is None else math.log(value - self.floor)
+        return value / self.size if self.floor is None else math.log(value - self.floor)
 
     def from_search(self, position: float) -> float:
-        return position if self.floor is None else self.floor + math.exp(position)
+        return position * self.size if self.floor is None else self.floor + math.exp(position)
 
     def slope(self, value: float) -> float:
         """The derivative of the value by its position in the search."""
-        return 1.0 if self.floor is None else value - self.floor
+        return self.size if self.floor is None else value - self.floor
 
     def around(self, value: float, step: float = _STEP) -> Pair:
         """A little below and above the value, but past no bound."""

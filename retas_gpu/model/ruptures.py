@@ -10,8 +10,7 @@ import numpy as np
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_number
-from retas_gpu.model.aftershocks import DecayingAftershocks
-from retas_gpu.model.decay import Decay
+from retas_gpu.model.aftershocks import Aftershocks, DecayingAftershocks
 from retas_gpu.model.kernels import NO_PLACES
 from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.model.part import Pair, Parameter, Part, within_lengths
@@ -111,8 +110,9 @@ class RuptureAftershocks(DecayingAftershocks):
     LEARNS_FROM_HISTORY: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, law: Ruptures, decay: Decay, located: bool) -> "RuptureAftershocks":
-        return cls(decay.updated({"K": law.K_r, "delta": law.beta}), NO_PLACES, law, located)
+    def of(cls, law: Ruptures, ordinary: Aftershocks) -> "RuptureAftershocks":
+        decay = ordinary.rate.updated({"K": law.K_r, "delta": law.beta})
+        return cls(decay, NO_PLACES, law, ordinary.has_places, covariates=ordinary.covariates)
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -134,7 +134,7 @@ class RuptureAftershocks(DecayingAftershocks):
     @property
     def layout(self) -> tuple[Any, ...]:
         law = self.law
-        return type(self), law.m_r, law.beta, law.km, law.margin, self.located
+        return super().layout, law.m_r, law.beta, law.km, law.margin, self.located
 
     @property
     def key(self) -> tuple[Any, ...]:

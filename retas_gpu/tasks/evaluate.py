@@ -23,6 +23,8 @@ _prepared: WeakKeyDictionary[Catalog, Likelihood] = WeakKeyDictionary()
 def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Iterator[Likelihood]:
     """The likelihood's own catalog says which events the model scores."""
     require_compatible(model, catalog)
+    for message in model.terms[0].covariates.warnings(catalog):
+        warn(message)
     observed = model.observed(catalog)
     b = model.require_magnitudes().b if model.incompleteness or catalog.mc_history else None
     with use_backend(backend, device, len(catalog.t)) as engine:

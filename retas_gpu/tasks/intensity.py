@@ -48,7 +48,8 @@ def intensity(
     -------
     pandas.DataFrame
         The `main_shock`, `aftershock` and `total` rates, in events of M >= mc a day, and the share
-        of those events that is `recorded`: above the completeness of the time.
+        of those events that is `recorded`: above the completeness of the time. A model with
+        `activity` has that factor too, which the rates include.
 
     Examples
     --------
@@ -74,7 +75,11 @@ def intensity(
             )
         rates[0] *= likelihood.detection.pace(days)
         rates[1, order] = likelihood.triggering.regional(model, ascending)[0]
-        rates[2] = likelihood.detection.share(days)
+        rates[2], factor = likelihood.detection.share(days), np.ones(len(days))
+        if model.activity:
+            course = likelihood.active.course_at(model, likelihood.detection, days)
+            factor = course.factor[-len(days) :]
+    rates[1] *= factor
     main, aftershock, recorded = rates
     table = pd.DataFrame(
         {
@@ -85,6 +90,8 @@ def intensity(
             "recorded": recorded,
         }
     )
+    if model.activity:
+        table["activity"] = factor
     if catalog.origin is not None:
         table.insert(0, "time", catalog.dates(days))
     table.attrs["backend"] = likelihood.backend.name

@@ -52,7 +52,7 @@ class Replicates:
         self._max_events = require_count("max_events", limit)
         self._window, self._resolution = (catalog.start, catalog.end), catalog.resolution
         past = replace(catalog.until(max(catalog.start, _INSTANT)), start=0.0)
-        self._past = replace(past, rows=past.rows[[]])
+        self._past = replace(past, rows=past.rows[list(model.terms[0].covariates.columns)])
         levels, b = (
             catalog.mc_history.levels if catalog.mc_history else (),
             model.require_magnitudes().b,
@@ -83,6 +83,7 @@ class Replicates:
                     engine, model, model.plane_region, days, numbers, self._seed, self._max_events
                 )
                 t, x, y, m = drawn.t, drawn.x, drawn.y, drawn.m + magnitudes.mc
+                values = drawn.covariates
             else:
                 batch = self._continuations.batch(engine, numbers)
                 if batch.capped.any():
@@ -91,11 +92,12 @@ class Replicates:
                         f"It reached its limit of {self._max_events:,} events, as {reason}."
                     )
                 t, x, y, m = batch.t + past.end, batch.x, batch.y, batch.m
+                values = batch.covariates
         if past.mc_history:
             seen = is_recorded(m, past.long_term_mc(t), past.delta_m)
             chance = np.random.default_rng([self._seed, number]).random(len(t))
             seen |= chance < self._held[past.mc_history.period(t)]
-            t, x, y, m = (column[seen] for column in (t, x, y, m))
+            t, x, y, m, values = (column[seen] for column in (t, x, y, m, values))
         places = (
             [np.append(a, b) for a, b in zip(past.places, (x, y), strict=True)]
             if model.has_places
@@ -103,8 +105,11 @@ class Replicates:
         )
         columns = np.append(past.t, t), places[0], places[1], np.append(past.m, m)
         filters = {"buffer": 0.0, "location_resolution": None}
+        others = {
+            name: np.append(past.rows[name], values[:, k]) for k, name in enumerate(past.rows)
+        }
         fields = selection.from_arrays(
-            columns, None, self._window, magnitudes.mc, magnitudes.delta_m, filters
+            columns, None, self._window, magnitudes.mc, magnitudes.delta_m, filters, others=others
         )
         inside = np.append(past.inside, np.ones(len(fields["t"]) - len(past.t), dtype=bool))
         fields.update(region=model.region, projection=model.projection, inside=inside)

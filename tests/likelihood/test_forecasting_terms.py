@@ -1,4 +1,4 @@
-"""Ruptures, the taper and incompleteness of both kinds, against their plain formulas."""
+"""Ruptures, the taper incompleteness, activity and covariates, against their plain formulas."""
 
 from dataclasses import replace
 from functools import cache
@@ -11,8 +11,17 @@ import retas_gpu as rg
 from retas_gpu.catalog.completeness import NoiseLevel
 from retas_gpu.model.incompleteness import Orphans
 from tests.support import samples
-from tests.support.plain import Plain
-from tests.support.samples import BOX, CONCAVE, FORECASTING, MODEL, RUPTURES, scaled_gradient
+from tests.support.plain import plain_of
+from tests.support.samples import (
+    ACTIVITY,
+    BOX,
+    CONCAVE,
+    COVARIATES,
+    FORECASTING,
+    MODEL,
+    RUPTURES,
+    scaled_gradient,
+)
 
 SETTINGS = {
     "both": ({}, {"region": BOX}),
@@ -36,6 +45,30 @@ SETTINGS = {
         {"triggering": samples.TAPERED, "orphans": Orphans((6.0, 6.2), (1.0, 1.4))},
         {"region": CONCAVE, "delta_m": 0.1, "mc": {0: 6.2, 11.0: 6.0}},
     ),
+    "activity, time only": (
+        {
+            "activity": ACTIVITY,
+            "spatial": None,
+            "incompleteness": None,
+            "renewal": rg.Exponential(1.0),
+        },
+        {},
+    ),
+    "covariates": ({"covariates": COVARIATES, "incompleteness": None}, {"region": BOX}),
+    "activity and all else": (
+        {"activity": ACTIVITY, "covariates": COVARIATES, "triggering": samples.TAPERED},
+        {
+            "region": CONCAVE,
+            "start": 12.0,
+            "buffer": 0.3,
+            "mc": {0: 6.2, 15.0: 6.0},
+            "outages": [(20, 21)],
+        },
+    ),
+    "activity, Gaussian": (
+        {"activity": ACTIVITY, "spatial": MODEL.spatial, "ruptures": None, "incompleteness": None},
+        {"region": BOX, "start": 3.0},
+    ),
     "small c, p = 1": (
         {"triggering": rg.Omori(0.02, 1.0, 1e-5, 1.0), "renewal": rg.Exponential(1.0)},
         {"region": BOX},
@@ -56,8 +89,9 @@ def case(name):
     events = rg.simulate(
         replace(FORECASTING, ruptures=replace(RUPTURES, k=None)), 30.0, seed=4, backend="numba"
     )
+    events[["depth", "thrust"]] = COVARIATES.sample.T[: len(events)]
     catalog = samples.as_catalog(events, model, 30.0, **selection)
-    return model, catalog, Plain(model, catalog)
+    return model, catalog, plain_of(model, catalog)
 
 
 def test_the_sample_exercises_both_parts():
@@ -134,7 +168,7 @@ def test_an_outline_stops_at_256_events_and_after_7_days(fused):
     x, y = rng.normal(0, 0.05, (2, len(t)))
     catalog = rg.Catalog.from_arrays(t, x, y, m, end=30, mc=6)
     model = replace(FORECASTING, incompleteness=None, renewal=rg.Exponential(1.0))
-    plain = Plain(model, catalog)
+    plain = plain_of(model, catalog)
     first, second = map(len, plain.ruptures.outline.values())
     assert first == 256
     assert 5 < second < 25

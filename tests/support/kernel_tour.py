@@ -18,7 +18,6 @@ from retas_gpu.backends.cuda import card, device, forward_backward, pairs
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.space import Space
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.terms.fused import pair_kernel
 from tests.support import samples
 from tests.support.host_build import kernel_names
 from tests.support.samples import CONCAVE, MODEL, POWER_LAW, scaled_gradient, variant
@@ -42,7 +41,7 @@ def tour_pairs(size):
             triggering, space = Likelihood(engine, catalog).triggering, engine.space
             uniforms = space.upload(np.tile([0.1, 0.6, 0.9], (size, 1)))
             ((evaluator, term),) = triggering.terms(model)
-            parents = evaluator.pairs.parents(pair_kernel(term), uniforms)
+            parents = evaluator.pairs.parents(evaluator.kernel(term), uniforms)
             total, best_term, best, drawn = map(space.download, parents)
             assert (drawn < np.arange(size)[:, None]).all()
             assert ((drawn >= 0) == (total > 0)[:, None]).all()
@@ -89,7 +88,7 @@ def tour_lattice(size):
         plain, fused = (
             Likelihood(on, catalog).triggering.evaluator(0, term) for on in (PLAIN, engine)
         )
-        kernel, first, space = pair_kernel(term), term.gradient_coefficients[1], engine.space
+        kernel, first, space = plain.kernel(term), term.gradient_coefficients[1], engine.space
         expected = plain.pairs.sums(kernel, first)
         grouped = fused.pairs.grouped(kernel, space.upload(1e-3 * expected[0]))
         for mixed in (False, True):

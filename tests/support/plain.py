@@ -85,6 +85,13 @@ def background_density(model, x, y, region):
     return total / mass
 
 
+def covariate_factors(model, catalog):
+    own, logs = model.covariates, np.zeros(len(catalog.t))
+    for name, slope, mean in zip(own.columns, own.slopes, own.means, strict=True) if own else ():
+        logs += slope * (catalog.rows[name].fillna(mean).to_numpy() - mean)
+    return np.exp(logs)
+
+
 class PlainRuptures:
     """The rupture term, straight from its formula."""
 
@@ -97,6 +104,7 @@ class PlainRuptures:
             length = law.km * 10 ** (-2.44 + 0.59 * m[j])
             near = np.hypot(x - x[j], y - y[j]) <= 1.5 * length + law.margin
             self.boost[j] = law.K_r * np.exp(law.beta * (m[j] - catalog.mc))
+            self.boost[j] *= covariate_factors(model, catalog)[j]
             self.outline[j] = np.flatnonzero(near & (t > t[j]) & (t <= t[j] + 7))[:256]
             self.disc[j] = self.kernel(law.s * length)
             self.disc_mass[j] = mass_in_region(
@@ -177,7 +185,7 @@ class Plain:
         self.complete = not (model.incompleteness or history or model.rate)
         self.cells, self.factors = rate_steps(model.rate)
         lag = t[:, None] - t
-        self.boost = omori.K * np.exp(omori.delta * m)
+        self.boost = omori.K * np.exp(omori.delta * m) * covariate_factors(model, catalog)
         self.ruptures = PlainRuptures(model, catalog, x, y)
         self.rates = np.where(lag > 0, self.boost * decay(omori, np.abs(lag)), 0)
         self.terms = self.rates * offset_density(model.spatial, x[:, None] - x, y[:, None] - y, m)
@@ -288,3 +296,39 @@ class Plain:
             gaps = self.law.pdf(np.diff(times)).prod() * self.law.sf(self.catalog.end - times[-1])
             weights.append(gaps * np.where(main, self.nu, self.phi).prod())
         return labels, np.array(weights)
+
+
+class PlainActivity(Plain):
+    def __init__(self, model, catalog):
+        super().__init__(model, catalog)
+        law, N, E, previous = model.activity, 0.0, 0.0, 0.0
+        self.tallies = [(N, E, previous)]
+        for now in self.t:
+            rate, main_rate = super().aftershock_rate(now), self.boost_at(now) / self.law.mean()
+            expected = super().compensator(now) - super().compensator(previous)
+            kept = np.exp(-1 / law.memory_events - (now - previous) / law.memory_days)
+            N, E, previous = kept * (N + rate / (rate + main_rate)), kept * (E + expected), now
+            self.tallies.append((N, E, previous))
+        self.phi = self.phi * [self.factor(now) for now in self.t]
+
+    def _in_gap(self, now):
+        """G as a function of the aftershocks expected in this gap, and their number by now."""
+        N, E, previous = self.tallies[np.searchsorted(self.t, now)]
+        v = self.model.activity.volatility
+        expected = super().compensator(now) - super().compensator(previous)
+        return lambda x: (1 + v * N) / (1 + v * (E + x)), expected
+
+    def factor(self, now):
+        G, expected = self._in_gap(now)
+        return G(expected)
+
+    def aftershock_rate(self, now):
+        return self.factor(now) * super().aftershock_rate(now)
+
+    def compensator(self, until):
+        gaps = map(self._in_gap, [*self.t[self.t < until], until])
+        return sum(integrate.quad(G, 0, x, epsabs=1e-13)[0] for G, x in gaps)
+
+
+def plain_of(model, catalog):
+    return (PlainActivity if model.activity else Plain)(model, catalog)

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import retas_gpu as rg
+from retas_gpu.model.covariates import Covariates
 
 DATA = Path(__file__).parents[1] / "data"
 ROOT = Path(__file__).parents[2]
@@ -39,6 +40,8 @@ def variant(**parts):
 def as_catalog(events, model, days, **options):
     x, y = (events["x"], events["y"]) if model.spatial else (None, None)
     options = {"mc": model.magnitudes.mc} | options
+    if model.covariates:
+        options["columns"] = events[list(model.covariates.columns)]
     return rg.Catalog.from_arrays(events["t"], x, y, events["m"], end=days, **options)
 
 
@@ -93,6 +96,19 @@ FORECASTING = variant(
     ruptures=RUPTURES,
     incompleteness=INCOMPLETE,
 )
+
+
+def covariates(**slopes):
+    """Depth is skewed, and `thrust` is 0 or 1."""
+    rng, size = np.random.default_rng(0), 500
+    columns = {"depth": rng.gamma(2.0, 6.0, size), "thrust": rng.random(size) < 0.3}
+    t = np.arange(1.0, size + 1)
+    catalog = rg.Catalog.from_arrays(t, None, None, 0 * t, end=size + 1, mc=0, columns=columns)
+    named = {f"productivity_{name}": slope for name, slope in slopes.items()}
+    return Covariates.of(catalog, list(slopes)).updated(named)
+
+
+ACTIVITY, COVARIATES = rg.Activity(0.6, 12.0, 4.0), covariates(depth=-0.05, thrust=0.4)
 
 
 def value_and_gradient(likelihood, model):

@@ -17,7 +17,7 @@ from retas_gpu.tasks.fitting.diagnostics import drift
 from retas_gpu.tasks.replicates import Replicates
 from tests.support import dated, samples
 from tests.support.own_parts import OwnGamma, OwnOmori
-from tests.support.plain import Plain
+from tests.support.plain import plain_of
 from tests.support.samples import as_catalog, simulated, variant
 
 FLOW = pd.Series([0.0, 1.0, 3.0, 0.5, 4.0, 0.0], [-5.0, 10.0, 30.0, 50.0, 60.0, 80.0])
@@ -56,6 +56,7 @@ CASES = {
     "exponential": (variant(renewal=rg.Exponential(1.0), rate=SHORT_DRIVEN), {}),
     "gamma, times alone": (variant(spatial=None, rate=SHORT), {}),
     "bpt": (variant(renewal=rg.BrownianPassageTime(0.9, 1.0), rate=SHORT_DRIVEN), {}),
+    "activity": (variant(activity=samples.ACTIVITY, rate=SHORT_DRIVEN), {}),
     "an outage": (variant(), {"outages": [(2.0, 5.0), (9.0, 11.5), (11.0, 12.0)]}),
     "all at once": (
         replace(samples.FORECASTING, renewal=rg.Weibull(0.7, 0.8), rate=SHORT),
@@ -70,7 +71,7 @@ def test_the_likelihood_is_the_plain_one_and_has_its_gradient(name, anywhere):
     model, options = CASES[name]
     catalog = simulated(model, 20.0, start=4.0, **options)
     value, gradient = rg.loglik_and_gradient(model, catalog, **anywhere)
-    assert value == pytest.approx(Plain(model, catalog).loglik(), abs=1e-9 * len(catalog))
+    assert value == pytest.approx(plain_of(model, catalog).loglik(), abs=1e-9 * len(catalog))
     for name, size in model.params.items():
         low, high = (
             rg.loglik(model.updated({name: size * factor}), catalog)

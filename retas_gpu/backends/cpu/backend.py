@@ -40,8 +40,8 @@ from retas_gpu.backends.fused.tiled_pairs import Lags, Staged, TiledPairs
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
+from retas_gpu.backends.portable.gap_sums import GapSums
 from retas_gpu.backends.portable.outlines import OUTLINE_ROWS
-from retas_gpu.backends.space import aligned_empty
 from retas_gpu.catalog.region import Region
 from retas_gpu.model.gap_laws import FusedRenewal
 from retas_gpu.model.profile import Profile
@@ -186,6 +186,11 @@ class CpuBackend(Backend):
     def forward_backward(self, t: Array, end: float) -> CpuForwardBackward:
         return CpuForwardBackward(self.space, t, end, self.skipping)
 
+    def gap_sums(self) -> GapSums:
+        from retas_gpu.backends.cpu.gap_sums import CpuGapSums
+
+        return CpuGapSums()
+
     def branching(self, laws: Host, first_catalog: int, domain: Domain, seed: int) -> Branching:
         from retas_gpu.backends.cpu.branching import CpuBranching
 
@@ -206,15 +211,12 @@ class CpuBackend(Backend):
     def _polygon_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, polygon: Region
     ) -> Array:
-        edges = region.scaled_edges(profile, polygon)
-        columns = np.zeros((edges.shape[1], len(edges) + -len(edges) % WIDTH))
-        columns[:, : len(edges)] = edges.T
-        inputs = constants_of(profile), x, y, sharpness, columns, len(edges), region.QUADRATURE
+        columns, edges = region_kernels.edge_columns(profile, polygon.ring), len(polygon.ring) - 1
+        inputs = constants_of(profile), x, y, sharpness, columns, edges, region.QUADRATURE
         out = np.empty((3, len(x)))
 
         def task(first: int, last: int) -> None:
-            room = np.empty((4, WIDTH)), aligned_empty(region_kernels.PANELS_SHAPE)
-            region_kernels.polygon_moments(first, last, *inputs, *room, out)
+            region_kernels.polygon_moments(first, last, *inputs, *region_kernels.scratch(), out)
 
-        run_ranges(task, len(x), max(16, 4 * _POINTS_PER_TASK // len(edges)))
+        run_ranges(task, len(x), max(16, 4 * _POINTS_PER_TASK // edges))
         return out

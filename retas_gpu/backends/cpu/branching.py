@@ -5,7 +5,13 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import Arranged, Events, RuptureScene, empty_events
+from retas_gpu.backends.contracts import (
+    Arranged,
+    Events,
+    RuptureScene,
+    empty_arranged,
+    empty_events,
+)
 from retas_gpu.backends.cpu import branching_kernels as kernels
 from retas_gpu.backends.cpu import placing, sorting_kernels
 from retas_gpu.backends.cpu.runtime import run_ranges
@@ -68,9 +74,7 @@ class CpuBranching(Branching):
         bounds = [np.searchsorted(events.catalog, ids) for events in generations]
         starts = np.sum(bounds, axis=0)
         total, cursors = int(starts[-1]), starts.copy()
-        out = Arranged(
-            *(np.empty(total, dtype) for dtype in (np.int64, *[float] * 4, np.int64, np.int64))
-        )
+        out = empty_arranged(total)
         rows = [np.empty(len(events.t), np.int64) for events in generations]
 
         def task(first: int, last: int) -> None:

@@ -38,7 +38,7 @@ def uniforms(seed: int, stream: Vector, draw: int, purpose: int) -> tuple[Vector
 
 
 @inlined
-def _law_of(laws: Host, number: int) -> BranchingLaw:
+def law_of(laws: Host, number: int) -> BranchingLaw:
     r = laws[number if len(laws) > 1 else 0]
     return BranchingLaw(
         r[0], r[1], r[2], r[3], r[4], r[5], r[6], r[7],
@@ -57,7 +57,7 @@ def _batch_size(laws: Host, catalog: Host, start: int, last: int) -> int:
 
 
 @inlined
-def _log_gamma_variate(seed: int, stream: int, shape: float) -> float:
+def log_gamma_variate(seed: int, stream: int, shape: float) -> float:
     d = shape + (shape < 1) - 1 / 3
     attempt = 0
     while True:
@@ -97,7 +97,7 @@ def arrivals(
 ) -> None:
     zero = zeros_like(0.0)
     for row in range(first, last):
-        now, law = clock[row], _law_of(laws, catalog[row] - first_catalog)
+        now, law = clock[row], law_of(laws, catalog[row] - first_catalog)
         power = law.gap_power or 1.0
         shape = law.gap_shape / power
         for start in range(0, t.shape[1], BATCH):
@@ -116,7 +116,7 @@ def arrivals(
                     store(reals, (0, j), log(0.0 - log(load(reals, (0, j), zero))))
             else:
                 for j in range(size):
-                    reals[0, j] = _log_gamma_variate(seed, words[1, j], shape)
+                    reals[0, j] = log_gamma_variate(seed, words[1, j], shape)
             for j in range(0, size, WIDTH):
                 log_gap = load(reals, (0, j), zero) / power + law.gap_log_scale
                 store(reals, (0, j), exp(minimum(log_gap, 600.0)))
@@ -136,7 +136,7 @@ def is_inside(ring: Host, x: float, y: float) -> bool:
 
 
 @inlined
-def _magnitude(seed: int, law: BranchingLaw, stream: Vector) -> Vector:
+def magnitude(seed: int, law: BranchingLaw, stream: Vector) -> Vector:
     u = uniforms(seed, stream, 0, SIZE)[0]
     m = (0.0 - log(1.0 - u * law.magnitude_mass)) / law.magnitude_rate
     m += maximum(m - law.magnitude_knee, 0.0) * (law.magnitude_stretch - 1)
@@ -190,7 +190,7 @@ def main_marks(
     while start < last:
         size, law = (
             _batch_size(laws, catalog, start, last),
-            _law_of(laws, catalog[start] - first_catalog),
+            law_of(laws, catalog[start] - first_catalog),
         )
         for j in range(size):
             words[0, j] = stream[start + j]
@@ -198,7 +198,7 @@ def main_marks(
             offsets = _main_offset(seed, domain, load(words, (0, j), zero), 0)
             store(reals, (0, j), offsets[0])
             store(reals, (1, j), offsets[1])
-            store(reals, (2, j), _magnitude(seed, law, load(words, (0, j), zero)))
+            store(reals, (2, j), magnitude(seed, law, load(words, (0, j), zero)))
         for j in range(size):
             i, attempt, u, v = start + j, 0, reals[0, j], reals[1, j]
             while True:
@@ -251,7 +251,7 @@ def count_children(
     zero, start = zeros_like(0.0), first
     while start < last:
         size = _batch_size(laws, events.catalog, start, last)
-        law = _law_of(laws, events.catalog[start] - first_catalog)
+        law = law_of(laws, events.catalog[start] - first_catalog)
         for j in range(size):
             reals[0, j], reals[1, j] = events.t[start + j], events.m[start + j]
             words[0, j] = events.stream[start + j]
@@ -280,7 +280,7 @@ def count_children(
 
 
 @inlined
-def _radius_squared(law: BranchingLaw, tail: Vector, m: Vector) -> Vector:
+def radius_squared(law: BranchingLaw, tail: Vector, m: Vector) -> Vector:
     """As `Profile.radius_squared`, over the parent's sharpness."""
     if law.kind == POWER_LAW:
         return expm1(minimum(log(tail) / (1 - law.q), 600.0)) * exp(m * law.gamma)
@@ -311,7 +311,7 @@ def children(
         born.parent[i], born.catalog[i] = parent, events.catalog[parent]
     while start < last:
         size = _batch_size(laws, born.catalog, start, last)
-        law = _law_of(laws, born.catalog[start] - first_catalog)
+        law = law_of(laws, born.catalog[start] - first_catalog)
         for j in range(size):
             parent = born.parent[start + j]
             reals[0, j], reals[1, j] = events.t[parent], events.m[parent]
@@ -325,10 +325,10 @@ def children(
             t = load(reals, (0, j), zero)
             since, log_ratio = maximum(0.0 - t, 0.0), log1p(load(reals, (2, j), zero)) / law.rise
             store(reals, (0, j), t + since + (since + law.c) * expm1(log_ratio))
-            store(reals, (2, j), _magnitude(seed, law, load(words, (0, j), zero)))
+            store(reals, (2, j), magnitude(seed, law, load(words, (0, j), zero)))
         for j in range(0, size, WIDTH):
             tail, angle = uniforms(seed, load(words, (0, j), zero), 0, PLACE)
-            radius = sqrt(_radius_squared(law, tail, load(reals, (1, j), zero)))
+            radius = sqrt(radius_squared(law, tail, load(reals, (1, j), zero)))
             flat = law.kind == FLAT
             store(reals, (3, j), zero if flat else radius * cos_turn(angle) * (1 / sqrt(law.ax)))
             store(reals, (4, j), zero if flat else radius * sin_turn(angle) * (1 / sqrt(law.ay)))

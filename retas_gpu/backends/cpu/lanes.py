@@ -14,7 +14,14 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    models,
+    overload,
+    register_model,
+    type_callable,
+)
 
 WIDTH = 8
 """Lanes of float64; float32 has twice as many."""
@@ -107,6 +114,17 @@ _define(operator.gt, _comparison(">"), compares=True)
 _define(operator.lt, _comparison("<"), compares=True)
 _define(maximum, lambda builder, a, b: pick(builder, ">", a, b))
 _define(minimum, lambda builder, a, b: pick(builder, "<", a, b))
+
+
+def _for_scalars(function: Any, builtin: Any) -> None:
+    @overload(function, strict=False)
+    def _(a: Any, b: Any) -> Any:
+        scalars = isinstance(a, types.Number) and isinstance(b, types.Number)
+        return (lambda a, b: builtin(a, b)) if scalars else None
+
+
+_for_scalars(maximum, max)
+_for_scalars(minimum, min)
 
 
 @intrinsic

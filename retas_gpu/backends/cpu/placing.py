@@ -28,29 +28,53 @@ def place(events: Arranged, catalogs: range, scene: RuptureScene, seed: int, rin
     most = np.bincount(large, minlength=len(catalogs))
 
     def task(first: int, last: int) -> None:
-        def with_room(values: Host) -> Host:
-            roomy = np.empty(
-                (len(values) + most[first:last].max(), *values.shape[1:]), values.dtype
-            )
-            roomy[: len(values)] = values
-            return roomy
-
-        columns: dict[str, Any] = {
-            name: with_room(getattr(scene, name)) for name in ("t", "length", "size", "places")
-        }
-        own = scene._replace(**columns)
+        own = with_room(scene, int(most[first:last].max()))
         _place(first, last, starts, events, own, scene.size, np.uint64(seed), ring, slots, kept)
 
     run_ranges(task, len(catalogs), max(1, _EVENTS_PER_TASK * len(catalogs) // (len(kept) + 1)))
     return kept
 
 
+def with_room(scene: RuptureScene, more: int) -> RuptureScene:
+    """A copy that has rows for so many simulated ruptures."""
+    columns: dict[str, Any] = {}
+    for name in ("t", "length", "size", "places"):
+        values = getattr(scene, name)
+        columns[name] = np.empty((len(values) + more, *values.shape[1:]), values.dtype)
+        columns[name][: len(values)] = values
+    return scene._replace(**columns)
+
+
 @inlined
-def _join(scene: RuptureScene, j: int, x: float, y: float) -> None:
+def near_outline(
+    scene: RuptureScene, shape: Host, j: int, seed: int, stream: int, draw: int
+) -> tuple[float, float]:
+    """A place for a child of rupture j."""
+    pick, (tail, turn) = (
+        uniforms(seed, stream, draw, OUTLINE)[0],
+        uniforms(seed, stream, draw, SCATTER),
+    )
+    point = max(math.ceil(pick * (shape[1] + scene.size[j] - 1) - shape[1]), 0)
+    radius = (shape[0] if point else shape[2] * scene.length[j]) * math.sqrt(1 / tail - 1)
+    centre = scene.places[j, point]
+    return centre[0] + radius * cos_turn(turn), centre[1] + radius * sin_turn(turn)
+
+
+@inlined
+def joins(scene: RuptureScene, j: int, x: float, y: float) -> bool:
+    """Add the place to rupture j's outline, if that takes it."""
     reach, size = REACH_IN_LENGTHS * scene.length[j] + scene.margin, scene.size[j]
     dx, dy = x - scene.places[j, 0, 0], y - scene.places[j, 0, 1]
-    if size <= OUTLINE_EVENTS and dx * dx + dy * dy <= reach * reach:
-        scene.places[j, size, 0], scene.places[j, size, 1], scene.size[j] = x, y, size + 1
+    if size > OUTLINE_EVENTS or not dx * dx + dy * dy <= reach * reach:
+        return False
+    scene.places[j, size, 0], scene.places[j, size, 1], scene.size[j] = x, y, size + 1
+    return True
+
+
+@inlined
+def add_rupture(scene: RuptureScene, j: int, t: float, x: float, y: float, m: float) -> None:
+    scene.length[j] = scene.length_at_mc * 10 ** (LENGTH_PER_MAGNITUDE * m)
+    scene.t[j], scene.size[j], scene.places[j, 0, 0], scene.places[j, 0, 1] = t, 1, x, y
 
 
 @kernel
@@ -78,13 +102,7 @@ def _place(
                 continue
             if math.isnan(x[i]):
                 j = slots[parent] if parent >= 0 else PAST_RUPTURE - parent
-                pick = uniforms(seed, events.catalog[i], i - starts[k], OUTLINE)[0]
-                tail, turn = uniforms(seed, events.catalog[i], i - starts[k], SCATTER)
-                point = max(math.ceil(pick * (shape[1] + scene.size[j] - 1) - shape[1]), 0)
-                width = shape[0] if point else shape[2] * scene.length[j]
-                radius = width * math.sqrt(1 / tail - 1)
-                x[i] = scene.places[j, point, 0] + radius * cos_turn(turn)
-                y[i] = scene.places[j, point, 1] + radius * sin_turn(turn)
+                x[i], y[i] = near_outline(scene, shape, j, seed, events.catalog[i], i - starts[k])
             elif parent >= 0:
                 x[i], y[i] = x[i] + x[parent], y[i] + y[parent]
             kept[i] = is_inside(ring, x[i], y[i])
@@ -93,11 +111,7 @@ def _place(
             while oldest < count and events.t[i] - scene.t[oldest] > OUTLINE_DAYS:
                 oldest += 1
             for j in range(oldest, count):
-                _join(scene, j, x[i], y[i])
+                joins(scene, j, x[i], y[i])
             if events.m[i] >= scene.least_m:
-                scene.length[count] = scene.length_at_mc * 10 ** (
-                    LENGTH_PER_MAGNITUDE * events.m[i]
-                )
-                scene.places[count, 0, 0], scene.places[count, 0, 1] = x[i], y[i]
-                scene.t[count], scene.size[count], slots[i] = events.t[i], 1, count
-                count += 1
+                add_rupture(scene, count, events.t[i], x[i], y[i], events.m[i])
+                slots[i], count = count, count + 1

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from retas_gpu.arrays import Host
 from retas_gpu.backends.cpu.lane_math import exp, log, sqrt
 from retas_gpu.backends.cpu.lanes import (
@@ -19,14 +21,28 @@ from retas_gpu.backends.cpu.lanes import (
 from retas_gpu.backends.cpu.runtime import inlined, kernel
 from retas_gpu.backends.fused.constants import PairConstants
 from retas_gpu.backends.normal import INVERSE_ROOT_TWO_PI
-from retas_gpu.backends.portable.region import PANEL_LENGTH, SMALLEST_RADIUS_SQUARED
-from retas_gpu.model.profile import POWER_LAW
+from retas_gpu.backends.portable.region import PANEL_LENGTH, SMALLEST_RADIUS_SQUARED, scaled_edges
+from retas_gpu.backends.space import aligned_empty
+from retas_gpu.model.profile import POWER_LAW, Profile
 
 Vector = Any
 _NODE, _MEASURE, _WIDTH, _DISTANCE, _EX, _EY = range(6)
 _NODES_AT_ONCE = 256
-PANELS_SHAPE = (6, _NODES_AT_ONCE + 5 * WIDTH)
+_PANELS_SHAPE = (6, _NODES_AT_ONCE + 5 * WIDTH)
 """Rows per node: u, its weight times the panel's length, the width, h, and the edge's direction."""
+
+
+def scratch() -> tuple[Host, Host]:
+    return np.empty((4, WIDTH)), aligned_empty(_PANELS_SHAPE)
+
+
+def edge_columns(profile: Profile, ring: Host) -> Host:
+    """`scaled_edges` with a column per edge, padded to whole vectors."""
+    edges = scaled_edges(profile, ring)
+    count = edges.shape[-2]
+    columns = np.zeros((*edges.shape[:-2], edges.shape[-1], count + -count % WIDTH))
+    columns[..., :count] = edges.mT
+    return columns
 
 
 @inlined
@@ -116,8 +132,8 @@ def polygon_moments(
     panels: Host,
     out: Host,
 ) -> None:
-    """`edges` has a column for each of `count` edges, and is padded to whole vectors. `views` is
-    scratch for how an event sees a vector of them. One vector holds the eight nodes of a panel."""
+    """`edges` are the `edge_columns` of `count` edges. `views` is scratch for how an event sees a
+    vector of them. One vector holds the eight nodes of a panel."""
     zero = zeros_like(0.0)
     nodes, weights = load(quadrature, (0, 0), zero), load(quadrature, (1, 0), zero)
     for i in range(first, last):

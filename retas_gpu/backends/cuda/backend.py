@@ -15,6 +15,7 @@ from retas_gpu.backends.cuda.pairs import CudaOutlines, CudaPairs
 from retas_gpu.backends.fused.constants import constants_of
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.gap_sums import GapSums
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import BackendError, RetasError
 from retas_gpu.model.profile import Profile
@@ -64,6 +65,11 @@ class CudaBackend(Backend):
     def forward_backward(self, t: Array, end: float) -> CudaForwardBackward:
         return CudaForwardBackward(self.space, t, end, self.skipping)
 
+    def gap_sums(self) -> GapSums:
+        from retas_gpu.backends.cpu.gap_sums import CpuGapSums
+
+        return CpuGapSums()
+
     def branching(self, laws: Host, first_catalog: int, domain: Domain, seed: int) -> CudaBranching:
         return CudaBranching(self.space, laws, first_catalog, domain, seed)
 
@@ -75,7 +81,7 @@ class CudaBackend(Backend):
     def _polygon_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, polygon: Region
     ) -> Array:
-        edges = region.scaled_edges(profile, polygon)
+        edges = region.scaled_edges(profile, polygon.ring)
         outline = len(edges), self.space.upload(edges), self.space.upload(region.QUADRATURE)
         return self._moments(
             "polygon", _COST_PER_EDGE * len(edges), profile, x, y, sharpness, *outline

@@ -22,25 +22,35 @@ ROWS = 6
 times the lag, and integrated from lag 0."""
 _AS_MOMENTS = [MOMENTS.index(name) for name in ("one", "m", "inverse_lag", "log_lag", "gap")]
 _ERROR = 1e-12
-_STILL = 1e-100
+STILL = 1e-100
 _PADDED_TO = 8
+
+
+def exponentials(p: Host, shortest: float, longest: float, padded_to: int) -> tuple[Host, Host]:
+    """Decay rates that serve all these exponents, and for each, the coefficients of x ** -p."""
+    step = _step(p.max())
+    lowest = math.log(_ERROR) / (1 + p.min()) - math.log(longest)
+    count = math.ceil((math.log((34 + 3 * p.max()) / shortest) - lowest) / step) + 1
+    log_rates = lowest + step * np.arange(count + -count % padded_to)
+    weights = step * np.exp(p[:, None] * log_rates - special.gammaln(p)[:, None])
+    # The first stands for itself and all slower ones, which hardly decay within the catalog.
+    weights[:, 0] /= -np.expm1(-step * p)
+    return np.exp(log_rates), weights
 
 
 def power_mixture(p: float, shortest: float, longest: float, padded_to: int) -> Host:
     """Decay rates, then their coefficients for x ** -p, that over x, and that times log x."""
-    step = math.pi**2 / (27 + 2.2 * p)
-    lowest = math.log(_ERROR) / (1 + p) - math.log(longest)
-    count = math.ceil((math.log((34 + 3 * p) / shortest) - lowest) / step) + 1
-    log_rates = lowest + step * np.arange(count + -count % padded_to)
-    rates = np.exp(log_rates)
-    weights = step * np.exp(p * log_rates - math.lgamma(p))
-    digamma = float(special.digamma(p))
-    table = np.array([rates, weights, weights * rates / p, weights * (digamma - log_rates)])
-    # The first stands for itself and all slower ones, which hardly decay within the catalog.
-    table[1:, 0] /= -np.expm1(-step * np.array([p, p + 1, p]))
+    (rates, (weights,)), step = exponentials(np.array([p]), shortest, longest, padded_to), _step(p)
+    logs = float(special.digamma(p)) - np.log(rates)
+    table = np.array([rates, weights, weights * rates / p, weights * logs])
+    table[2, 0] *= math.expm1(-step * p) / math.expm1(-step * (p + 1))
     table[3, 0] += table[1, 0] * step / math.expm1(p * step)
-    table[0, 0] = _STILL
+    table[0, 0] = STILL
     return table
+
+
+def _step(p: float) -> float:
+    return math.pi**2 / (27 + 2.2 * p)
 
 
 def mixture(c: float, p: float, decay: float, longest: float) -> Host:

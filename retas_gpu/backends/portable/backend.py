@@ -10,6 +10,7 @@ from retas_gpu.backends.contracts import Domain, OutlinePoints, Points
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.backends.portable.forward_backward import ForwardBackward
+from retas_gpu.backends.portable.gap_sums import GapSums
 from retas_gpu.backends.portable.outlines import Outlines
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.space import Space
@@ -52,6 +53,9 @@ class Backend:
 
     def forward_backward(self, t: Array, end: float) -> ForwardBackward:
         return ForwardBackward(self.space, t, end, self.skipping)
+
+    def gap_sums(self) -> GapSums:
+        return GapSums()
 
     def branching(self, laws: Host, first_catalog: int, domain: Domain, seed: int) -> Branching:
         return Branching(self.space, laws, first_catalog, domain, seed)

@@ -92,7 +92,8 @@ class Branching:
         row = np.empty_like(order)
         row[order] = np.arange(len(order))
         parent = np.where(parent < 0, parent, row[np.maximum(parent, 0) + starts[generation]])
-        return Arranged(*(a[order] for a in (catalog, t, x, y, m, parent, generation)))
+        columns = catalog, t, x, y, m, parent, generation, np.empty((len(t), 0))
+        return Arranged(*(a[order] for a in columns))
 
     def place(self, events: Arranged, catalogs: range, scene: RuptureScene) -> Host:
         """As `placing.place`."""

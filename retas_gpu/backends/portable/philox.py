@@ -13,7 +13,7 @@ ROUNDS = 10
 LOW = 0xFFFFFFFF
 
 MAIN, GAP, ACCEPT, PLACE, KERNEL, SIZE, COUNT, CHILD, HISTORY, CLOCK = range(10)
-RUPTURE, BROOD, OUTLINE, SCATTER, TERM, RATE = range(10, 16)
+RUPTURE, BROOD, OUTLINE, SCATTER, TERM, RATE, COVARIATE, STEP, PARENT = range(10, 19)
 
 
 def words(xp: Namespace, seed: int, stream: Array, draw: Array, purpose: int) -> list[Array]:

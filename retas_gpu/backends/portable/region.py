@@ -24,12 +24,13 @@ QUADRATURE = np.array([(_nodes + 1) / 2, _weights / (4 * math.pi)])
 SMALLEST_RADIUS_SQUARED = 1e-12
 
 
-def scaled_edges(profile: Profile, polygon: Region) -> Host:
-    """A row per edge: its start, then its direction and length where the kernel is radial."""
-    ring = polygon.ring
-    steps = (ring[1:] - ring[:-1]) * [math.sqrt(profile.ax), math.sqrt(profile.ay)]
-    lengths = np.hypot(steps[:, :1], steps[:, 1:])
-    return np.concatenate([ring[:-1], steps / lengths, lengths], axis=1)
+def scaled_edges(profile: Profile, ring: Host) -> Host:
+    """A row per edge: its start, then its direction and length where the kernel is radial. A
+    stacked profile gives a table for each of its items."""
+    scales = np.sqrt(np.stack(np.broadcast_arrays(profile.ax, profile.ay), axis=-1))
+    steps = (ring[1:] - ring[:-1]) * scales[..., None, :]
+    lengths = np.hypot(steps[..., :1], steps[..., 1:])
+    return np.concatenate([ring[:-1] + 0 * steps, steps / lengths, lengths], axis=-1)
 
 
 def box_moments(
@@ -54,7 +55,7 @@ def polygon_moments(
     nodes, weights = (space.upload(row)[:, None] for row in QUADRATURE)
     zoom = xp.sqrt(sharpness)
     total = space.zeros((3, x.shape[0]))
-    for x0, y0, ex, ey, length in scaled_edges(profile, polygon).tolist():
+    for x0, y0, ex, ey, length in scaled_edges(profile, polygon.ring).tolist():
         dx = (x0 - x) * zoom * math.sqrt(profile.ax)
         dy = (y0 - y) * zoom * math.sqrt(profile.ay)
         h, first = dx * ey - dy * ex, dx * ex + dy * ey

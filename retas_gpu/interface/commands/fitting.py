@@ -67,6 +67,12 @@ def fit(
         str | None, Option(help="varying lets the rate of main-shocks drift. Default: steady.")
     ] = None,
     driver: options.Driver = None,
+    activity: Annotated[
+        bool | None, Option(help="Let aftershocks follow their recent surplus or deficit.")
+    ] = None,
+    productivity: Annotated[
+        Values, Option(metavar="COLUMN,...", help="What it also depends on, such as depth.")
+    ] = None,
     fixed: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Parameters to hold.")] = None,
     initial: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Starting values.")] = None,
     priors: Annotated[
@@ -117,6 +123,8 @@ def fit(
         priors=beliefs,
         background_rate=background_rate,
         driver=driver,
+        activity=activity,
+        productivity=[name.strip() for text in productivity or () for name in text.split(",")],
         shape_check=shape_check,
         precision=precision,
         tolerance=tolerance,

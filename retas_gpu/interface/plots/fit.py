@@ -1,4 +1,4 @@
-"""A fit in four panels."""
+"""A fit in panels."""
 
 import math
 from typing import Any
@@ -15,10 +15,12 @@ from retas_gpu.interface.files import FileName
 from retas_gpu.interface.plots import canvas
 from retas_gpu.interface.plots.canvas import MAIN, OTHER, REFERENCE
 from retas_gpu.likelihood.density import BackgroundAt
+from retas_gpu.likelihood.episodes import find_episodes
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.renewal_clock import RenewalClock
 from retas_gpu.likelihood.summation import sums_within
 from retas_gpu.model.gap_laws import Exponential
+from retas_gpu.model.model import Model
 from retas_gpu.model.renewal import Renewal
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.fitting.result import Fit
@@ -29,8 +31,9 @@ _GREYS = LinearSegmentedColormap.from_list("background", ["white", "0.55"])
 
 def plot_fit(fit: Fit, path: FileName | None, backend: Any) -> Figure:
     model, catalog = fit.model, fit.catalog
-    figure = canvas.new_figure(11 if model.has_places else 7, 7.5)
-    rows = [["map", name] if model.has_places else [name] for name in ("rate", "count", "gaps")]
+    panels = ["rate", *["activity"] * bool(model.activity), "count", "gaps"]
+    figure = canvas.new_figure(11 if model.has_places else 7, 2.5 * len(panels))
+    rows = [["map", name] if model.has_places else [name] for name in panels]
     axes = figure.subplot_mosaic(rows)  # type: ignore[arg-type]
     with prepared(model, catalog, backend, None) as likelihood:
         phi = sums_within(likelihood, model)[0].phi
@@ -39,6 +42,8 @@ def plot_fit(fit: Fit, path: FileName | None, backend: Any) -> Figure:
         clock = RenewalClock(likelihood, model, phi)
         if model.has_places:
             _epicentres(axes["map"], fit, likelihood, p_main)
+        if model.activity:
+            _activity(axes["activity"], likelihood, model)
     if model.rate:
         _varying_rate(axes["rate"], fit)
     else:
@@ -85,9 +90,7 @@ def _epicentres(axes: Axes, fit: Fit, likelihood: Likelihood, p_main: Host) -> N
         )
         axes.scatter([], [], 25, label=f"likely {name}", **style)
     axes.scatter([], [], size.max(), color="none", edgecolors=REFERENCE, label=f"M {m.max():.1f}")
-    axes.legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small"
-    )
+    _legend_above(axes)
     canvas.frame_map(axes, catalog)
 
 
@@ -125,9 +128,7 @@ def _main_shock_rate(axes: Axes, likelihood: Likelihood, clock: RenewalClock, p_
     )
     axes.set(ylabel="Main-shocks per day", yscale="log")
     axes.set_ylim(bottom=max(axes.get_ylim()[0], 0.03 / clock.law.mean))
-    axes.legend(
-        loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False, fontsize="small"
-    )
+    _legend_above(axes)
 
 
 def _varying_rate(axes: Axes, fit: Fit) -> None:
@@ -149,6 +150,28 @@ def _varying_rate(axes: Axes, fit: Fit) -> None:
     for span in catalog.outages:
         axes.axvspan(*when(np.array(span)), facecolor="none", edgecolor=REFERENCE, hatch="//")
     axes.set(ylabel="Events per day", ylim=(0, None))
+    _legend_above(axes)
+
+
+def _activity(axes: Axes, likelihood: Likelihood, model: Model) -> None:
+    catalog, course = likelihood.catalog, likelihood.course(model)
+    assert course is not None
+    when, times = _time_axis(axes, catalog), catalog.t[catalog.on_clock]
+    style: dict[str, Any] = {"color": "black", "linewidth": 0.5, "rasterized": len(times) > 5000}
+    axes.plot(when(times), course.factor[: len(times)], **style)
+    axes.axhline(1.0, color=REFERENCE, linewidth=0.7)
+    table = find_episodes(likelihood, model)
+    for kind, colour in (("surplus", MAIN), ("quiescence", OTHER)):
+        shade: dict[str, Any] = {"color": colour, "alpha": 0.4, "zorder": 0}
+        # Their edges keep an episode of hours visible in a catalog of years.
+        for span in table.loc[table["kind"] == kind, ["start", "end"]].to_numpy():
+            axes.axvspan(*when(span), linewidth=1, **shade)
+        axes.plot([], [], linewidth=6, label=kind, **shade)
+    axes.set(ylabel="Activity", yscale="log")
+    _legend_above(axes)
+
+
+def _legend_above(axes: Axes) -> None:
     axes.legend(
         loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small"
     )

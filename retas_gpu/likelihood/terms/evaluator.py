@@ -54,6 +54,16 @@ class Emitters:
         return backend.pairs(self.points, targets)
 
 
+class Sources(NamedTuple):
+    """A fused term's rate over the whole region, as copies of its decay in time. Each has a weight,
+    and sets in at an event's time, by when it has an age. `gradient` is that of the weights."""
+
+    events: Host
+    ages: Host
+    weights: Host
+    gradient: dict[str, Host]
+
+
 def event_points(catalog: Catalog) -> Points:
     x, y = (np.zeros(len(catalog.t)),) * 2 if catalog.x is None else catalog.places
     return Points(catalog.t, x, y, catalog.m - catalog.mc)
@@ -66,12 +76,16 @@ class Evaluator:
     """Such a term has float32 sums too, and its integral always comes with the gradient."""
 
     def __init__(
-        self, backend: Backend, catalog: Catalog, exposure: Exposure, targets: Host
+        self, term: Any, backend: Backend, catalog: Catalog, exposure: Exposure, targets: Host
     ) -> None:
         self.backend, self.space = backend, backend.space
         self.catalog, self.exposure = catalog, exposure
         self.sources = event_points(catalog)
         self.targets = self.sources if targets.all() else self.sources[targets]
+        # Every event's values, by the name of their slope.
+        self.covariates = dict(
+            zip(term.covariates.params, term.covariates.centred(catalog), strict=True)
+        )
         self._sums = Workspace()
         # Shared with the grouped copies, as integrals are never approximate.
         self._integrals = Workspace()
@@ -79,7 +93,7 @@ class Evaluator:
     @classmethod
     def of(cls, term: Any, *setting: Any) -> Self | None:
         """None where the term adds nothing to this catalog."""
-        return cls(*setting)
+        return cls(term, *setting)
 
     def sums(self, term: Aftershocks, gradient: bool, mixed: bool = False) -> TermSums:
         key = term.key, mixed and self.FUSED
@@ -110,6 +124,9 @@ class Evaluator:
         """Two rows: the rate over the whole region at ascending times, and its integral so far."""
         raise NotImplementedError
 
+    def regional_sources(self, term: Any) -> Sources:
+        raise NotImplementedError
+
     def emitters(self, term: Any) -> Emitters:
         raise NotImplementedError
 
@@ -126,10 +143,26 @@ class Evaluator:
         later = self.targets[int(np.searchsorted(self.targets.t, source.t[0], side="right")) :]
         with np.errstate(all="ignore"):
             log_term = term.log_rate(np, later.t - source.t, source.m) + np.zeros(len(later))
+            log_term += sum(
+                term.covariates.params[k] * z[event] for k, z in self.covariates.items()
+            )
             log_term += term.kernel.log_density(
                 np, later.x - source.x, later.y - source.y, source.m
             )
         return np.pad(np.exp(log_term), (len(self.targets) - len(later), 0))
+
+    def log_factors(self, term: Aftershocks) -> Array:
+        """What the covariates add to the log of each event's productivity, or 0.0 without any."""
+
+        def compute() -> Array:
+            slopes = term.covariates.params
+            return self.space.upload(sum(slopes[name] * z for name, z in self.covariates.items()))
+
+        key = term.covariates.slopes
+        return self._integrals.get("covariates", key, compute) if self.covariates else 0.0
+
+    def factors(self, term: Aftershocks) -> Array:
+        return self.space.xp.exp(self.log_factors(term)) if self.covariates else 1.0
 
     def forget_results(self) -> None:
         self._sums.clear()
@@ -144,6 +177,11 @@ class Evaluator:
 
     def _unit_integral(self, term: Any, gradient: bool) -> Integral:
         raise NotImplementedError
+
+    def _by_covariates(self, parts: Array) -> dict[str, float]:
+        """The derivatives by the covariates' slopes of a sum that has a part for each event."""
+        on_host = self.space.download(parts) if self.covariates else None
+        return {name: float(on_host @ z) for name, z in self.covariates.items()}
 
     def _region_moments(self, term: Any) -> Array:
         """As `Backend.region_moments`, for a fused kernel on each event."""

@@ -1,6 +1,6 @@
 """Any term, through its parts' own formulas. It visits every pair, on any back end."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -22,33 +22,46 @@ _PROPOSAL = Profile(POWER_LAW, 1.0, 1.0, q=1.4, dimensions=2)
 
 class FormulaEvaluator(Evaluator):
     def regional(self, term: Aftershocks, times: Host) -> Host:
-        return self._elapsed(term, self.sources, self._masses(term, False)[0, :], times)
+        shares = self._masses(term, False)[0, :] * self.factors(term)
+        return self._elapsed(term, self.sources, shares, times)
 
     def emitters(self, term: Aftershocks) -> Emitters:
-        def log_rate(tile: Tile) -> Array:
-            return term.log_rate(tile.xp, tile.lag, tile.m)
-
+        log_rate = self._log_rates(term)
         sources = replace(self.sources, stretch=term.kernel.frames.widths(self._m))
         return Emitters(sources, PairKernel(_PROPOSAL), 1.0, log_factor=log_rate, own_density=True)
 
     def parent_pairs(self, term: Aftershocks) -> tuple[Pairs, PairKernel, float]:
-        pairs = WeightedPairs(
-            self.backend, self.sources, self.targets, lambda t: _log_terms(term, t)
-        )
+        pairs = WeightedPairs(self.backend, self.sources, self.targets, self._log_terms(term))
         return pairs, PairKernel(Profile()), 1.0
 
     @property
     def _m(self) -> Host:
         return self.catalog.m - self.catalog.mc
 
+    def _log_rates(self, term: Aftershocks) -> Callable[[Tile], Array]:
+        log_factors = self.log_factors(term)
+
+        def of(tile: Tile) -> Array:
+            log_rate = term.log_rate(tile.xp, tile.lag, tile.m)
+            return log_rate + log_factors[tile.seen] if self.covariates else log_rate
+
+        return of
+
+    def _log_terms(self, term: Aftershocks) -> Callable[[Tile], Array]:
+        log_rates = self._log_rates(term)
+        return lambda t: log_rates(t) + term.kernel.log_density(t.xp, t.dx, t.dy, t.m)
+
     def _unit_sums(self, term: Aftershocks, gradient: bool, mixed: bool) -> TermSums:
         xp, unit = self.space.xp, term.unit
         names = [name for name in unit.params if gradient and name not in unit.factor]
+        columns = {name: self.space.upload(z) for name, z in self.covariates.items()}
+        log_terms = self._log_terms(unit)
 
         def formula(tile: Tile) -> Iterator[Array]:
-            yield (value := xp.exp(_log_terms(unit, tile)))
+            yield (value := xp.exp(log_terms(tile)))
             if names:
                 of_rate = unit.log_rate_gradient(xp, tile.lag, tile.m)
+                of_rate |= {name: z[tile.seen] for name, z in columns.items()}
                 of_place = unit.kernel.gradient_of("log_density", xp, tile.dx, tile.dy, tile.m)
             for name in names:
                 slopes = [part[name] for part in (of_rate, of_place) if name in part]
@@ -60,8 +73,9 @@ class FormulaEvaluator(Evaluator):
 
     def _unit_integral(self, term: Aftershocks, gradient: bool) -> Integral:
         in_time, masses = self.exposure.of(term.unit, gradient), self._masses(term, gradient)
+        in_time = in_time * self.factors(term)
         products = self.space.download(in_time @ masses.mT).tolist()
-        slopes = dict.fromkeys(term.params, 0.0)
+        slopes = dict.fromkeys(term.params, 0.0) | self._by_covariates(in_time[0, :] * masses[0, :])
         for name, row in zip(term.rate_names, products[1:], strict=False):
             slopes[name] += row[0]
         for name, slope in zip(term.kernel.params, products[0][1:], strict=False):
@@ -89,8 +103,3 @@ class FormulaEvaluator(Evaluator):
             return self.space.upload(polygon_masses(self.backend, density, region.ring, *places))
 
         return self._integrals.get("masses", kernel.key, compute, gradient)
-
-
-def _log_terms(term: Aftershocks, tile: Tile) -> Array:
-    log_rate = term.log_rate(tile.xp, tile.lag, tile.m)
-    return log_rate + term.kernel.log_density(tile.xp, tile.dx, tile.dy, tile.m)

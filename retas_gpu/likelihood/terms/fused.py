@@ -9,61 +9,73 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import PairKernel, PairSums
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood.density import NO_GRADIENT
-from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, TermSums
+from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, Sources, TermSums
 from retas_gpu.model.aftershocks import DecayingAftershocks
-from retas_gpu.model.moments import MOMENTS
+from retas_gpu.model.moments import MOMENTS, combined
 from retas_gpu.workspace import Workspace
 
 _ROWS = ("one", "s0", "s1", "m", "s0_m", "inverse_lag", "log_lag", "gap")
 _AS_MOMENTS = [_ROWS.index(name) for name in MOMENTS]
 
 
-def pair_kernel(term: Any) -> PairKernel:
-    """For K = 1."""
-    return PairKernel.decaying(term.rate, term.kernel.profile, 0.0, term.decay.delta)
-
-
 class FusedEvaluator(Evaluator):
     FUSED = True
     _groups: PairSums | None = None
+
+    def kernel(self, term: Any) -> PairKernel:
+        """For K = 1."""
+        log_weight = self.log_factors(term)
+        return PairKernel.decaying(term.rate, term.kernel.profile, log_weight, term.decay.delta)
 
     def sums_with_hessian(self, term: DecayingAftershocks, mixed: bool) -> tuple[TermSums, Array]:
         """The sums without the derivative by K, and the rows of `hessian_coefficients`."""
         (names, first), second = term.gradient_coefficients, term.hessian_coefficients()
         first = np.pad(first, ((0, 0), (0, second.shape[1] - first.shape[1])))
-        rows = (self._groups or self.pairs).sums(
-            pair_kernel(term), np.vstack([first, second]), mixed
-        )
+        rows = self._rows(self.kernel(term), np.vstack([first, second]), mixed)
         log_gradient = {name: rows[k + 1, :] for k, name in enumerate(names)}
         return TermSums(term.decay.K * rows[0, :], log_gradient), rows[1 + len(names) :, :]
 
     def grouped(self, term: DecayingAftershocks, allowed: Array, wanted: Array = None) -> Self:
-        groups = self.pairs.grouped(pair_kernel(term), allowed / (term.decay.K or 1.0), wanted)
+        groups = self.pairs.grouped(self.kernel(term), allowed / (term.decay.K or 1.0), wanted)
         view = copy.copy(self)
         view._sums, view._groups = Workspace(), groups
         return view
 
     def regional(self, term: DecayingAftershocks, times: Host) -> Host:
-        return self._elapsed(term, self.sources, self._region_moments(term)[0, :], times)
+        shares = self._region_moments(term)[0, :] * self.factors(term)
+        return self._elapsed(term, self.sources, shares, times)
+
+    def regional_sources(self, term: DecayingAftershocks) -> Sources:
+        rows = self._region_moments(term) * (
+            term.boost(self.space.xp, self.pairs.m) * self.factors(term)
+        )
+        (one, s0, s1), m = self.space.download(rows), self.sources.m
+        moments = {"one": one, "m": one * m, "s0": s0, "s1": s1, "s0_m": s0 * m}
+        gradient = {"K": one / (term.decay.K or 1.0), "delta": moments["m"]}
+        gradient |= combined(term.kernel.gradient_coefficients(), moments)
+        gradient |= {name: one * z for name, z in self.covariates.items()}
+        return Sources(np.arange(len(one)), np.zeros(len(one)), one, gradient)
 
     def emitters(self, term: DecayingAftershocks) -> Emitters:
-        return Emitters(self.sources, pair_kernel(term), term.decay.K)
+        return Emitters(self.sources, self.kernel(term), term.decay.K)
 
     def parent_pairs(self, term: DecayingAftershocks) -> tuple[Pairs, PairKernel, float]:
-        return self.pairs, pair_kernel(term), term.decay.K
+        return self.pairs, self.kernel(term), term.decay.K
+
+    def _rows(self, kernel: PairKernel, coefficients: Host, mixed: bool) -> Array:
+        return (self._groups or self.pairs).sums(kernel, coefficients, mixed)
 
     def _unit_sums(self, term: DecayingAftershocks, gradient: bool, mixed: bool) -> TermSums:
         names, matrix = term.gradient_coefficients if gradient else ([], NO_GRADIENT)
-        rows = (self._groups or self.pairs).sums(pair_kernel(term), matrix, mixed)
+        rows = self._rows(self.kernel(term), matrix, mixed)
         return TermSums(rows[0, :], {name: rows[k + 1, :] for k, name in enumerate(names)})
 
     def _unit_integral(self, term: DecayingAftershocks, gradient: bool) -> Integral:
         xp, m, in_time = self.space.xp, self.pairs.m, self.exposure.moments(term.rate)
-        in_region = self._region_moments(term) * xp.exp(term.decay.delta * m)
+        in_region = self._region_moments(term) * xp.exp(self.pairs.log_weights(self.kernel(term)))
         shaped = in_region * in_time[0, :]
         rows = xp.concat([shaped, shaped[:2, :] * m, in_time[1:, :] * in_region[0, :]])
         moments = self.space.download(xp.sum(rows, axis=1))[_AS_MOMENTS]
         names, matrix = term.gradient_coefficients
-        return Integral(
-            float(moments[0]), dict(zip(names, (matrix @ moments).tolist(), strict=True))
-        )
+        slopes = dict(zip(names, (matrix @ moments).tolist(), strict=True))
+        return Integral(float(moments[0]), slopes | self._by_covariates(shaped[0, :]))

@@ -17,7 +17,7 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.density import NO_GRADIENT
 from retas_gpu.likelihood.exposure import Exposure
-from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, TermSums
+from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, Sources, TermSums
 from retas_gpu.model.aftershocks import DecayingAftershocks
 from retas_gpu.model.profile import Profile
 from retas_gpu.model.ruptures import (
@@ -59,14 +59,16 @@ class RuptureEvaluator(Evaluator):
         exposure: Exposure,
         targets: Host,
     ) -> None:
-        super().__init__(backend, catalog, exposure, targets)
+        super().__init__(term, backend, catalog, exposure, targets)
         law, events = term.law, self.sources
         self.events = np.flatnonzero(law.includes(catalog.m))
         m = catalog.m[self.events]
-        self.weights = np.exp(law.beta * (m - catalog.mc))
+        self._boosts = np.exp(law.beta * (m - catalog.mc))
+        self._values = {name: z[self.events] for name, z in self.covariates.items()}
         reach = law.reach(m) if term.located else np.full(len(m), -1.0)
         groups = [_outline(events, j, r) for j, r in zip(self.events.tolist(), reach, strict=True)]
-        sizes, members = np.array([len(group) for group in groups]), events[np.concatenate(groups)]
+        self._members = np.concatenate(groups)
+        sizes, members = np.array([len(group) for group in groups]), events[self._members]
         first = np.append(0, np.cumsum(sizes))
         self.points = OutlinePoints(first, members.t, members.x, members.y, law.length(m))
         self._owner = np.repeat(np.arange(len(sizes)), sizes)
@@ -78,16 +80,23 @@ class RuptureEvaluator(Evaluator):
     def of(cls, term: Any, *setting: Any) -> Self | None:
         return cls(term, *setting) if term.law.includes(setting[1].m).any() else None
 
+    def weights(self, term: RuptureAftershocks) -> Host:
+        """Each rupture's productivity, for K_r = 1."""
+        slopes = term.covariates.params
+        return np.asarray(
+            self._boosts * np.exp(sum(slopes[k] * z for k, z in self._values.items()))
+        )
+
     def each(self, term: RuptureAftershocks) -> Iterator[tuple[int, Host]]:
         for j, event in enumerate(self.events.tolist()):
-            own = self._rows(term, range(j, j + 1), False)[0][0, :]
+            own = self._rows(term, self.weights(term), range(j, j + 1), False)[0][0, :]
             yield event, term.law.K_r * self.space.download(own)
 
     def grouped(self, term: RuptureAftershocks, allowed: Array, wanted: Array = None) -> Self:
         view = copy.copy(self)
         view._sums = Workspace()
         view._outlines = self._outlines.grouped(
-            _kernel(term), self.weights, allowed / term.law.K_r, wanted
+            _kernel(term), self.weights(term), allowed / term.law.K_r, wanted
         )
         return view
 
@@ -97,13 +106,14 @@ class RuptureEvaluator(Evaluator):
         unit, masses = term.unit, self._masses(term)
         exposures = self._integrals.get("epochs", unit.key, lambda: self._epoch_exposures(unit))
         rows = np.concatenate([masses[0] * exposures, masses[1:] * exposures[0]])
-        value, *slopes = self.weights * np.add.reduceat(rows, self.points.first[:-1], axis=1)
-        return value, _without_beta(dict(zip([*unit.rate_names, *_SHAPES], slopes, strict=True)))
+        value, *slopes = self.weights(term) * np.add.reduceat(rows, self.points.first[:-1], axis=1)
+        gradient = _without_beta(dict(zip([*unit.rate_names, *_SHAPES], slopes, strict=True)))
+        return value, gradient | {name: value * z for name, z in self._values.items()}
 
     def regional(self, term: RuptureAftershocks, times: Host) -> Host:
         """Each rupture with its final mass, corrected for the days in which its outline grew."""
         decay, first, joined = term.decay, self.points.first, self.points.t
-        rates = self._masses(term)[0] * (term.law.K_r * self.weights)[self._owner]
+        rates = self._masses(term)[0] * (term.law.K_r * self.weights(term))[self._owner]
         origins, final = Points.in_time(joined[first[:-1]]), self.space.upload(rates[self._last])
         rows = self._elapsed(term.unit, origins, final, times)
         steps = np.zeros(len(times) + 1)
@@ -120,10 +130,23 @@ class RuptureEvaluator(Evaluator):
         rows[1] += np.cumsum(steps)[:-1]
         return rows
 
+    def regional_sources(self, term: RuptureAftershocks) -> Sources:
+        """Each point of an outline adds the change that it makes in its rupture's mass."""
+        masses = self._masses(term)
+        changes = masses - np.where(self._rank, np.roll(masses, 1, axis=1), 0.0)
+        unit, *slopes = changes * self.weights(term)[self._owner]
+        weights, origins = term.law.K_r * unit, self.points.t[self.points.first[self._owner]]
+        gradient = {"K_r": unit} | {k: weights * z[self._owner] for k, z in self._values.items()}
+        if term.located:
+            gradient |= {k: term.law.K_r * row for k, row in zip(_SHAPES, slopes, strict=True)}
+        return Sources(self._members, self.points.t - origins, weights, gradient)
+
     def emitters(self, term: RuptureAftershocks) -> Emitters:
         """Each point has the weight that it had on joining, which later ones dilute."""
         law, owner, points = term.law, self._owner, self.points
-        weights = self.weights[owner] * np.where(self._rank, 1.0, law.a) / (law.a + self._rank)
+        weights = (
+            self.weights(term)[owner] * np.where(self._rank, 1.0, law.a) / (law.a + self._rank)
+        )
         # One search serves all outlines when each has its own stretch of the axis.
         stride = 2 * OUTLINE_DAYS + 1
         origin = points.t[points.first[owner]]
@@ -144,22 +167,29 @@ class RuptureEvaluator(Evaluator):
         return Emitters(sources, kernel, law.K_r, accepted, lambda t: log_rate(t.xp, t.lag))
 
     def _unit_sums(self, term: RuptureAftershocks, gradient: bool, mixed: bool) -> TermSums:
-        rows, names = self._rows(term, range(len(self.events)), gradient)
+        weights, every = self.weights(term), range(len(self.events))
+        rows, names = self._rows(term, weights, every, gradient)
         total = rows[0, :] + TINY
         slopes = {name: rows[k + 1, :] / total for k, name in enumerate(names) if gradient}
+        for name, z in self._values.items() if gradient else ():
+            shift = (float(z.std()) or 1.0) - float(z.min())  # weights must be positive
+            weighted = self._rows(term, weights * (z + shift), every, False)[0][0, :]
+            slopes[name] = (weighted - shift * rows[0, :]) / total
         return TermSums(rows[0, :], _without_beta(slopes))
 
-    def _rows(self, term: RuptureAftershocks, ruptures: range, gradient: bool) -> tuple[Array, Any]:
+    def _rows(
+        self, term: RuptureAftershocks, weights: Host, ruptures: range, gradient: bool
+    ) -> tuple[Array, Any]:
         """These ruptures' sum, then its derivatives, if they were asked for, by these names."""
         if not term.fused:
-            parts = (self._by_formula(term, j, gradient) for j in ruptures)
+            parts = (float(weights[j]) * self._by_formula(term, j, gradient) for j in ruptures)
             return sum(parts), [*term.rate_names, *_SHAPES * term.located]
         if term.located:
-            return self._outlines.sums(_kernel(term), self.weights, ruptures), OutlineKernel._fields
+            return self._outlines.sums(_kernel(term), weights, ruptures), OutlineKernel._fields
         chosen, (names, matrix) = slice(ruptures.start, ruptures.stop), term.gradient_coefficients
         pairs = self.backend.pairs(Points.in_time(self.points.t[chosen]), self.targets)
         kernel = PairKernel.decaying(
-            term.rate, Profile(), self.space.upload(np.log(self.weights[chosen]))
+            term.rate, Profile(), self.space.upload(np.log(weights[chosen]))
         )
         rows = pairs.sums(kernel, matrix if gradient else NO_GRADIENT)
         return self.space.xp.concat([rows[:1, :], rows[1:, :] * rows[0, :]]), names
@@ -168,10 +198,10 @@ class RuptureEvaluator(Evaluator):
         xp, lag = self.space.xp, self.space.upload(self.targets.t - self.catalog.t[self.events[j]])
         with np.errstate(all="ignore"):
             rates = term.unit.rate_rows(xp, xp.where(lag > 0, lag, 1.0), 0 * lag, gradient)
-        rows = xp.stack(rates) * (xp.astype(lag > 0, xp.float64) * float(self.weights[j]))
+        rows = xp.stack(rates) * xp.astype(lag > 0, xp.float64)
         if not term.located:
             return rows
-        shape = self._outlines.sums(_kernel(term), np.ones(len(self.weights)), range(j, j + 1))
+        shape = self._outlines.sums(_kernel(term), np.ones(len(self.events)), range(j, j + 1))
         return xp.concat([rows * shape[0, :], shape[-len(_SHAPES) :, :] * rows[0, :]])
 
     def _unit_integral(self, term: RuptureAftershocks, gradient: bool) -> Integral:
@@ -215,7 +245,7 @@ class RuptureEvaluator(Evaluator):
                 row[first[j] : first[j + 1]] -= lost
         # The last epoch has whatever the others leave.
         rows[:, self._last] = 0.0
-        whole = self.space.download(self.exposure.of(unit, True, self.events)) / self.weights
+        whole = self.space.download(self.exposure.of(unit, True, self.events)) / self._boosts
         rows[:, self._last] = whole - np.add.reduceat(rows, first[:-1], axis=1)
         return rows
 

@@ -19,15 +19,14 @@ def estimated(likelihood: Likelihood, coordinates: Coordinates, point: Point) ->
     """The outer product of the events' gradients, which an evaluation already holds."""
     space, xp = likelihood.space, likelihood.space.xp
     model, evaluation = point.model, point.evaluation
-    assert evaluation.sums is not None
     aftershock = evaluation.aftershock
     main = (1 - aftershock) * likelihood.scored_targets
-    rows = xp.concat([main[None, :], evaluation.sums.log_gradient * aftershock])
+    rows = xp.concat([main[None, :], likelihood.log_gradient(model, evaluation) * aftershock])
     products = space.download(rows @ rows.mT)
 
     # Row 0 belongs to the log rate of main-shocks.
-    columns = ["rate", *model.trigger_names]
     (by_rate, rest), of_law = model.renewal.information(), list(model.renewal.params)
+    columns = ["rate", *(p.name for p in model.parameters[len(of_law) :])]
     chain_rule = np.zeros((len(coordinates.names), len(columns)))
     from_law = np.zeros((len(chain_rule), len(of_law)))
     for row, (name, slope) in enumerate(

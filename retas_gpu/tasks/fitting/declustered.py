@@ -56,5 +56,6 @@ def main_shock_weights(likelihood: Likelihood, point: Point) -> Host:
             likelihood.detection.clock(catalog.t[buffer])
         )
         background = rate * download(likelihood.density(model))[buffer] + TINY
-        weights[buffer] = background / (background + download(phi)[buffer])
+        triggered = download(likelihood.aftershock_rate(model, phi))[buffer]
+        weights[buffer] = background / (background + triggered)
     return weights

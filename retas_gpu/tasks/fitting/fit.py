@@ -1,7 +1,7 @@
 """`fit`: from a catalog and options to fits."""
 
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from retas_gpu.tasks.fitting import (
     stages,
     ties,
 )
+from retas_gpu.tasks.fitting.activity import activity_notes
 from retas_gpu.tasks.fitting.blas import one_blas_thread
 from retas_gpu.tasks.fitting.monitor import Monitor
 from retas_gpu.tasks.fitting.request import GAMMA, Options, Request
@@ -65,6 +66,8 @@ def fit(
     taper: bool | None = None,
     background_rate: str | None = None,
     driver: Any = None,
+    activity: bool | None = None,
+    productivity: Sequence[str] | None = None,
     min_bandwidth: float | None = None,
     fixed: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
@@ -110,6 +113,10 @@ def fit(
     driver : pandas.Series or path, optional
         What drives main-shocks, such as injected flow, by date or by day. Each value holds until
         the next, and the rate follows it with a fitted lag.
+    activity : bool, optional
+        Let the rate of aftershocks follow their recent surplus or deficit: see `Activity`.
+    productivity : list of str, optional
+        Columns of the catalog, such as "depth", in which the log of the productivity is linear.
     min_bandwidth : float, optional
         The narrowest kernel of the declustered background, in map units.
     fixed : dict, optional
@@ -160,6 +167,8 @@ def fit(
         shape_check=shape_check,
         background_rate=background_rate,
         driver=driver,
+        activity=activity,
+        productivity=productivity,
     )
     request = Request.checked(catalog, [renewal], options)
     try:
@@ -249,6 +258,7 @@ def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum] | None) -
         *regular.warnings(model, catalog.end - catalog.start, verdict.cov.index)
         * (setup.plan.regular_starts and etas is not None),
         *orphans.warnings(model),
+        *model.terms[0].covariates.warnings(catalog),
         *diagnostics.absorbed_aftershocks(model, catalog),
         *diagnostics.time_unit(model, catalog),
     ]
@@ -275,7 +285,7 @@ def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum] | None) -
         seconds=0.0,
         preset=request.options.preset,
         generic=setup.generic,
-        notes=tuple(request.notes),
+        notes=(*request.notes, *activity_notes(likelihood, model)),
         tolerance=request.options.tolerance,
         sum_error=sum_error,
         priors={name: law for name, law in request.priors.items() if name not in foreign},

@@ -62,6 +62,7 @@ def _explained(small: Model, catalog: Catalog, level: float, days: float) -> flo
     # A network misses the smallest first, so those that it has are the more productive.
     m = catalog.m[_split(catalog, level)[0]] - catalog.mc
     own = sum(term.integral(np, 0 * m, 0 * m + days, m).mean() for term in small.terms)
+    own *= small.terms[0].covariates.mean_factor
     return min(share * float(own) / usual, 1.0)
 
 

@@ -34,6 +34,11 @@ class Weighed(NamedTuple):
     variance: float
 
 
+def is_exact(model: Model) -> bool:
+    """Whether `RateSolver` finds the very rate that maximises the height."""
+    return model.renewal.memoryless and not model.activity
+
+
 class RateSearch(Search):
     tolerance = ROUGHLY
 
@@ -101,10 +106,9 @@ class RateSearch(Search):
         return np.asarray(held - cross.T @ given @ cross)
 
     def polished(self, point: Point, matrix: Host, gain: float) -> Point:
-        """Under renewal the rate does not quite maximise the height, so the gradient alone
-        leads."""
+        """Where the rate does not quite maximise the height, the gradient alone leads."""
         coordinates = self.coordinates(point.model)
-        if point.model.renewal.memoryless:
+        if is_exact(point.model):
             return super().polished(point, matrix, gain)
         for _ in range(_NEWTON_STEPS):
             if (left := coordinates.gain(point, matrix)) < gain:

@@ -13,6 +13,7 @@ from retas_gpu.catalog.series import in_days
 from retas_gpu.errors import InputError, require_choice, require_number
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, checked_tolerance
 from retas_gpu.model import varying_rate
+from retas_gpu.model.covariates import Covariates
 from retas_gpu.model.driver import Driver
 from retas_gpu.model.gap_laws import RENEWALS, Exponential
 from retas_gpu.model.kernels import SPATIALS
@@ -24,6 +25,7 @@ from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.ruptures import SETTINGS, Ruptures
 from retas_gpu.model.varying_rate import FLOOR, LAG, ROUGHNESS, SCATTER
 from retas_gpu.tasks.fitting import backgrounds
+from retas_gpu.tasks.fitting.activity import generic_activity
 from retas_gpu.tasks.fitting.incompleteness import choose_incompleteness
 from retas_gpu.tasks.fitting.priors import Priors, b_value, checked_priors
 from retas_gpu.tasks.fitting.ruptures import generic_law, with_settings
@@ -73,11 +75,14 @@ class Options:
     shape_check: bool = True
     background_rate: str | None = None
     driver: Any = None
+    activity: bool | None = None
+    productivity: Any = None
 
     def resolved(self) -> "Options":
         """With the preset's value, or else the default, for whatever was not given."""
         require_choice("preset", self.preset, [*PRESETS, None])
         require_choice("shape_check", self.shape_check, [True, False])
+        require_choice("activity", self.activity, [True, False, None])
         require_choice("background_rate", self.background_rate, [*RATES, None])
         if self.model is not None:
             return self._with_model(require_model(self.model))
@@ -144,7 +149,7 @@ class Request:
         require_choice("precision", options.precision, PRECISIONS)
         own, laws = options.model, _laws(renewals, options.model)
         catalog = _with_enough_events(require_catalog(catalog).with_incompleteness(None))
-        template = own or _named_parts(catalog, options)
+        template = _with_factors(own or _named_parts(catalog, options), catalog, options)
         background = backgrounds.chosen(
             catalog, template.has_places, options.background, options.min_bandwidth
         )
@@ -182,7 +187,7 @@ class Request:
             )
         if background.scale is not None:
             fixed = {"scale": background.scale} | fixed
-        initial = (own.params if own else {}) | _initial(options, template, fixed)
+        initial = (template.params if own else {}) | _initial(options, template, fixed)
         names = [*dict.fromkeys(p.name for p in _parameters(template, laws)), "b"]
         priors = checked_priors(options.priors, names, fixed)
 
@@ -256,6 +261,22 @@ def _named_parts(catalog: Catalog, options: Options) -> Model:
         else Omori(1.0, 1.0, 0.01, 1.1),
         SPATIALS[spatial].with_width(1.0) if spatial else None,
         ruptures=Ruptures(1.0, 1.0, 1.0, 1.0, 0.0, 0.0) if options.ruptures else None,
+    )
+
+
+def _with_factors(template: Model, catalog: Catalog, options: Options) -> Model:
+    """With the activity and the covariates that are asked for, or else its own."""
+    activity, own = template.activity, template.covariates
+    if options.activity is not None:
+        activity = activity or generic_activity(catalog) if options.activity else None
+    columns = own.columns if own and options.productivity is None else options.productivity
+    covariates = None if columns is None else Covariates.of(catalog, columns)
+    if covariates and own and own.columns == covariates.columns:
+        covariates = replace(covariates, means=own.means).updated(own.params)  # K means the same
+    return replace(
+        template,
+        activity=activity,
+        covariates=covariates if covariates and covariates.columns else None,
     )
 
 

@@ -1,6 +1,5 @@
 """Which events are ruptures, and what a catalog cannot say about them."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -16,7 +15,6 @@ from retas_gpu.model.ruptures import (
     SETTINGS,
     Ruptures,
 )
-from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.search import Search
 from retas_gpu.tasks.fitting.starts import aftershock_distance
 
@@ -64,7 +62,7 @@ def calibrated(
         search.fixed |= {name: generic.params[name] for name in vague}
         start = model.updated(search.fixed)
         point = search.maximise(start, _REVIEW_GAIN, alternate, rough=True).point
-        errors = _log_errors(search, point) if point.finite else {}
+        errors = search.rough_errors(point) if point.finite else {}
         vague = [name for name in free if errors.get(name, 0.0) > _VAGUE]
         if not vague:
             break
@@ -76,17 +74,8 @@ def calibrated(
     return replace(point.model, ruptures=replace(law, margin=margin)), held
 
 
-def _log_errors(search: Search, point: Point) -> dict[str, float]:
-    """Standard errors on the search's scale; infinite on a bound."""
-    coordinates = search.coordinates(point.model)
-    free = ~coordinates.on_bound(point)
-    errors = np.full(len(free), math.inf)
-    matrix = search.estimated_curvature(point)[np.ix_(free, free)]
-    errors[free] = np.sqrt(np.diag(np.linalg.inv(matrix)))
-    return dict(zip(coordinates.names, errors.tolist(), strict=True))
-
-
 def generic_warnings(model: Model, catalog: Catalog, held: list[str]) -> list[str]:
+    held = [name for name in held if model.ruptures and name in model.ruptures.params]
     if not (model.ruptures and held):
         return []
     count = model.ruptures.includes(catalog.m).sum()

@@ -81,6 +81,15 @@ class Search:
     def estimated_curvature(self, point: Point) -> Host:
         return curvature.estimated(self.likelihood, self.coordinates(point.model), point)
 
+    def rough_errors(self, point: Point) -> dict[str, float]:
+        """Standard errors on the search's scale; infinite on a bound."""
+        coordinates = self.coordinates(point.model)
+        free = ~coordinates.on_bound(point)
+        errors = np.full(len(free), np.inf)
+        matrix = self.estimated_curvature(point)[np.ix_(free, free)]
+        errors[free] = np.sqrt(np.diag(np.linalg.inv(matrix)))
+        return dict(zip(coordinates.names, errors.tolist(), strict=True))
+
     def measured_curvature(self, point: Point) -> Host:
         return curvature.measured(self.evaluate, self.coordinates(point.model), point)
 

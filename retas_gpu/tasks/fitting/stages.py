@@ -12,7 +12,7 @@ from retas_gpu.likelihood.summation import Accuracy
 from retas_gpu.model.gap_laws import Exponential, FusedRenewal
 from retas_gpu.model.model import Model
 from retas_gpu.model.renewal import Renewal
-from retas_gpu.tasks.fitting import orphans, regular, ruptures, starts
+from retas_gpu.tasks.fitting import activity, orphans, regular, ruptures, starts
 from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.monitor import Monitor
 from retas_gpu.tasks.fitting.request import Request
@@ -95,6 +95,8 @@ def calibrated(setup: Setup) -> Setup:
         start = setup.guesses(POISSON, given)[0]
         template, held = ruptures.calibrated(setup.search, start, generic, request.alternates)
         setup = replace(setup, template=template, has_values=True, generic=tuple(held))
+    if setup.template.activity:
+        setup = _with_memories(setup, {} if generic else given)
     history = request.catalog.mc_history
     for done in range(orphans.ROUNDS if history and len(history.steps) > 1 else 0):
         setup.monitor.stage = "unrecorded events"
@@ -105,6 +107,18 @@ def calibrated(setup: Setup) -> Setup:
         search = set_up(setup.search.likelihood.backend, again, setup.monitor).search
         setup = replace(setup, search=search, template=model, has_values=True)
     return setup
+
+
+def _with_memories(setup: Setup, given: dict[str, float]) -> Setup:
+    setup.monitor.stage = "activity"
+    search, generic = setup.search, activity.generic_activity(setup.request.catalog)
+    point = max(map(setup.rough_maximum, setup.guesses(POISSON, given)), key=_height)
+    if not point.finite:
+        return setup
+    errors = {k: e for k, e in search.rough_errors(point).items() if k not in search.priors}
+    search.fixed |= (held := activity.undetermined(point.model, generic, errors))
+    template = point.model.updated(held)
+    return replace(setup, template=template, has_values=True, generic=(*setup.generic, *held))
 
 
 def highest(

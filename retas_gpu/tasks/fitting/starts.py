@@ -59,7 +59,7 @@ def from_pilot(search: Search, model: Model, stride: int) -> Model:
     if not stride:
         return model
     thinned = replace(catalog, inside=catalog.scored & (np.cumsum(catalog.scored) % stride == 0))
-    start = replace(model, renewal=Exponential(model.renewal.mean), ruptures=None)
+    start = replace(model, renewal=Exponential(model.renewal.mean), ruptures=None, activity=None)
     start = _at_rate(start, 1 / stride)
     fixed = {name: value for name, value in start.params.items() if name in search.fixed}
     found = search.on(thinned, fixed).maximise(start, gain=1.0, rough=True).point

@@ -20,7 +20,7 @@ from retas_gpu.model.varying_rate import (
 )
 from retas_gpu.tasks.fitting import starts
 from retas_gpu.tasks.fitting.coordinates import Point
-from retas_gpu.tasks.fitting.rate_search import CLOSELY, ROUGHLY, RateSearch, Weighed
+from retas_gpu.tasks.fitting.rate_search import CLOSELY, ROUGHLY, RateSearch, Weighed, is_exact
 from retas_gpu.tasks.fitting.rate_solver import LOG_PRIORS
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.fitting.search import Maximum
@@ -107,11 +107,11 @@ class Varying:
     def maximum(self, choice: Choice) -> Maximum:
         self.search.tolerance = CLOSELY
         start = self._at(choice.point.model, choice.node)
-        # Under renewal the last steps are left to `RateSearch.polished`.
-        gain = self.setup.gain if start.renewal.memoryless else _GAIN
+        # Otherwise the last steps are left to `RateSearch.polished`.
+        gain = self.setup.gain if is_exact(start) else _GAIN
         maximum = self.search.maximise(start, gain, self.setup.request.alternates)
         point = self.search.evaluate(self.search.from_here(maximum.point.model))
-        if point.finite and not start.renewal.memoryless:
+        if point.finite and not is_exact(start):
             matrix = self.search.estimated_curvature(point)
             point = self.search.polished(point, matrix, CONVERGED_GAIN / 5)
         return replace(maximum, point=point)

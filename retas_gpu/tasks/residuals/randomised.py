@@ -83,7 +83,8 @@ class Ranker:
 
     def _rank(self, intensity: Intensity, phi: Host, on_meridian: bool) -> Host:
         rng, events, main = self._rng, self._events, self._main(self._events, on_meridian)
-        x, y, weights, below_mass = main.x, main.y, main.weights, intensity.main_rate * main.mass
+        x, y, weights = main.x, main.y, main.weights
+        below_mass = intensity.main_rate / intensity.factor * main.mass
         # For groups: a meridian has at least its event's own intensity, over the kernel's width.
         profile = self._sources[0].emitters.kernel.profile
         least = below_mass + phi * math.exp(profile.marginal.log_peak - profile.log_peak)

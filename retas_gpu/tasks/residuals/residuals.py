@@ -174,7 +174,10 @@ def residuals(
         if not model.has_places:
             ranks, method = (None, None), "time only"
         elif not likelihood.plan(model).rank_draws:
-            ranks, method = exact_ranks(likelihood, model, intensity.main_rate), "exact"
+            ranks, method = (
+                exact_ranks(likelihood, model, intensity.main_rate / intensity.factor),
+                "exact",
+            )
         else:
             ranker = Ranker(likelihood, model, seed, tolerance)
             ranks = ranker.ranks(intensity, phi)

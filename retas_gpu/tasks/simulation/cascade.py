@@ -14,6 +14,7 @@ from retas_gpu.backends.contracts import (
     Domain,
     Events,
 )
+from retas_gpu.backends.portable import philox
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.catalog.region import Region
@@ -58,6 +59,7 @@ class Cascade:
         each_at_most: Host | None = None,
     ) -> None:
         self.space, self._model, self._catalogs = backend.space, parameters.model, catalogs
+        self._parameters, self._setting = parameters, setting
         self._days, self._max_events, self._drawn = setting.days, max_events, 0
         laws, (domain, days, seed, *_) = parameters.laws(setting.days), setting
         self._clocks = setting.paces and setting.paces.clocks(catalogs)
@@ -153,10 +155,26 @@ class Cascade:
             parts = (own.next_generation(self, generations[-1]) for own in self.offspring)
             generations.append(Events(*self.merged(list(filter(None, parts)), by=5)))
         events = self._steps.arrange(generations, self._catalogs)
+        if covariates := self._model.covariates:
+            # Arranged in the place of x, the rows that the events drew follow them.
+            picks = (g._replace(x=self.space.upload(self.picks(g))) for g in generations)
+            rows = self._steps.arrange(list(picks), self._catalogs).x.astype(int)
+            events = events._replace(covariates=covariates.sample.T[rows])
         del generations
         for offspring in self.offspring:
             events = offspring.placed(events, self._catalogs)
         return events
+
+    def picks(self, events: Events) -> Host:
+        """The event of `Covariates.sample` whose values each of these has."""
+        stream, seed = self.space.download(events.stream), self._setting.seed
+        size = self._model.terms[0].covariates.sample.shape[1]
+        return np.asarray(philox.uniforms(np, seed, stream, 0, philox.COVARIATE)[0] * size, int)
+
+    def factors(self, events: Events) -> Host:
+        """What their covariates multiply their productivity by."""
+        values = self._model.terms[0].covariates.centred_sample[:, self.picks(events)]
+        return self._parameters.factors(self.space.download(events.catalog), values)
 
     def _reserve(self, count: int) -> None:
         self._require_room(count)
@@ -184,6 +202,14 @@ class Cascade:
         return xp.minimum(counts, xp.maximum(left, xp.zeros_like(left)))
 
 
+def cascade_for(model: Model) -> type[Cascade]:
+    if not model.activity:
+        return Cascade
+    from retas_gpu.tasks.simulation.stepping import Stepping
+
+    return Stepping
+
+
 def runaway_reason(model: Model, days: float) -> str:
     magnitudes = model.require_magnitudes()
     ratio = model.branching_ratio(days)
@@ -192,6 +218,11 @@ def runaway_reason(model: Model, days: float) -> str:
             f"{model.steepest_growth} is at least the magnitude rate b ln 10 "
             f"({magnitudes.rate:.3g}), so "
             "the mean number of aftershocks is infinite: set m_max (--m-max)"
+        )
+    if ratio < 1 and model.activity:
+        return (
+            f"that is how many were asked for, or activity has run away (the branching ratio is "
+            f"{ratio:.3g} without it): ask for fewer catalogs or days"
         )
     if ratio >= 1:
         return (

@@ -13,7 +13,7 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.errors import EventLimitError
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.varying_rate import VaryingRate
-from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, domain_of
+from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, cascade_for, domain_of
 from retas_gpu.tasks.simulation.history import History
 from retas_gpu.tasks.simulation.offspring import Setting
 from retas_gpu.tasks.simulation.paces import Paces
@@ -38,6 +38,7 @@ class Batch(NamedTuple):
     y: Host
     m: Host
     main: Host
+    covariates: Host
 
     def subset(self, chosen: Host) -> "Batch":
         return Batch(self.catalogs, self.capped, *(column[chosen] for column in self[2:]))
@@ -60,7 +61,9 @@ class Continuations:
         self.history = History(likelihood, parameters, days, n, seed, tolerance)
         domain = domain_of(likelihood.backend, parameters.model, likelihood.catalog.plane_region)
         paces = Paces(rate, likelihood.catalog.end, days, seed) if rate else None
-        self._setting = Setting(domain, days, seed, self.history.outlines, paces)
+        self._setting = Setting(
+            domain, days, seed, self.history.outlines, paces, self.history.active
+        )
         self.explosive = np.broadcast_to(parameters.explosive(days), n)
         clock = float(paces.clocks(range(100)).ends(np.arange(100)).mean()) if paces else days
         self._founders = self.history.direct_aftershocks + clock / parameters.model.renewal.mean
@@ -100,9 +103,10 @@ class Continuations:
     def batch(self, backend: Backend, catalogs: range) -> Batch:
         limits = self._limits[catalogs.start : catalogs.stop]
         room = _OVERFULL * EVENTS_PER_BATCH if len(catalogs) > 1 else int(limits[0]) + MAX_EVENTS
-        cascade = Cascade(
+        cascade = cascade_for(self._parameters.model)(
             backend, self._parameters[catalogs], self._setting, catalogs, room, limits
         )
         events = cascade.grow(self.history.founders(cascade, catalogs))
         m = magnitudes_of(events, self._parameters.model)
-        return Batch(catalogs, cascade.capped, *events[:4], m, events.parent == MAIN_SHOCK)
+        main = events.parent == MAIN_SHOCK
+        return Batch(catalogs, cascade.capped, *events[:4], m, main, events.covariates)

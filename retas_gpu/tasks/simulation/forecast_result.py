@@ -113,7 +113,7 @@ class Forecast:
         """Of a forecast that was given its events as a frame."""
         catalog, t, x, y, m = (self.events[name].to_numpy() for name in ("catalog_id", *"txym"))
         columns = catalog, t - self.catalog.end, x, y, m, np.zeros(len(t), dtype=bool)
-        batch = Batch(range(self.n), self.capped, *columns)
+        batch = Batch(range(self.n), self.capped, *columns, np.empty((len(t), 0)))
         tally = Tally.standard(self.n, self.days, self.catalog.mc)
         tally.add(batch)
         return Simulated([batch], tally)
@@ -131,6 +131,7 @@ class Forecast:
                 else (np.full(len(batch.t), np.nan),) * 2
             )
             columns = {"t": batch.t + self.catalog.end, "x": x, "y": y, "m": batch.m}
+            columns |= zip(self.model.terms[0].covariates.columns, batch.covariates.T, strict=False)
             frame = pd.DataFrame({"catalog_id": batch.catalog} | columns)
             frame = frame.assign(**on_the_globe(frame, self.catalog.origin, projection))
             frame.attrs["catalogs"] = batch.catalogs

@@ -1,6 +1,7 @@
 """What the past hands to a forecast: a renewal clock of uncertain age, and aftershocks to come."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.optimize import elementwise
@@ -39,13 +40,17 @@ class History:
             latest = likelihood.sweeps(model, past.phi(), smooth=False)[0].latest
             self._clock_ages = likelihood.end - likelihood.state_times[-len(latest) :]
         self._clock_cumulative = np.cumsum(latest)
-        self._legacies = [
-            _LEGACIES[method](past, parameters, number, days, seed)
-            for number, method in enumerate(likelihood.plan(model).terms)
-        ]
-        self.direct_aftershocks = sum(legacy.direct_aftershocks for legacy in self._legacies)
-        self.outlines = next(filter(None, (own.outlines for own in self._legacies)), None)
-        self.sequences = next(filter(None, (own.sequences for own in self._legacies)), None)
+        self._legacies, self.active = list[Legacy](), None
+        if model.activity:
+            from retas_gpu.tasks.simulation.ancestry import ActivePast
+
+            self.active = ActivePast(parameters, days, seed, past)
+        for number, method in enumerate(() if self.active else likelihood.plan(model).terms):
+            self._legacies.append(_LEGACIES[method](past, parameters, number, days, seed))
+        heirs: list[Any] = self._legacies or [self.active]
+        self.direct_aftershocks = sum(own.direct_aftershocks for own in heirs)
+        self.outlines = next(filter(None, (own.outlines for own in heirs)), None)
+        self.sequences = next(filter(None, (own.sequences for own in heirs)), None)
 
     def founders(self, cascade: Cascade, catalogs: range) -> Events:
         seed, ids = self._seed, np.arange(catalogs.start, catalogs.stop)

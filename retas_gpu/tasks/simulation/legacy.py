@@ -17,7 +17,7 @@ from retas_gpu.tasks.simulation.formula_steps import term_streams
 from retas_gpu.tasks.simulation.parameters import Parameters
 
 # Where each catalog has its own parameters, past events share a bound in cells of this size.
-_MAGNITUDE_CELL, _LOG_AGE_CELL = 0.25, 0.5
+_MAGNITUDE_CELL, _LOG_CELL = 0.25, 0.5
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,11 @@ class Legacy:
         catalog = past.likelihood.catalog
         events = event_points(catalog)
         self._t, self._x, self._y = catalog.t - catalog.end, events.x, events.y
-        self._m = catalog.m - catalog.mc
+        self._m, self._covariates = (
+            catalog.m - catalog.mc,
+            parameters.model.terms[number].covariates,
+        )
+        self._centred = self._covariates.centred(catalog)
         self._prepare(past)
 
     @property
@@ -69,7 +73,7 @@ class Legacy:
 
     def _means(self, parameters: Parameters, catalog: int) -> Host:
         means = parameters.means(self._number, self._days, np.array([catalog]), self._t, self._m)
-        return np.maximum(means, 0.0)
+        return np.maximum(means, 0.0) * parameters.factors(np.array([catalog]), self._centred)
 
     def _candidates(self, cascade: Cascade, roots: Host, means: Host) -> tuple[Host, Host, Host]:
         """For each: its catalog's position, a stream, and a uniform number."""
@@ -104,9 +108,8 @@ class FusedLegacy(Legacy):
     def founders(self, cascade: Cascade, catalogs: range) -> Events:
         """One Poisson count bounds all past events together. Each candidate then picks a cell and
         a parent in it, and is kept in proportion to that parent's own mean."""
-        laws = self._parameters[catalogs].laws(
-            self._days, self._parameters.model.terms[self._number]
-        )
+        parameters = self._parameters[catalogs]
+        laws = parameters.laws(self._days, parameters.model.terms[self._number])
         roots = np.arange(catalogs.start, catalogs.stop, dtype=np.uint64)
         starts, sizes = self._first[:-1], np.diff(self._first)
         t, m = self._t[self._cells], self._m[self._cells]
@@ -115,6 +118,9 @@ class FusedLegacy(Legacy):
             law.delta > 0, np.maximum.reduceat(m, starts), np.minimum.reduceat(m, starts)
         )
         bounds = mean_children(np, law, np.maximum.reduceat(t, starts), worst)
+        for name, z in zip(self._covariates.params, self._centred[:, self._cells], strict=True):
+            ends = np.minimum.reduceat(z, starts), np.maximum.reduceat(z, starts)
+            bounds *= np.exp(np.maximum(*(np.outer(parameters.values[name], end) for end in ends)))
         cumulative = np.cumsum(bounds * sizes, axis=1)
         means = np.broadcast_to(cumulative[:, -1], roots.shape)
         own, stream, pick = self._candidates(cascade, roots, means)
@@ -129,6 +135,7 @@ class FusedLegacy(Legacy):
             mean = mean_children(
                 np, BranchingLaw(*laws.T[:, own]), self._t[chosen], self._m[chosen]
             )
+            mean *= parameters.factors(own + catalogs.start, self._centred[:, chosen])
             kept = test * bounds[own, cell] < mean
             chosen, own, stream = chosen[kept], own[kept], stream[kept]
         return self._children(cascade, chosen, stream, roots[own])
@@ -137,11 +144,16 @@ class FusedLegacy(Legacy):
         """The past events cell by cell, and where each cell starts."""
         if len(self._parameters) == 1:
             return np.arange(len(self._t)), np.arange(len(self._t) + 1)
-        log_age = np.log(self._days * 1e-4 - self._t)
-        keys = np.floor([self._m / _MAGNITUDE_CELL, log_age / _LOG_AGE_CELL])
-        order = np.lexsort(keys)
-        changes = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
-        return order, np.concatenate([[0], changes, [len(order)]])
+        logs = np.array(self._covariates.slopes)[:, None] * self._centred
+        return cells_of(self._m, self._days * 1e-4 - self._t, *logs)
+
+
+def cells_of(m: Host, ages: Host, *log_factors: Host) -> tuple[Host, Host]:
+    """Events that are alike in all these, cell by cell, and where each cell starts."""
+    keys = np.floor([m / _MAGNITUDE_CELL, *(a / _LOG_CELL for a in (np.log(ages), *log_factors))])
+    order = np.lexsort(keys)
+    changes = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
+    return order, np.concatenate([[0], changes, [len(order)]])
 
 
 def drawn_from(cumulative: Host, uniforms: Host) -> Host:

@@ -4,15 +4,18 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
+from retas_gpu.arrays import Array
 from retas_gpu.backends.contracts import Arranged, Domain, Events, OutlinePoints
+from retas_gpu.backends.portable import sampling
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.catalog.region import Region
-from retas_gpu.tasks.simulation.formula_steps import FormulaBranching
+from retas_gpu.tasks.simulation.formula_steps import FormulaBranching, term_streams
 from retas_gpu.tasks.simulation.paces import Paces
 from retas_gpu.tasks.simulation.parameters import Parameters
 
 if TYPE_CHECKING:
+    from retas_gpu.tasks.simulation.ancestry import ActivePast
     from retas_gpu.tasks.simulation.cascade import Cascade
 
 
@@ -24,6 +27,7 @@ class Setting(NamedTuple):
     seed: int
     outlines: OutlinePoints | None = None
     paces: Paces | None = None
+    past: "ActivePast | None" = None
 
 
 class Offspring:
@@ -53,7 +57,7 @@ class Offspring:
             self._offsets = self._steps_in(plane)
 
     def next_generation(self, cascade: "Cascade", parents: Events) -> Events | None:
-        counts = cascade.within_limit(parents, self.steps.count_children(parents))
+        counts = cascade.within_limit(parents, self._counts(cascade, parents))
         if self._offsets is None:
             return cascade.children(parents, counts, self.steps)
         origin = cascade.space.xp.zeros_like(parents.x)
@@ -61,6 +65,15 @@ class Offspring:
 
     def placed(self, events: Arranged, catalogs: range) -> Arranged:
         return events
+
+    def _counts(self, cascade: "Cascade", parents: Events) -> Array:
+        if not self._parameters.model.covariates:
+            return self.steps.count_children(parents)
+        space, (_, days, seed, *_) = cascade.space, self._setting
+        t, m, stream, catalog = map(space.download, (parents.t, parents.m, *parents[4:6]))
+        mean = self._parameters.means(self._number, days, catalog, t, m) * cascade.factors(parents)
+        stream = term_streams(seed, stream, self._number)
+        return space.upload(sampling.poisson(np, seed, stream, mean), "int64")
 
     def _steps_in(self, domain: Domain) -> Branching:
         parameters, (_, days, seed, *_) = self._parameters, self._setting

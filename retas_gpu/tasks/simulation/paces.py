@@ -83,26 +83,30 @@ class Clocks:
     """Of the catalogs from `first` on, or one for all. `passed` is the clock time in each cell."""
 
     def __init__(self, first: int, edges: Host, passed: Host) -> None:
-        self._first, self._edges = first, edges
+        self._first, self.edges = first, edges
         self._at_edges = np.pad(np.cumsum(passed, axis=1), ((0, 0), (1, 0)))
 
     def ends(self, catalog: Host) -> Host:
         """The clock time at which each one's window ends."""
         return np.asarray(self._at_edges[self._rows(catalog), -1])
 
+    def paces(self, catalog: Host) -> Host:
+        """A row for each, of its clock time per day in each cell."""
+        return np.asarray(np.diff(self._at_edges[self._rows(catalog)]) / np.diff(self.edges))
+
     def days(self, catalog: Host, clock: Host) -> Host:
         """When each catalog's clock shows this."""
         rows = self._rows(catalog)
-        low, high = np.zeros(len(rows), int), np.full(len(rows), len(self._edges) - 1)
+        low, high = np.zeros(len(rows), int), np.full(len(rows), len(self.edges) - 1)
         while (high - low > 1).any():
             middle = (low + high) // 2
             before = self._at_edges[rows, middle] <= clock
             low, high = np.where(before, middle, low), np.where(before, high, middle)
         first, last = self._at_edges[rows, low], self._at_edges[rows, high]
-        days = self._edges[low] + (clock - first) / (last - first) * (
-            self._edges[high] - self._edges[low]
+        days = self.edges[low] + (clock - first) / (last - first) * (
+            self.edges[high] - self.edges[low]
         )
-        return np.minimum(days, np.nextafter(self._edges[-1], 0))
+        return np.minimum(days, np.nextafter(self.edges[-1], 0))
 
     def _rows(self, catalog: Host) -> Host:
         return (catalog - self._first) % len(self._at_edges)

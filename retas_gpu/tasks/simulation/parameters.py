@@ -56,7 +56,7 @@ class Parameters:
         scales = {parameter.name: parameter for parameter in model.parameters}
         for name, row in zip(names, factor, strict=True):
             scale, steps = scales[name], (normal[:, 2:] * row).sum(axis=1)
-            drawn = values[name] + steps
+            drawn = values[name] + scale.size * steps
             if scale.floor is not None:
                 drawn = scale.floor + (values[name] - scale.floor) * np.exp(steps)
             values[name] = _allowed(drawn, scale, fit)
@@ -81,6 +81,25 @@ class Parameters:
     def rows(self, catalog: Host) -> Host:
         """Where these catalogs are in `values`."""
         return (catalog - self.first) % len(self)
+
+    def at(self, catalog: Host) -> "Parameters":
+        """With an item for each of these consecutive catalogs."""
+        values = {name: a[self.rows(catalog)] for name, a in self.values.items()}
+        return replace(self, values=values, first=int(catalog[0]))
+
+    def factors(self, catalog: Host, centred: Host) -> Host:
+        """Of the productivity of events that have a row of values for each covariate."""
+        names, rows = self.model.terms[0].covariates.params, self.rows(catalog)
+        logs = (self.values[name][rows] * z for name, z in zip(names, centred, strict=True))
+        return np.asarray(np.exp(sum(logs)))
+
+    def main_rates(self) -> Host:
+        """One over the mean gap, with its log taken as linear on the search's scale."""
+        law, logs = self.model.renewal, np.zeros(len(self))
+        for p, slope in zip(law.PARAMETERS, law.rate_slopes().values(), strict=True):
+            steps = np.vectorize(p.to_search)(self.values[p.name]) - p.to_search(law.params[p.name])
+            logs += np.nan_to_num(slope) * steps
+        return np.asarray(np.exp(logs) / law.mean)
 
     def by_draw(self, formula: Callable[..., Any], catalog: Host, *arrays: Host) -> Host:
         """`formula(model, *arrays)`, with each item under the model of its catalog."""
@@ -176,7 +195,7 @@ class Parameters:
             for term, rate in zip(terms, rates, strict=True):
                 if term.triggers(m + magnitudes.mc):
                     total += chance * rate.K * np.exp(np.minimum(rate.delta * m, 600))
-        return total / mass
+        return total / mass * terms[0].covariates.mean_factor
 
 
 def _allowed(drawn: Host, parameter: Parameter, fit: Fit) -> Host:

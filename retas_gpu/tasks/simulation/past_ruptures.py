@@ -1,10 +1,13 @@
 """The aftershocks that past ruptures still have in a forecast."""
 
+from typing import Any
+
 import numpy as np
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.contracts import PAST_RUPTURE, Events
+from retas_gpu.backends.contracts import PAST_RUPTURE, Events, OutlinePoints
 from retas_gpu.backends.portable import philox
+from retas_gpu.model.model import Model
 from retas_gpu.model.ruptures import RuptureAftershocks
 from retas_gpu.tasks.simulation.cascade import Cascade
 from retas_gpu.tasks.simulation.legacy import Legacy, Past
@@ -14,6 +17,21 @@ from retas_gpu.tasks.simulation.ruptures import RuptureOffspring
 _VALUES_AT_ONCE = 2**20
 _RUPTURES_PURPOSE = 3
 _LARGEST_MEAN = 1e12
+
+
+def past_outlines(
+    past: Past, model: Model, number: int, seed: int
+) -> tuple[OutlinePoints | None, tuple[Host, Any], Productivity | None]:
+    """`Legacy.outlines` and `Legacy.sequences`, and the law of the sequences' productivity."""
+    likelihood, term = past.likelihood, model.terms[number]
+    assert isinstance(term, RuptureAftershocks)
+    if not (evaluator := likelihood.triggering.evaluator(number, term)):
+        return None, (np.empty(0, np.int64), 1.0), None
+    outlines = evaluator.points._replace(t=evaluator.points.t - likelihood.catalog.end)
+    if not term.law.k:
+        return outlines, (evaluator.events, 1.0), None
+    productivity = sample_productivity(likelihood, evaluator, model, term, past.phi(), seed)
+    return outlines, (evaluator.events, productivity.mean), productivity
 
 
 class RuptureLegacy(Legacy):
@@ -36,19 +54,10 @@ class RuptureLegacy(Legacy):
         return offspring.children(cascade, parents, counts, upload(PAST_RUPTURE - rupture, "int64"))
 
     def _prepare(self, past: Past) -> None:
-        model, productivity = self._parameters.model, None
-        term = model.terms[self._number]
-        assert isinstance(term, RuptureAftershocks)
-        self._events: Host = np.empty(0, np.int64)
-        if evaluator := past.likelihood.triggering.evaluator(self._number, term):
-            points, self._events = evaluator.points, evaluator.events
-            self.outlines = points._replace(t=points.t - past.likelihood.catalog.end)
-            if term.law.k:
-                productivity = sample_productivity(
-                    past.likelihood, evaluator, model, term, past.phi(), self._seed
-                )
-        self.sequences = self._events, productivity.mean if productivity else 1.0
-        self._broods = self._drawn_broods(past.n if evaluator else 0, productivity)
+        found = past_outlines(past, self._parameters.model, self._number, self._seed)
+        self.outlines, self.sequences, productivity = found
+        self._events = found[1][0]
+        self._broods = self._drawn_broods(past.n if self.outlines else 0, productivity)
 
     def _drawn_broods(self, n: int, productivity: Productivity | None) -> tuple[Host, Host, Host]:
         """Catalog, rupture and number of children, wherever that is not 0."""
@@ -64,6 +73,7 @@ class RuptureLegacy(Legacy):
             parameters = self._parameters[catalogs]
             own = np.arange(start, start + len(parameters))[:, None]
             mean = parameters.means(self._number, self._days, own, t, m)
+            mean = mean * parameters.factors(own, self._centred[:, self._events])
             if productivity:
                 shape, rate = productivity.posterior(parameters.values, catalogs)
                 odds = np.minimum(mean / rate, _LARGEST_MEAN / (shape + 1))

@@ -25,7 +25,7 @@ _GIBBS_PURPOSE = 2
 @dataclass(frozen=True)
 class Productivity:
     """`counts` has a row of N_j for each sweep. `expected` is E_j, and `slopes` are those of its
-    log by the parameters of the decay law."""
+    log by the parameters of the decay law and the covariates."""
 
     term: RuptureAftershocks
     k: float
@@ -41,6 +41,7 @@ class Productivity:
         """The shape and rate of Z, a row per catalog. The events pin down Z K_r and not Z, so E_j
         follows each catalog's own parameters."""
         steps = self.term.decay.steps_to(values)
+        steps |= {name: values[name] - own for name, own in self.term.covariates.params.items()}
         moved = sum(np.outer(step, self.slopes[name]) for name, step in steps.items())
         scale = (values["K_r"] / self.term.law.K_r)[:, None] * np.exp(moved)
         sweeps = np.arange(catalogs.start, catalogs.stop) % len(self.counts)

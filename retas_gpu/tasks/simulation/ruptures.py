@@ -31,12 +31,12 @@ class RuptureOffspring(Offspring):
         super().__init__(
             backend, parameters, number, setting._replace(domain=Domain.plane()), False
         )
-        law, mc = parameters.model.ruptures, parameters.model.require_magnitudes().mc
-        assert law is not None
-        self._k, self._ring = law.k, Domain.plane()._replace(ring=setting.domain.ring)
-        shapes = np.column_stack([parameters.values.get(name, 1.0) for name in ("h", "a", "s")])
-        settings = law.m_r - mc - 1e-9, float(law.length(np.array(mc))), float(law.margin or 0.0)
-        self._scene = RuptureScene(*_past_ruptures(setting.outlines), shapes, *settings)
+        assert parameters.model.ruptures is not None
+        self._k, self._scene = (
+            parameters.model.ruptures.k,
+            rupture_scene(parameters, setting.outlines),
+        )
+        self._ring = Domain.plane()._replace(ring=setting.domain.ring)
 
     def next_generation(self, cascade: "Cascade", parents: Events) -> Events | None:
         """Large events are few, so the host draws each one's productivity and count."""
@@ -48,6 +48,8 @@ class RuptureOffspring(Offspring):
         t, m, stream, catalog = map(space.download, (large.t, large.m, large.stream, large.catalog))
         stream = philox.words(np, seed, stream, 0, philox.RUPTURE)[0]
         mean = self._parameters.means(self._number, days, catalog, t, m)
+        if self._parameters.model.covariates:
+            mean *= cascade.factors(large)
         if self._k:
             mean *= (
                 np.exp(sampling.log_gamma_variates(np, seed, stream, np.full(len(t), self._k)))
@@ -69,6 +71,16 @@ class RuptureOffspring(Offspring):
         laws, seed = self._parameters.laws(self._setting.days), self._setting.seed
         steps = self._backend.branching(laws, catalogs.start, self._ring, seed)
         return _without_lost(events, steps.place(events, catalogs, self._scene))
+
+
+def rupture_scene(parameters: Parameters, outlines: OutlinePoints | None) -> RuptureScene:
+    """In a model without ruptures, no event is large enough."""
+    law, mc = parameters.model.ruptures, parameters.model.require_magnitudes().mc
+    unused, settings = np.ones(len(parameters)), (math.inf, 0.0, 0.0)
+    shapes = np.column_stack([parameters.values.get(name, unused) for name in ("h", "a", "s")])
+    if law:
+        settings = law.m_r - mc - 1e-9, float(law.length(np.array(mc))), float(law.margin or 0.0)
+    return RuptureScene(*_past_ruptures(outlines), shapes, *settings)
 
 
 def _past_ruptures(outlines: OutlinePoints | None) -> tuple[Host, Host, Host, Host]:

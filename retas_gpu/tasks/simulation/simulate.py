@@ -20,7 +20,7 @@ from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
 from retas_gpu.model.model import Model, require_model
 from retas_gpu.model.scope import is_same_area
 from retas_gpu.tasks.conformance import require_conforming
-from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, Cascade, checked_seed, domain_of
+from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, cascade_for, checked_seed, domain_of
 from retas_gpu.tasks.simulation.offspring import Setting
 from retas_gpu.tasks.simulation.paces import Paces
 from retas_gpu.tasks.simulation.parameters import Parameters
@@ -69,7 +69,8 @@ def simulate(
     pandas.DataFrame
         In order of `catalog_id` and `t`, with `x`, `y`, `m`, `generation`, and `parent`: a row
         label, or -1 for a main-shock. With short-term incompleteness, `recorded` marks what a
-        network would have seen. An empty catalog has no rows, so `attrs` holds `n_catalogs`, with
+        network would have seen; any covariates of productivity have their columns.
+        An empty catalog has no rows, so `attrs` holds `n_catalogs`, with
         the `seed` and `backend`.
 
     Examples
@@ -126,7 +127,8 @@ def draw_catalogs(
         model.rate.response.driver.require_reaches(0.0, days)
     paces = Paces(model.rate, 0.0, days, seed) if model.rate else None
     setting = Setting(domain_of(backend, model, region), days, seed, paces=paces)
-    cascade = Cascade(backend, Parameters.of(model)[catalogs], setting, catalogs, max_events)
+    parameters = Parameters.of(model)[catalogs]
+    cascade = cascade_for(model)(backend, parameters, setting, catalogs, max_events)
     return cascade.grow(cascade.main_shocks())
 
 
@@ -162,6 +164,7 @@ def events_frame(events: Arranged, model: Model) -> pd.DataFrame:
         "parent": events.parent,
         "generation": events.generation,
     }
+    columns |= zip(model.terms[0].covariates.columns, events.covariates.T, strict=True)
     if model.incompleteness:
         columns["recorded"] = recorded = np.empty(len(m), dtype=bool)
         edges = np.flatnonzero(np.diff(events.catalog, prepend=-1, append=-1))

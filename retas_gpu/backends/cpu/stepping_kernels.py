@@ -1,0 +1,440 @@
+"""Catalogs with activity, event by event. Each needs the one before, so every back end uses this.
+
+The Omori law is a mixture of exponentials, so a few numbers hold the rate of all aftershocks: on
+the plane, from which the next is drawn by thinning, and in the region, which G follows. A child
+picks an exponential, and then a parent by what each has left of that.
+"""
+
+import math
+from typing import NamedTuple
+
+from retas_gpu.arrays import Host
+from retas_gpu.backends.contracts import (
+    MAIN_SHOCK,
+    PAST_EVENT,
+    Arranged,
+    BranchingLaw,
+    RuptureScene,
+)
+from retas_gpu.backends.cpu.branching_kernels import (
+    is_inside,
+    law_of,
+    log_gamma_variate,
+    magnitude,
+    radius_squared,
+    uniforms,
+)
+from retas_gpu.backends.cpu.lane_math import cos_turn, exp, expm1, log, random_words, sin_turn
+from retas_gpu.backends.cpu.lanes import WIDTH, lane_sum, load, store, zeros_like
+from retas_gpu.backends.cpu.placing import add_rupture, joins, near_outline
+from retas_gpu.backends.cpu.region_kernels import polygon_moments
+from retas_gpu.backends.cpu.runtime import inlined, kernel
+from retas_gpu.backends.fused.constants import PairConstants
+from retas_gpu.backends.portable.philox import (
+    BROOD,
+    COVARIATE,
+    GAP,
+    HISTORY,
+    PARENT,
+    PLACE,
+    STEP,
+)
+from retas_gpu.model.profile import FLAT, POWER_LAW
+from retas_gpu.model.ruptures import OUTLINE_DAYS
+
+EVENTS_PER_CHECKPOINT = 16
+FULL = -1
+# Rows of `Room.left`: of all events on the plane and in the region, and the past's on day 0.
+PLANE, REGION, INHERITED = range(3)
+
+
+class Ancestry(NamedTuple):
+    """The past in groups, of which the last are its ruptures, one each. `plane` and `region` are
+    what each group has left of each exponential, for a factor of 1."""
+
+    rates: Host  # of the exponentials, without a taper
+    plane: Host
+    region: Host
+    events: Host  # rows: age, x, y and m of the ordinary groups' members
+    first: Host  # of each such group, in `events`
+    cumulative: Host  # a member's group, plus the share of that up to the member
+    youngest: Host  # per such group
+    ruptures: Host  # rows: the weight and the mass in the region of each rupture
+    tallies: Host  # N, E, the count that was expected since the last event, and that one's time
+
+
+class Draws(NamedTuple):
+    """A row per catalog."""
+
+    catalog: Host
+    laws: Host
+    activity: Host  # its three parameters
+    rupture_laws: Host  # K_r, beta, and k or 0
+    slopes: Host  # of the covariates
+    rates: Host
+    coefficients: Host
+    factors: Host  # per group of the past
+    shapes: Host  # the same; where not 0, the factor is multiplied by a gamma variate
+    edges: Host
+    main_rates: Host  # per cell of `World.cells`
+    first_main: Host  # in `World.main_shocks`, with one more row
+    limits: Host
+
+
+class World(NamedTuple):
+    seed: int
+    ring: Host
+    outline_edges: Host
+    quadrature: Host
+    cells: Host
+    main_shocks: Host  # rows: t, x, y, m
+    sample: Host  # the centred covariates to draw from
+
+
+class Room(NamedTuple):
+    """Scratch. `weights`, `slots` and `picks` have an item for each row of the output."""
+
+    left: Host
+    factors: Host
+    checkpoints: Host
+    weights: Host  # rows: ordinary, and as a rupture
+    slots: Host
+    picks: Host
+    ruptures: Host  # as in `Ancestry`
+    point: Host
+    moments: Host
+    views: Host
+    panels: Host
+
+
+@kernel
+def follow(
+    first: int,
+    last: int,
+    world: World,
+    draws: Draws,
+    past: Ancestry,
+    scene: RuptureScene,
+    past_sizes: Host,
+    room: Room,
+    out: Arranged,
+    counts: Host,
+) -> int:
+    """Returns the first catalog that there was no room for. A count may be one over its limit, to
+    say that the catalog was cut there; that event is not written."""
+    start = 0
+    for row in range(first, last):
+        for j in range(len(past_sizes)):
+            scene.size[j] = past_sizes[j]
+        counts[row] = _catalog(row, start, world, draws, past, scene, room, out)
+        if counts[row] == FULL:
+            return row
+        start += min(counts[row], draws.limits[row])
+    return last
+
+
+@inlined
+def _catalog(
+    row: int,
+    start: int,
+    world: World,
+    draws: Draws,
+    past: Ancestry,
+    scene: RuptureScene,
+    room: Room,
+    out: Arranged,
+) -> int:
+    seed, law, main = world.seed, law_of(draws.laws, row), draws.first_main[row]
+    rates, coefficients, shape = draws.rates[row], draws.coefficients[row], scene.shapes[row]
+    v, memory_events, memory_days = draws.activity[row]
+    N, E, x, latest = past.tallies
+    _inherit(seed, row, draws, past, room)
+    rate, at_lag_0 = _advance(room.left, rates, coefficients, 0.0)[0], 0.0
+    for k in range(len(rates)):
+        at_lag_0 += coefficients[k]
+    i, step, now, cell, ruptures, oldest = start, 0, 0.0, 0, past.ruptures.shape[1], 0
+    while True:
+        stream = random_words(seed, draws.catalog[row], step, STEP)[0]
+        step, (u, test) = step + 1, uniforms(seed, stream, 0, GAP)
+        # Until the next event, G and the rate can only fall.
+        ceiling = rate * (1 + v * N) / (1 + v * (E + x))
+        due = world.main_shocks[0, main] if main < draws.first_main[row + 1] else law.end
+        t = min(now - log(u) / (ceiling + 1e-300), due)
+        if t >= law.end:
+            return i - start
+        rate, regional, passed = _advance(room.left, rates, coefficients, t - now)
+        now, x = t, x + passed
+        if t == due:
+            shocks = world.main_shocks
+            parent, px, py, m = MAIN_SHOCK, shocks[1, main], shocks[2, main], shocks[3, main]
+            main += 1
+        elif test * ceiling < rate * (1 + v * N) / (1 + v * (E + x)):
+            k = _exponential(seed, stream, room.left, coefficients, rate)
+            parent, px, py = _child(
+                seed, stream, k, rates[k], t, start, i, law, shape, past, scene, room, out
+            )
+            if not is_inside(world.ring, px, py):
+                continue
+            m = magnitude(seed, law, stream)
+        else:
+            continue
+        if i - start == draws.limits[row]:
+            return i - start + 1
+        if i == len(out.t) or (m >= scene.least_m and ruptures == len(scene.t)):
+            return FULL
+        out.catalog[i], out.t[i], out.x[i], out.y[i], out.m[i] = draws.catalog[row], t, px, py, m
+        out.parent[i] = parent - start if parent >= 0 else parent
+        out.generation[i] = out.generation[parent] + 1 if parent >= 0 else 0
+
+        while cell + 2 < len(world.cells) and world.cells[cell + 1] <= t:
+            cell += 1
+        kept = exp(-1 / memory_events - (t - latest) / memory_days)
+        chance = regional / (regional + draws.main_rates[row, cell] + 1e-300)
+        N, E, x, latest = kept * (N + chance), kept * (E + x), 0.0, t
+
+        while oldest < ruptures and t - scene.t[oldest] > OUTLINE_DAYS:
+            oldest += 1
+        if law.kind != FLAT:
+            _extend_outlines(oldest, ruptures, t, px, py, shape, rates, world, scene, room)
+        _add_source(stream, row, i, ruptures, law, world, draws, scene, room, out)
+        rate += (room.weights[0, i] + room.weights[1, i]) * at_lag_0
+        ruptures, i = ruptures + (m >= scene.least_m), i + 1
+        if (i - start) % EVENTS_PER_CHECKPOINT == 0:
+            for k in range(len(rates)):
+                room.checkpoints[(i - start) // EVENTS_PER_CHECKPOINT, k] = room.left[PLANE, k]
+
+
+@inlined
+def _inherit(seed: int, row: int, draws: Draws, past: Ancestry, room: Room) -> None:
+    zero, ordinary = zeros_like(0.0), len(past.youngest)
+    for g in range(len(past.plane)):
+        room.factors[g], shape = draws.factors[row, g], draws.shapes[row, g]
+        if shape > 0:
+            stream = random_words(seed, draws.catalog[row], g - ordinary, BROOD)[0]
+            room.factors[g] *= exp(log_gamma_variate(seed, stream, shape))
+    for j in range(past.ruptures.shape[1]):
+        room.ruptures[0, j] = past.ruptures[0, j] * room.factors[ordinary + j]
+        room.ruptures[1, j] = past.ruptures[1, j]
+    for k in range(0, len(past.rates), WIDTH):
+        plane = region = zero
+        for g in range(len(past.plane)):
+            plane += load(past.plane, (g, k), zero) * room.factors[g]
+            region += load(past.region, (g, k), zero) * room.factors[g]
+        store(room.left, (PLANE, k), plane)
+        store(room.left, (REGION, k), region)
+        store(room.left, (INHERITED, k), plane)
+
+
+@inlined
+def _advance(
+    left: Host, rates: Host, coefficients: Host, days: float
+) -> tuple[float, float, float]:
+    """The rates on the plane and in the region after these days, and the latter's integral."""
+    plane = region = passed = zero = zeros_like(0.0)
+    for k in range(0, len(rates), WIDTH):
+        rate, coefficient = load(rates, k, zero), load(coefficients, k, zero)
+        change, before = expm1(rate * -days), load(left, (REGION, k), zero)
+        now = load(left, (PLANE, k), zero) * (change + 1.0)
+        store(left, (PLANE, k), now)
+        store(left, (REGION, k), before * (change + 1.0))
+        plane += now * coefficient
+        region += before * (change + 1.0) * coefficient
+        passed += before * change * coefficient / rate
+    return lane_sum(plane), lane_sum(region), -lane_sum(passed)
+
+
+@inlined
+def _exponential(seed: int, stream: int, left: Host, coefficients: Host, rate: float) -> int:
+    level, chosen = uniforms(seed, stream, 0, PARENT)[0] * rate, 0
+    for k in range(len(coefficients)):
+        if level >= 0 and left[PLANE, k] > 0:
+            chosen, level = k, level - left[PLANE, k] * coefficients[k]
+    return chosen
+
+
+@inlined
+def _child(
+    seed: int,
+    stream: int,
+    k: int,
+    rate: float,
+    t: float,
+    start: int,
+    stop: int,
+    law: BranchingLaw,
+    shape: Host,
+    past: Ancestry,
+    scene: RuptureScene,
+    room: Room,
+    out: Arranged,
+) -> tuple[int, float, float]:
+    """The parent and the place of a child of exponential k. The catalog's rows are start..stop."""
+    level, rupture = uniforms(seed, stream, 0, PARENT)[1] * room.left[PLANE, k], -1
+    inherited = room.left[INHERITED, k] * exp(-rate * t)
+    if level < inherited or start == stop:
+        parent, group = PAST_EVENT, _past_group(k, level / inherited, past, room)
+        x = y = m = 0.0
+        if group >= len(past.youngest):
+            rupture = group - len(past.youngest)
+        else:
+            j = _member(seed, stream, past, group, past.rates[k])
+            x, y, m = past.events[1, j], past.events[2, j], past.events[3, j]
+    else:
+        parent = _simulated_parent(k, rate, t, level, inherited, start, stop, room, out)
+        x, y, m = out.x[parent], out.y[parent], out.m[parent]
+        ordinary, own = room.weights[0, parent], room.weights[1, parent]
+        if uniforms(seed, stream, 1, PARENT)[0] * (ordinary + own) < own:
+            rupture = room.slots[parent]
+    if law.kind == FLAT:
+        return parent, 0.0, 0.0
+    if rupture >= 0:
+        x, y = near_outline(scene, shape, rupture, seed, stream, 0)
+        return parent, x, y
+    tail, turn = uniforms(seed, stream, 0, PLACE)
+    z = radius_squared(law, tail, m)
+    return (
+        parent,
+        x + math.sqrt(z / law.ax) * cos_turn(turn),
+        y + math.sqrt(z / law.ay) * sin_turn(turn),
+    )
+
+
+@inlined
+def _past_group(k: int, share: float, past: Ancestry, room: Room) -> int:
+    level, chosen = share * room.left[INHERITED, k], 0
+    for g in range(len(past.plane)):
+        part = past.plane[g, k] * room.factors[g]
+        if part > 0:
+            chosen, level = g, level - part
+            if level < 0:
+                break
+    return chosen
+
+
+@inlined
+def _member(seed: int, stream: int, past: Ancestry, group: int, rate: float) -> int:
+    """By weight, and then by what it has left beside the group's youngest."""
+    attempt = 0
+    while True:
+        u, test = uniforms(seed, stream, attempt, HISTORY)
+        low, high = past.first[group], past.first[group + 1] - 1
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (
+                (middle + 1, high) if past.cumulative[middle] <= group + u else (low, middle)
+            )
+        if test < exp(-rate * (past.events[0, low] - past.youngest[group])):
+            return int(low)
+        attempt += 1
+
+
+@inlined
+def _simulated_parent(
+    k: int,
+    rate: float,
+    t: float,
+    level: float,
+    below: float,
+    start: int,
+    stop: int,
+    room: Room,
+    out: Arranged,
+) -> int:
+    """Checkpoint b has what was left just after the first b blocks of events."""
+    low, high = 0, (stop - 1 - start) // EVENTS_PER_CHECKPOINT
+    while low < high:
+        middle = (low + high + 1) // 2
+        age = t - out.t[start + middle * EVENTS_PER_CHECKPOINT - 1]
+        left = room.checkpoints[middle, k] * exp(-rate * age)
+        if left <= level:
+            low, below = middle, left
+        else:
+            high = middle - 1
+    for i in range(start + low * EVENTS_PER_CHECKPOINT, stop - 1):
+        below += (room.weights[0, i] + room.weights[1, i]) * exp(-rate * (t - out.t[i]))
+        if below > level:
+            return i
+    return stop - 1
+
+
+@inlined
+def _mass(
+    k: PairConstants, edges: Host, x: float, y: float, sharpness: float, world: World, room: Room
+) -> float:
+    if len(world.ring) == 0:
+        return 1.0
+    point, count = room.point, len(world.ring) - 1
+    point[0, 0], point[1, 0], point[2, 0] = x, y, sharpness
+    polygon_moments(
+        0, 1, k, point[0], point[1], point[2], edges, count, world.quadrature,
+        room.views, room.panels, room.moments,
+    )  # fmt: skip
+    return float(room.moments[0, 0])
+
+
+@inlined
+def _outline_mass(x: float, y: float, width: float, world: World, room: Room) -> float:
+    k = PairConstants(float(POWER_LAW), 1.0, 1.0, 2.0, 1.0, 0.0, 0.0)
+    return float(_mass(k, world.outline_edges, x, y, 1 / (width * width), world, room))
+
+
+@inlined
+def _extend_outlines(
+    oldest: int,
+    count: int,
+    t: float,
+    x: float,
+    y: float,
+    shape: Host,
+    rates: Host,
+    world: World,
+    scene: RuptureScene,
+    room: Room,
+) -> None:
+    zero, mass = zeros_like(0.0), -1.0
+    for j in range(oldest, count):
+        if joins(scene, j, x, y):
+            mass = _outline_mass(x, y, shape[0], world, room) if mass < 0 else mass
+            change = (mass - room.ruptures[1, j]) / (shape[1] + scene.size[j] - 1)
+            room.ruptures[1, j] += change
+            for k in range(0, len(rates), WIDTH):
+                left = exp(load(rates, k, zero) * (scene.t[j] - t)) * room.ruptures[0, j]
+                store(room.left, (REGION, k), load(room.left, (REGION, k), zero) + left * change)
+
+
+@inlined
+def _add_source(
+    stream: int,
+    row: int,
+    i: int,
+    slot: int,
+    law: BranchingLaw,
+    world: World,
+    draws: Draws,
+    scene: RuptureScene,
+    room: Room,
+    out: Arranged,
+) -> None:
+    seed, x, y, m, log_factor = world.seed, out.x[i], out.y[i], out.m[i], 0.0
+    room.picks[i] = int(uniforms(seed, stream, 0, COVARIATE)[0] * world.sample.shape[1])
+    for c in range(len(world.sample)):
+        log_factor += draws.slopes[row, c] * world.sample[c, room.picks[i]]
+    ordinary, own = law.K * exp(min(law.delta * m + log_factor, 600.0)), 0.0
+    k = PairConstants(law.kind, law.ax, law.ay, law.q, 1.0, 0.0, 0.0)
+    in_region = ordinary * _mass(k, draws.edges[row], x, y, exp(-law.gamma * m), world, room)
+    if m >= scene.least_m:
+        K_r, beta, shape = draws.rupture_laws[row]
+        log_Z = (
+            log_gamma_variate(seed, random_words(seed, stream, 0, BROOD)[0], shape) - log(shape)
+            if shape
+            else 0.0
+        )
+        own = K_r * exp(min(beta * m + log_factor + log_Z, 600.0))
+        add_rupture(scene, slot, out.t[i], x, y, m)
+        mass = _outline_mass(x, y, scene.shapes[row, 2] * scene.length[slot], world, room)
+        room.ruptures[0, slot], room.ruptures[1, slot], room.slots[i] = own, mass, slot
+        in_region += own * mass
+    room.weights[0, i], room.weights[1, i] = ordinary, own
+    for n in range(room.left.shape[1]):
+        room.left[PLANE, n] += ordinary + own
+        room.left[REGION, n] += in_region

@@ -1,0 +1,99 @@
+"""A model's activity on one catalog: what is kept of it, and its terms of the likelihood."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.likelihood.course import Course
+from retas_gpu.likelihood.detection import Detection
+from retas_gpu.likelihood.exposure import rule_onset
+from retas_gpu.likelihood.gaps import Gaps
+from retas_gpu.likelihood.terms.evaluator import Integral, Sources
+from retas_gpu.likelihood.triggering import Triggering
+from retas_gpu.model.model import Model
+from retas_gpu.workspace import Same, Workspace
+
+START, END = -2, -1
+"""The marks of the window's edges."""
+
+
+class Active:
+    """Its usual marks are the events on the clock, any other targets, and the window's edges. A
+    `detection` that is passed in may differ from the first by a varying rate."""
+
+    def __init__(
+        self, triggering: Triggering, catalog: Catalog, detection: Detection, targets: Host
+    ) -> None:
+        self._triggering, self._catalog, self._detection = triggering, catalog, detection
+        self._targets, self.kept = targets, Workspace()
+
+    def course(self, model: Model, detection: Detection) -> Course:
+        def compute() -> Course:
+            return self._course(model, detection, gaps, expected)
+
+        catalog, onset = self._catalog, rule_onset(model.terms[0].onset)
+        others = [catalog.t[self._targets & ~catalog.on_clock], [catalog.start, catalog.end]]
+        gaps = self.kept.get(
+            "gaps",
+            catalog.G is not None and onset,
+            lambda: self._gaps(onset, np.concatenate(others)),
+        )
+        line = self._timeline(model, gaps)[1]
+        expected = self.kept.get("expected", Same(line), lambda: gaps.expected(model.decay, line))
+        key = Same(expected), Same(detection), model.renewal.key, model.activity
+        return self.kept.get("course", key, compute)
+
+    def course_at(
+        self, model: Model, detection: Detection, times: Host, sources: list[Sources] | None = None
+    ) -> Course:
+        """With these times as the last marks, and perhaps with other `sources`."""
+        gaps = self._gaps(rule_onset(model.terms[0].onset), times)
+        line = gaps.timeline(sources or self.sources(model))[0]
+        return self._course(model, detection, gaps, gaps.expected(model.decay, line))
+
+    def sources(self, model: Model) -> list[Sources]:
+        return [own.regional_sources(term) for own, term in self._triggering.terms(model)]
+
+    def at_targets(self, marks: Host) -> Host:
+        """From a value for each of the usual marks."""
+        on_clock = self._catalog.on_clock[self._targets]
+        values, count = np.empty(len(on_clock)), int(on_clock.sum())
+        values[on_clock], values[~on_clock] = marks[:count], marks[count:START]
+        return values
+
+    def integral(self, model: Model, detection: Detection, aftershock: Host | None) -> Integral:
+        """The recorded aftershocks that are expected in the window. Given `Evaluation.aftershock`
+        of the events on the clock, the gradient is of that less what G adds to their terms."""
+        course = self.course(model, detection)
+        counted = np.zeros(len(course.factor))
+        counted[: len(course.main_rate)] = self._catalog.scored[self._catalog.on_clock]
+        counted[START], counted[END] = -1.0, 1.0
+        value = float(counted @ course.count)
+        if aftershock is None:
+            return Integral(value, {})
+        slopes = course.slopes(-np.pad(aftershock, (0, len(counted) - len(aftershock))), counted)
+        timeline = self._timeline(model, course.gaps)
+        gradient = course.gaps.gradient(model.decay, *timeline, slopes.expected) | slopes.own
+        if math.isfinite((law := model.renewal).mean):
+            for p, slope in zip(law.PARAMETERS, law.rate_slopes().values(), strict=True):
+                gradient[p.name] = slopes.log_main_rate * slope / p.slope(law.params[p.name])
+        return Integral(value, gradient)
+
+    def _gaps(self, onset: float, extra: Host) -> Gaps:
+        return Gaps(self._triggering.backend, self._catalog, self._detection, onset, extra)
+
+    def _timeline(self, model: Model, gaps: Gaps) -> tuple[list[Sources], Any, Host]:
+        def compute() -> tuple[list[Sources], Any, Host]:
+            sources = self.sources(model)
+            return sources, *gaps.timeline(sources)
+
+        key = Same(gaps), [(term.layout, term.key, term.factor) for term in model.terms]
+        return self.kept.get("timeline", key, compute)
+
+    def _course(self, model: Model, detection: Detection, gaps: Gaps, expected: Any) -> Course:
+        assert model.activity is not None
+        boosts = detection.boost(self._catalog.t[self._catalog.on_clock])
+        return Course(model.activity, gaps, expected, boosts / model.renewal.mean)

@@ -1,0 +1,80 @@
+"""The aftershocks that a model expects in the region, from each recorded event to the next."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.backends.fused import time_sums
+from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.gap_sums import Timeline
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.likelihood.detection import Detection
+from retas_gpu.likelihood.terms.evaluator import Sources
+
+
+class Expected(NamedTuple):
+    """Per mark: the `rate` of all aftershocks just before it, and the `count` of recorded ones
+    since the last event on the clock."""
+
+    rate: Host
+    count: Host
+
+
+class Gaps:
+    """Its marks are the events on the clock, and then the `extra` times. Gap g follows g of those
+    events, and `gap` is each mark's. `onset` is as for `Detection.missed`."""
+
+    def __init__(
+        self, backend: Backend, catalog: Catalog, detection: Detection, onset: float, extra: Host
+    ) -> None:
+        self._sums, events = backend.gap_sums(), catalog.t[catalog.on_clock]
+        marks, (nodes, weights) = np.append(events, extra), detection.missed(onset)
+        self.gap, self.lengths = np.searchsorted(events, marks), np.diff(events, prepend=0.0)
+        edges = np.array(catalog.mc_history.days if catalog.mc_history else ())
+        edges = edges[(edges > 0) & (edges < marks.max())]
+        times = np.unique(np.concatenate([catalog.t, marks, nodes, edges]))
+        self._steps = np.diff(times, prepend=times[0])
+        self._shares = detection.long_term_share(times - self._steps / 2)
+        self._missed = np.bincount(np.searchsorted(times, nodes), weights, len(times))
+        self._marks, self._entries = (np.searchsorted(times, t) for t in (marks, catalog.t))
+        # A mark's count is over the steps after this one.
+        self._opened = np.append(0, self._marks[: len(events)])[self.gap]
+
+    def timeline(self, sources: list[Sources]) -> tuple[Timeline, Host]:
+        """With the order in which it has the sources of all terms."""
+        events, ages, weights = (np.concatenate(a) for a in list(zip(*sources, strict=True))[:3])
+        order = np.argsort(events, kind="stable")
+        counts = np.bincount(self._entries[events], minlength=len(self._steps))
+        first = np.append(0, np.cumsum(counts))
+        return Timeline(self._steps, first, ages[order], weights[order]), order
+
+    def expected(self, omori: Any, line: Timeline) -> Expected:
+        rate, integral = self._sums.forward(line, self._mixture(omori))
+        # Extended precision keeps the digits of a short gap in a long catalog.
+        running = np.cumsum(self._shares * integral - self._missed * rate, dtype=np.longdouble)
+        counts = (running[self._marks] - running[self._opened]).astype(float)
+        return Expected(rate[self._marks], counts)
+
+    def gradient(
+        self, omori: Any, sources: list[Sources], line: Timeline, order: Host, slopes: Expected
+    ) -> dict[str, float]:
+        """By the terms' parameters, of whatever has these `slopes` by `expected`."""
+        size, mixture = len(self._steps), self._mixture(omori)
+        changes = np.bincount(self._opened + 1, slopes.count, size + 1)
+        counted = np.cumsum(changes - np.bincount(self._marks + 1, slopes.count, size + 1))[:-1]
+        at_ends = np.bincount(self._marks, slopes.rate, size) - self._missed * counted
+        values = np.array([at_ends, self._shares * counted])
+        ordered, (totals, lagged) = self._sums.backward(line, mixture, values)
+        moments = mixture[2] @ totals, mixture[3] @ totals, mixture[1] @ lagged * bool(omori.decay)
+        gradient = {k: float(slope) for k, slope in omori.gradient_from_moments(*moments).items()}
+        worth = np.empty(len(order))
+        worth[order] = ordered
+        for own in sources:
+            part, worth = np.split(worth, [len(own.weights)])
+            for name, row in own.gradient.items():
+                gradient[name] = gradient.get(name, 0.0) + float(row @ part)
+        return gradient
+
+    def _mixture(self, omori: Any) -> Host:
+        return time_sums.mixture(omori.c, omori.p, omori.decay, float(self._steps.sum()))

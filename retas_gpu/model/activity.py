@@ -1,0 +1,54 @@
+"""A factor on the rate of aftershocks that follows their recent surplus or deficit."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.errors import InputError
+from retas_gpu.model.part import Parameter, Part
+
+MEMORIES = ("memory_events", "memory_days")
+
+
+@dataclass(frozen=True)
+class Activity(Part):
+    """Multiplies the rate of all aftershocks by G = (1 + volatility N) / (1 + volatility E).
+
+    N counts the recent aftershocks, and E is how many the model expected without G. Both fade at
+    each event, by exp(-1 / memory_events - gap / memory_days).
+
+    Parameters
+    ----------
+    volatility : float
+        The variance of G before any event tells of it. With 0, G is always 1.
+    memory_events, memory_days : float
+        After how many events, and after how many days, the past has faded by a factor of e.
+
+    Examples
+    --------
+    >>> omori, activity = rg.Omori(0.02, 1.0, 0.01, 1.2), rg.Activity(0.5, 20.0, 10.0)
+    >>> rg.Model(rg.Exponential(2.0), omori, activity=activity).params["volatility"]
+    0.5
+    """
+
+    volatility: float
+    memory_events: float
+    memory_days: float
+    NAME: ClassVar[str] = "activity"
+    FUSED: ClassVar[bool] = True
+    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
+        Parameter("volatility", 0.0, 20.0),
+        Parameter("memory_events", 1.0, 1e5, unit="events"),
+        Parameter("memory_days", 1e-4, 1e6, unit="days"),
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.volatility < 0:
+            raise InputError(f"volatility must be 0 or more, not {self.volatility:g}.")
+
+    def kept(self, gaps: Host) -> Host:
+        """The share of N and E that outlasts the event at the end of each gap."""
+        return np.asarray(np.exp(-1 / self.memory_events - gaps / self.memory_days))

@@ -1,0 +1,137 @@
+"""Productivity that depends on other columns of a catalog, such as depth."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.errors import InputError
+from retas_gpu.model.part import Parameter
+
+# A simulated event has its own values of these.
+_SIMULATED = ("t", "x", "y", "m", "time", "longitude", "latitude", "magnitude")
+_LABELS = ("catalog_id", "parent", "generation", "recorded")
+# Of the log of an event's factor: in a search, and in any catalog.
+_WIDEST_TRIED, _WIDEST = 30.0, 100.0
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """An event has exp(slopes · (its values - means)) times the aftershocks, in every term.
+
+    `sample` has the values of the fitted events, a row per column. Simulated events draw from it.
+    """
+
+    columns: tuple[str, ...] = ()
+    slopes: tuple[float, ...] = ()
+    means: tuple[float, ...] = ()
+    parameters: tuple[Parameter, ...] = field(default=(), repr=False)
+    sample: Host = field(default_factory=lambda: np.empty((0, 1)), compare=False, repr=False)
+
+    @classmethod
+    def of(cls, catalog: Catalog, columns: Any) -> "Covariates":
+        """With slopes of 0."""
+        names = [columns] if isinstance(columns, str) else columns
+        if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+            raise InputError('productivity must list columns of the catalog, such as ["depth"].')
+        if not (names := tuple(dict.fromkeys(names))):
+            return cls()
+        for name in (name for name in names if name in _SIMULATED + _LABELS):
+            raise InputError(
+                f"productivity cannot name {name}, of which simulated events have their own: "
+                "leave it out."
+            )
+        values = np.array([_column(catalog, name)[catalog.scored] for name in names])
+        for name, row in zip(names, values, strict=True):
+            if len(np.unique(row[~np.isnan(row)])) < 2:
+                raise InputError(
+                    f"{name} is blank or the same for every scored event, so productivity cannot "
+                    "depend on it: leave it out."
+                )
+        means = np.nanmean(values, axis=1)
+        values = np.where(np.isnan(values), means[:, None], values)
+        limits = _WIDEST_TRIED / np.abs(values - means[:, None]).max(axis=1)
+        parameters = (
+            Parameter(f"productivity_{name}", -limit, limit, None, f"per unit of {name}", 1 / std)
+            for name, limit, std in zip(
+                names, limits.tolist(), values.std(axis=1).tolist(), strict=True
+            )
+        )
+        return cls(names, (0.0,) * len(names), tuple(means.tolist()), tuple(parameters), values)
+
+    @property
+    def params(self) -> dict[str, float]:
+        return {p.name: slope for p, slope in zip(self.parameters, self.slopes, strict=True)}
+
+    def updated(self, values: dict[str, float]) -> "Covariates":
+        slopes = tuple(float(values.get(name, slope)) for name, slope in self.params.items())
+        return self if slopes == self.slopes else replace(self, slopes=slopes)
+
+    def centred(self, catalog: Catalog) -> Host:
+        """A row per column and an item per event; 0 for a blank."""
+        pairs = zip(self.columns, self.means, strict=True)
+        rows = [np.nan_to_num(_column(catalog, name) - mean) for name, mean in pairs]
+        return np.reshape(rows, (len(rows), len(catalog.t)))
+
+    @cached_property
+    def centred_sample(self) -> Host:
+        return np.asarray(self.sample - np.array(self.means)[:, None])
+
+    def stacked_slopes(self, values: dict[str, Host]) -> Host:
+        """From an array for each parameter, a row for each of their items."""
+        return np.array([values[name] for name in self.params]).reshape(-1, len(values["b"])).T
+
+    @property
+    def mean_factor(self) -> float:
+        return float(np.exp(np.array(self.slopes) @ self.centred_sample).mean())
+
+    def require_usable(self, catalog: Catalog) -> None:
+        for name, slope, row in zip(self.columns, self.slopes, self.centred(catalog), strict=True):
+            if abs(slope) * np.abs(row).max(initial=0.0) > _WIDEST:
+                raise InputError(
+                    f"Some event's {name} is so far from those that were fitted that its "
+                    "productivity would overflow: check the units of that column."
+                )
+
+    def warnings(self, catalog: Catalog) -> list[str]:
+        blanks = {name: int(np.isnan(_column(catalog, name)).sum()) for name in self.columns}
+        return [
+            f"{count:,} event(s) have no {name}, and get the productivity of its mean, {mean:.4g}."
+            for (name, count), mean in zip(blanks.items(), self.means, strict=True)
+            if count
+        ]
+
+    def report(self) -> list[str]:
+        return [
+            f"productivity by {name}: K is at its mean, {mean:.4g}; one standard deviation "
+            f"({1 / p.size:.3g}) more gives {np.exp(p.to_search(slope)):.3g} times the aftershocks"
+            for name, mean, slope, p in zip(
+                self.columns, self.means, self.slopes, self.parameters, strict=True
+            )
+        ]
+
+
+NO_COVARIATES = Covariates()
+
+
+def _column(catalog: Catalog, name: str) -> Host:
+    if name not in catalog.rows:
+        others = ", ".join(str(c) for c in catalog.rows if c not in _SIMULATED) or "no others"
+        raise InputError(
+            f"Productivity depends on {name}, but the catalog has no such column (it has "
+            f"{others}): name one of those, or give it to Catalog.from_arrays in columns=."
+        )
+    given = catalog.rows[name]
+    numbers = pd.to_numeric(given, errors="coerce").astype(float)
+    bad = ~np.isfinite(numbers) & given.notna() & (given.astype(object) != "")
+    if bad.any() or given.dtype.kind in "mM":
+        raise InputError(
+            f"Productivity depends on {name}, which must hold numbers, not "
+            f"{given.iloc[int(bad.argmax())]!r}: mend that, or for a category, add a column of 0 "
+            "and 1."
+        )
+    return np.asarray(numbers)

@@ -1,0 +1,139 @@
+"""What the past hands to a forecast with activity: its events in groups, and G's tallies.
+
+A catalog with its own draw of the parameters scales each group as a whole. The tallies, and the
+past's masses in the region, are those of the estimates.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.backends.cpu.lanes import WIDTH
+from retas_gpu.backends.cpu.stepping_kernels import Ancestry
+from retas_gpu.backends.fused import time_sums
+from retas_gpu.likelihood.terms.evaluator import Sources
+from retas_gpu.tasks.simulation.legacy import Past, cells_of
+from retas_gpu.tasks.simulation.parameters import Parameters
+from retas_gpu.tasks.simulation.past_ruptures import past_outlines
+from retas_gpu.tasks.simulation.productivity import Productivity
+
+_EVENTS_AT_ONCE = 4096
+
+
+class ActivePast:
+    """Without a `past`, of catalogs that start from nothing. Time 0 is the catalog's end."""
+
+    def __init__(self, parameters: Parameters, days: float, seed: int, past: Past | None) -> None:
+        values, self._model = parameters.values, parameters.model
+        self._longest = days + values["c"].max() + (past.likelihood.catalog.end if past else 0.0)
+        self._range = values["p"].min(), values["p"].max(), values["c"].min()
+        self._rates = self.mixtures(values)[0]
+        self._productivity: Productivity | None = None
+        self.outlines, self.sequences, self.direct_aftershocks = None, None, 0.0
+        empty, none = np.empty((0, len(self._rates))), np.empty(0)
+        self.ancestry = Ancestry(
+            self._rates, empty, empty, np.empty((4, 0)), np.zeros(1, np.int64), none, none,
+            np.empty((2, 0)), np.zeros(4),
+        )  # fmt: skip
+        # Per group: the means of m, the age and the covariates.
+        self._traits = np.empty((2 + len(self._model.terms[0].covariates.columns), 0))
+        if past:
+            self._inherit(past, days, seed)
+
+    def mixtures(self, values: dict[str, Host]) -> tuple[Host, Host]:
+        """The exponentials that all draws share, and a row of coefficients for each of these."""
+        *p, c = self._range
+        rates, weights = time_sums.exponentials(np.append(values["p"], p), c, self._longest, WIDTH)
+        rates[0] = time_sums.STILL
+        return rates, weights[: -len(p)] * np.exp(-np.outer(values["c"], rates))
+
+    def factors(self, values: dict[str, Host], catalogs: range) -> tuple[Host, Host]:
+        """`Draws.factors` and `Draws.shapes`, from values that have an item for each catalog."""
+        model, ordinary = self._model, len(self.ancestry.youngest)
+        term: Any = model.terms[0]
+        own = term.stacked_rate(values)
+        steps = np.broadcast_arrays(own.delta - term.rate.delta, term.rate.decay - own.decay)
+        slopes = term.covariates.stacked_slopes(values) - term.covariates.slopes
+        logs = sum(
+            np.outer(step, row) for step, row in zip([*steps, *slopes.T], self._traits, strict=True)
+        )
+        factors = np.exp(np.minimum(logs, 600.0))
+        shapes = np.zeros_like(factors)
+        factors[:, :ordinary] *= values["K"][:, None]
+        factors[:, ordinary:] *= values.get("K_r", own.K)[:, None]
+        if self._productivity:
+            shapes[:, ordinary:], rate = self._productivity.posterior(values, catalogs)
+            factors[:, ordinary:] /= rate
+        return factors, shapes
+
+    def _inherit(self, past: Past, days: float, seed: int) -> None:
+        likelihood, model = past.likelihood, self._model
+        catalog, (evaluator, term), *others = (
+            likelihood.catalog,
+            *likelihood.triggering.terms(model),
+        )
+        ages, events = catalog.end - catalog.t, evaluator.sources
+        centred = term.covariates.centred(catalog)
+        faded = np.exp(-term.rate.decay * ages)
+        log_factors = np.array(term.covariates.slopes) @ centred
+        weights = np.exp(term.rate.delta * events.m + log_factors) * faded + 1e-300
+        order, first = cells_of(events.m, ages + term.rate.c)
+        in_region = evaluator.regional_sources(term.unit).weights * faded
+        plane, region = (self._left(ages[order], w[order], first) for w in (weights, in_region))
+        totals, group = (
+            np.add.reduceat(weights[order], first[:-1]),
+            np.repeat(np.arange(len(first) - 1), np.diff(first)),
+        )
+        shares = weights[order] / totals[group]
+        traits = np.vstack([events.m, ages, centred])
+        self._traits = np.add.reduceat(traits[:, order] * shares, first[:-1], axis=1)
+        self.ancestry = self.ancestry._replace(
+            plane=plane,
+            region=region,
+            events=np.array([ages, events.x, events.y, events.m]).take(order, axis=1),
+            first=first,
+            cumulative=np.cumsum(shares),
+            youngest=np.minimum.reduceat(ages[order], first[:-1]),
+        )
+        sources = likelihood.active.sources(model)
+        if model.ruptures:
+            self.outlines, self.sequences, self._productivity = past_outlines(past, model, 1, seed)
+        for evaluator, term in others:
+            sources[1] = self._add_ruptures(evaluator, term, sources[1], traits)
+
+        course = likelihood.active.course_at(
+            model, likelihood.detection, np.array([catalog.end]), sources
+        )
+        latest = catalog.t[catalog.on_clock].max(initial=0.0) - catalog.end
+        tallies = np.array([*course.tallies[:, -1], course.expected.count[-1], latest])
+        self.ancestry = self.ancestry._replace(tallies=tallies)
+        self.direct_aftershocks = sum(
+            float(own.weights @ model.terms[0].rate.integral(np, ages[own.events] + own.ages, days))
+            for own in sources
+        )
+
+    def _add_ruptures(self, evaluator: Any, term: Any, sources: Sources, traits: Host) -> Sources:
+        """Returns their sources with the mean of each one's productivity."""
+        first, rows = evaluator.points.first, evaluator.events
+        weights, ages = evaluator.weights(term), traits[1, rows]
+        masses = np.add.reduceat(sources.weights, first[:-1]) / (term.law.K_r * weights)
+        left = weights[:, None] * np.exp(-np.outer(ages, self._rates + term.rate.decay))
+        self.ancestry = self.ancestry._replace(
+            plane=np.vstack([self.ancestry.plane, left]),
+            region=np.vstack([self.ancestry.region, left * masses[:, None]]),
+            ruptures=np.array([weights, masses]),
+        )
+        # No draw of delta scales a rupture.
+        self._traits = np.hstack([self._traits, np.vstack([0 * ages, traits[1:, rows]])])
+        mean = self._productivity.mean if self._productivity else np.ones(len(rows))
+        return sources._replace(weights=sources.weights * np.repeat(mean, np.diff(first)))
+
+    def _left(self, ages: Host, weights: Host, first: Host) -> Host:
+        """A row for each group of these events."""
+        rows = np.zeros((len(first) - 1, len(self._rates)))
+        for row, low, high in zip(rows, first, first[1:], strict=False):
+            for start in range(low, high, _EVENTS_AT_ONCE):
+                own = slice(start, min(start + _EVENTS_AT_ONCE, high))
+                row += weights[own] @ np.exp(-np.outer(ages[own], self._rates))
+        return rows
