@@ -52,7 +52,11 @@ _TARGETS = {
     for model in ("power law", "declustered")
     for work in ("residuals", "scores", "declustering", "7-day forecast")
 }
-_VARYING_OVER_STEADY = 2.0
+# Each part's options, and how many times the steady fit it may take.
+_CHANGING: dict[str, tuple[dict[str, Any], float]] = {
+    "varying rate": ({"background_rate": "varying"}, 2.0),
+    "activity": ({"activity": True}, 4 / 3),
+}
 _MEMORY_TARGETS = {
     ("gaussian", 2): 1.0,
     ("gaussian", 1): 2.0,
@@ -140,20 +144,18 @@ def fit(backend: str, mc: int, name: str) -> Iterator[Result]:
         yield from _parts(backend, model, catalog)
 
 
-def varying_rate(backend: str, name: str) -> Iterator[Result]:
-    catalog = workloads.catalog(2)
-    _fitted(catalog.until(catalog.t[300]), name, backend)  # loads the kernels
-    steady, varying = (
-        _fitted(catalog, name, backend, background_rate=kind) for kind in ("steady", "varying")
-    )
-    ratio = varying.seconds / steady.seconds
+def changing_rate(backend: str, name: str, part: str) -> Iterator[Result]:
+    catalog, (options, target) = workloads.catalog(2), _CHANGING[part]
+    _fitted(catalog.until(catalog.t[3000]), name, backend, **options)  # loads the kernels
+    steady, changing = (_fitted(catalog, name, backend, **own) for own in ({}, options))
+    ratio = changing.seconds / steady.seconds
     yield {
-        "work": f"{name}: varying rate",
+        "work": f"{name}: {part}",
         "events": len(catalog),
-        "seconds": varying.seconds,
-        "ok": varying.converged and ratio <= _VARYING_OVER_STEADY,
-        "note": f"{ratio:.2f} times the steady fit, target {_VARYING_OVER_STEADY:g}; "
-        f"{varying.evaluations} evaluations against {steady.evaluations}",
+        "seconds": changing.seconds,
+        "ok": changing.converged and ratio <= target,
+        "note": f"{ratio:.2f} times the steady fit, target {target:.3g}; "
+        f"{changing.evaluations} evaluations against {steady.evaluations}",
     }
 
 

@@ -26,7 +26,11 @@ JOBS: dict[str, list[tuple[Any, ...]]] = {
         *(("fit", 2, name) for name in ("power law", "declustered", "preset")),
     ],
     "time-only": [("fit", 2, f"time only, {law}") for law in ("exponential", "gamma")],
-    "varying-rate": [("varying_rate", name) for name in ("power law", "time only, exponential")],
+    "changing-rates": [
+        ("changing_rate", name, part)
+        for part in ("varying rate", "activity")
+        for name in ("power law", "time only, exponential")
+    ],
     "large": [("fit", 1, "power law"), ("fit", 0, "power law")],
     "gaussian": [("fit", 2, "gaussian"), ("fit", 1, "gaussian")],
     "exact": [("against_exact",)],

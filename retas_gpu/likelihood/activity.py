@@ -1,6 +1,7 @@
 """A model's activity on one catalog: what is kept of it, and its terms of the likelihood."""
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -57,17 +58,38 @@ class Active:
     def sources(self, model: Model) -> list[Sources]:
         return [own.regional_sources(term) for own, term in self._triggering.terms(model)]
 
-    def at_targets(self, marks: Host) -> Host:
-        """From a value for each of the usual marks."""
-        on_clock = self._catalog.on_clock[self._targets]
-        values, count = np.empty(len(on_clock)), int(on_clock.sum())
-        values[on_clock], values[~on_clock] = marks[:count], marks[count:START]
-        return values
+    def factor(self, course: Course) -> Host:
+        """At the targets."""
+        return np.asarray(course.factor[self._target_marks])
+
+    def log_gradient(self, course: Course, of_phi: Host, aftershock: Host) -> Host:
+        """As `Likelihood.log_gradient`, from the rows of φ."""
+        rows = course.rough_log_gradient(self._at_events(of_phi * aftershock))
+        rows = rows.take(self._target_marks, axis=1, mode="clip")
+        rows[: len(of_phi)] += of_phi
+        return rows
 
     def integral(self, model: Model, detection: Detection, aftershock: Host | None) -> Integral:
         """The recorded aftershocks that are expected in the window. Given `Evaluation.aftershock`
         of the events on the clock, the gradient is of that less what G adds to their terms."""
-        course = self.course(model, detection)
+        return self._integral(model, self.course(model, detection), aftershock)
+
+    @cached_property
+    def _target_marks(self) -> Host:
+        on_clock = self._catalog.on_clock
+        others = on_clock.sum() + np.cumsum(self._targets & ~on_clock)
+        return np.asarray(np.where(on_clock, np.cumsum(on_clock), others)[self._targets] - 1)
+
+    def _at_events(self, values: Host) -> Host:
+        """From rows along the targets to rows along the events on the clock."""
+        count = int(self._catalog.on_clock.sum())
+        if values.shape[-1] == count == self._target_marks.max() + 1:
+            return values
+        spread = np.zeros((*values.shape[:-1], max(count, self._target_marks.max() + 1)))
+        spread[..., self._target_marks] = values
+        return spread[..., :count]
+
+    def _integral(self, model: Model, course: Course, aftershock: Host | None) -> Integral:
         counted = np.zeros(len(course.factor))
         counted[: len(course.main_rate)] = self._catalog.scored[self._catalog.on_clock]
         counted[START], counted[END] = -1.0, 1.0

@@ -14,7 +14,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import TINY
@@ -47,7 +46,7 @@ class Course:
     def factor(self) -> Host:
         """G just before each mark."""
         top, bottom = self._ratio
-        return np.asarray(top / (bottom + self.law.volatility * self.expected.count))
+        return np.asarray(top / (bottom + self.law.odds * self.expected.count))
 
     @cached_property
     def count(self) -> Host:
@@ -59,12 +58,12 @@ class Course:
     def tallies(self) -> Host:
         """N and E."""
         own = np.array([self.chances, self.expected.count[: self._events]]) * self._kept
-        return self._carried(np.pad(own, ((0, 0), (1, 0))))
+        return self.gaps.sums.carried(np.pad(own, ((0, 0), (1, 0))), self._kept)
 
     def slopes(self, logs: Host, counts: Host) -> Slopes:
         """Of the sum of `logs` times log G and `counts` times `count`."""
-        v, gap, x, n = self.law.volatility, self.gaps.gap, self.expected.count, self._events
-        (top, bottom), (N, E) = self._ratio, self.tallies[:, gap]
+        v, gap, x, n = self.law.odds, self.gaps.gap, self.expected.count, self._events
+        (top, bottom), (N, E) = self._ratio, self._at_marks
         by_x = counts * self.factor - logs * v * self.factor / top
         # By 1 + v N, and by 1 + v E.
         by_top = (logs + counts * self.count) / top
@@ -73,13 +72,13 @@ class Course:
         by_v += counts @ (top * (x / bottom) ** 2 * self._damping[1])
 
         direct = np.array([np.bincount(gap, v * row, n + 1) for row in (by_top, by_bottom)])
-        later = self._carried(direct, backwards=True)[:, 1:]
+        later = self.gaps.sums.carried(direct, self._kept, backwards=True)[:, 1:]
         by_log_kept = (later * self.tallies[:, 1:]).sum(axis=0)
         by_chance, by_x[:n] = later[0] * self._kept, by_x[:n] + later[1] * self._kept
         by_log_rate = by_chance * self.chances * (1 - self.chances)
         by_rate = np.pad(by_log_rate / (self.expected.rate[:n] + TINY), (0, len(x) - n))
         own = {
-            "volatility": float(by_v),
+            "sensitivity": float(by_v) * (1 + v) ** 2,
             "memory_events": float(by_log_kept.sum()) / self.law.memory_events**2,
             "memory_days": float(by_log_kept @ self.gaps.lengths) / self.law.memory_days**2,
         }
@@ -88,17 +87,18 @@ class Course:
     def rough_log_gradient(self, of_phi: Host) -> Host:
         """Rows of the derivatives of log G at the events, to guide a search. First come those by
         the parameters for which `of_phi` has those of the log rate of aftershocks; then its own."""
-        law, v, n = self.law, self.law.volatility, self._events
-        (N, E), top = self.tallies[:, :n], self._ratio[0][:n]
-        x = self.expected.count[:n]
+        law, v, n = self.law, self.law.odds, self._events
+        (N, E), top = self.tallies[:, :n], self._ratio[0, :n]
         by_bottom = self.factor[:n] / top
-        by_kept = np.array(
-            [np.full(n, law.memory_events**-2), self.gaps.lengths / law.memory_days**2]
-        )
-        moved = [of_phi * (self.chances * self._kept), *(by_kept * t[1:] for t in self.tallies)]
-        carried = self._carried(np.pad(np.vstack(moved), ((0, 0), (1, 0))))[:, :n]
-        of_memories = v * (carried[-4:-2] / top - carried[-2:] * by_bottom)
-        return np.vstack([-v * carried[:-4] / top, N / top - (E + x) * by_bottom, of_memories])
+        moved = np.zeros((len(of_phi) + 4, n + 1))
+        np.multiply(of_phi, self.chances * self._kept, out=moved[:-4, 1:])
+        moved[-4::2, 1:] = self.tallies[:, 1:] / law.memory_events**2
+        moved[-3::2, 1:] = self.tallies[:, 1:] * (self.gaps.lengths / law.memory_days**2)
+        rows = self.gaps.sums.carried(moved, self._kept)[:, :n]
+        rows[-3:-1] = v * (rows[-4:-2] / top - rows[-2:] * by_bottom)
+        rows[-4] = (1 + v) ** 2 * (N / top - (E + self.expected.count[:n]) * by_bottom)
+        rows[:-4] *= -v / top
+        return np.asarray(rows[:-1])
 
     @property
     def _events(self) -> int:
@@ -115,21 +115,19 @@ class Course:
         return np.asarray(rate / (rate + self.main_rate + TINY))
 
     @cached_property
+    def _at_marks(self) -> Host:
+        return self.tallies.take(self.gaps.gap, axis=1)
+
+    @cached_property
     def _ratio(self) -> Host:
         """1 + v N and 1 + v E."""
-        return np.asarray(1 + self.law.volatility * self.tallies[:, self.gaps.gap])
+        return np.asarray(1 + self.law.odds * self._at_marks)
 
     @cached_property
     def _damping(self) -> tuple[Host, Host]:
         """log(1 + u) / u, by which G's own fall within a gap lowers `count`, and its slope."""
-        u = self.law.volatility * self.expected.count / self._ratio[1]
+        u = self.law.odds * self.expected.count / self._ratio[1]
         small = u < _SERIES_BELOW
         safe = np.where(small, math.e, u)
         value = np.where(small, 1 - u / 2 + u * u / 3, np.log1p(safe) / safe)
         return value, np.where(small, 2 * u / 3 - 0.5, (1 / (1 + safe) - value) / safe)
-
-    def _carried(self, rows: Host, backwards: bool = False) -> Host:
-        """Along each row, y[g + 1] = rows[g + 1] + kept[g] y[g]; or the transpose of that."""
-        bands = np.zeros((2, self._events + 1), order="F")
-        bands[1, :-1] = -self._kept
-        return np.asarray(lapack.dtbtrs(bands, rows.T, "L", "T" if backwards else "N", "U")[0].T)

@@ -28,7 +28,7 @@ class Gaps:
     def __init__(
         self, backend: Backend, catalog: Catalog, detection: Detection, onset: float, extra: Host
     ) -> None:
-        self._sums, events = backend.gap_sums(), catalog.t[catalog.on_clock]
+        self.sums, events = backend.gap_sums(), catalog.t[catalog.on_clock]
         marks, (nodes, weights) = np.append(events, extra), detection.missed(onset)
         self.gap, self.lengths = np.searchsorted(events, marks), np.diff(events, prepend=0.0)
         edges = np.array(catalog.mc_history.days if catalog.mc_history else ())
@@ -38,8 +38,10 @@ class Gaps:
         self._shares = detection.long_term_share(times - self._steps / 2)
         self._missed = np.bincount(np.searchsorted(times, nodes), weights, len(times))
         self._marks, self._entries = (np.searchsorted(times, t) for t in (marks, catalog.t))
-        # A mark's count is over the steps after this one.
-        self._opened = np.append(0, self._marks[: len(events)])[self.gap]
+        self._events, self._gap_of_step = len(events), np.searchsorted(events, times)
+        # The steps that each mark's count is over.
+        opened = np.append(-1, self._marks[: len(events)])[self.gap]
+        self._spans = np.column_stack([opened, self._marks]).ravel() + 1
 
     def timeline(self, sources: list[Sources]) -> tuple[Timeline, Host]:
         """With the order in which it has the sources of all terms."""
@@ -50,10 +52,12 @@ class Gaps:
         return Timeline(self._steps, first, ages[order], weights[order]), order
 
     def expected(self, omori: Any, line: Timeline) -> Expected:
-        rate, integral = self._sums.forward(line, self._mixture(omori))
-        # Extended precision keeps the digits of a short gap in a long catalog.
-        running = np.cumsum(self._shares * integral - self._missed * rate, dtype=np.longdouble)
-        counts = (running[self._marks] - running[self._opened]).astype(float)
+        rate, integral = self.sums.forward(line, self._mixture(omori))
+        parts = self._shares * integral - self._missed * rate
+        # Summed gap by gap, a short one keeps its digits in a long catalog.
+        counts = np.bincount(self._gap_of_step, parts, self._events + 1)[: self._events]
+        running = np.append(0.0, np.cumsum(parts))[self._spans[2 * self._events :]]
+        counts = np.append(counts, running[1::2] - running[::2])
         return Expected(rate[self._marks], counts)
 
     def gradient(
@@ -61,11 +65,11 @@ class Gaps:
     ) -> dict[str, float]:
         """By the terms' parameters, of whatever has these `slopes` by `expected`."""
         size, mixture = len(self._steps), self._mixture(omori)
-        changes = np.bincount(self._opened + 1, slopes.count, size + 1)
-        counted = np.cumsum(changes - np.bincount(self._marks + 1, slopes.count, size + 1))[:-1]
+        opened, closed = (np.bincount(self._spans[k::2], slopes.count, size + 1) for k in (0, 1))
+        counted = np.cumsum(opened - closed)[:-1]
         at_ends = np.bincount(self._marks, slopes.rate, size) - self._missed * counted
         values = np.array([at_ends, self._shares * counted])
-        ordered, (totals, lagged) = self._sums.backward(line, mixture, values)
+        ordered, (totals, lagged) = self.sums.backward(line, mixture, values)
         moments = mixture[2] @ totals, mixture[3] @ totals, mixture[1] @ lagged * bool(omori.decay)
         gradient = {k: float(slope) for k, slope in omori.gradient_from_moments(*moments).items()}
         worth = np.empty(len(order))

@@ -152,7 +152,7 @@ class Likelihood:
     def aftershock_rate(self, model: Model, phi: Array) -> Array:
         """At the targets: φ, times the factor of any activity."""
         if course := self.course(model):
-            return phi * self.space.upload(self.active.at_targets(course.factor))
+            return phi * self.space.upload(self.active.factor(course))
         return phi
 
     def state_rates(self, model: Model, phi: Array) -> tuple[Array, Array]:
@@ -225,13 +225,8 @@ class Likelihood:
         rows, space = evaluation.sums.log_gradient, self.space
         if not (course := self.course(model)):
             return rows
-        on_clock = self.catalog.on_clock[self.targets]
-        of_phi = space.download(rows)
-        whole = np.pad(of_phi, ((0, len(course.law.PARAMETERS)), (0, 0)))
-        events = slice(None) if on_clock.all() else on_clock
-        of_phi = (of_phi * space.download(evaluation.aftershock))[:, events]
-        whole[:, events] += course.rough_log_gradient(of_phi)
-        return space.upload(whole)
+        hosted = space.download(rows), space.download(evaluation.aftershock)
+        return space.upload(self.active.log_gradient(course, *hosted))
 
     def aftershock(self, model: Model, phi: Array) -> Array:
         """As in `Evaluation`."""

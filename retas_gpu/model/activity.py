@@ -14,40 +14,45 @@ MEMORIES = ("memory_events", "memory_days")
 
 @dataclass(frozen=True)
 class Activity(Part):
-    """Multiplies the rate of all aftershocks by G = (1 + volatility N) / (1 + volatility E).
+    """Multiplies the rate of all aftershocks by G = (1 - s + s N) / (1 - s + s E).
 
     N counts the recent aftershocks, and E is how many the model expected without G. Both fade at
     each event, by exp(-1 / memory_events - gap / memory_days).
 
     Parameters
     ----------
-    volatility : float
-        The variance of G before any event tells of it. With 0, G is always 1.
+    sensitivity : float
+        s, from 0 to below 1. With 0, G is always 1; near 1, it is N / E.
     memory_events, memory_days : float
         After how many events, and after how many days, the past has faded by a factor of e.
 
     Examples
     --------
     >>> omori, activity = rg.Omori(0.02, 1.0, 0.01, 1.2), rg.Activity(0.5, 20.0, 10.0)
-    >>> rg.Model(rg.Exponential(2.0), omori, activity=activity).params["volatility"]
+    >>> rg.Model(rg.Exponential(2.0), omori, activity=activity).params["sensitivity"]
     0.5
     """
 
-    volatility: float
+    sensitivity: float
     memory_events: float
     memory_days: float
     NAME: ClassVar[str] = "activity"
     FUSED: ClassVar[bool] = True
     PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
-        Parameter("volatility", 0.0, 20.0),
+        Parameter("sensitivity", 0.0, 0.95),
         Parameter("memory_events", 1.0, 1e5, unit="events"),
         Parameter("memory_days", 1e-4, 1e6, unit="days"),
     )
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.volatility < 0:
-            raise InputError(f"volatility must be 0 or more, not {self.volatility:g}.")
+        if not 0 <= self.sensitivity < 1:
+            raise InputError(f"sensitivity must be from 0 to below 1, not {self.sensitivity:g}.")
+
+    @property
+    def odds(self) -> float:
+        """v, with which G = (1 + v N) / (1 + v E)."""
+        return self.sensitivity / (1 - self.sensitivity)
 
     def kept(self, gaps: Host) -> Host:
         """The share of N and E that outlasts the event at the end of each gap."""

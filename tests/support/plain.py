@@ -314,9 +314,9 @@ class PlainActivity(Plain):
     def _in_gap(self, now):
         """G as a function of the aftershocks expected in this gap, and their number by now."""
         N, E, previous = self.tallies[np.searchsorted(self.t, now)]
-        v = self.model.activity.volatility
+        s = self.model.activity.sensitivity
         expected = super().compensator(now) - super().compensator(previous)
-        return lambda x: (1 + v * N) / (1 + v * (E + x)), expected
+        return lambda x: (1 - s + s * N) / (1 - s + s * (E + x)), expected
 
     def factor(self, now):
         G, expected = self._in_gap(now)

@@ -108,7 +108,7 @@ def covariates(**slopes):
     return Covariates.of(catalog, list(slopes)).updated(named)
 
 
-ACTIVITY, COVARIATES = rg.Activity(0.6, 12.0, 4.0), covariates(depth=-0.05, thrust=0.4)
+ACTIVITY, COVARIATES = rg.Activity(0.4, 12.0, 4.0), covariates(depth=-0.05, thrust=0.4)
 
 
 def value_and_gradient(likelihood, model):

@@ -16,8 +16,8 @@ from tests.support import samples
 from tests.support.own_parts import OwnGamma, OwnOmori
 from tests.support.samples import BOX, CONCAVE, COVARIATES, RUPTURES, as_catalog, simulated, variant
 
-LIVELY = rg.Activity(1.0, 20.0, 8.0)
-STILL = replace(LIVELY, volatility=0.0)
+LIVELY = rg.Activity(0.5, 20.0, 8.0)
+STILL = replace(LIVELY, sensitivity=0.0)
 TIMES_ALONE = rg.Model(
     rg.Exponential(1.0),
     rg.Omori.normalized(0.3, 1.0, 0.01, 1.2),
@@ -102,18 +102,17 @@ def past():
 @pytest.mark.slow
 def test_a_forecast_goes_on_by_the_same_law(past):
     catalog = as_catalog(past, EVERYTHING, 60.0, region=CONCAVE)
-    frames = rg.forecast(EVERYTHING, catalog, 1.0, 300, seed=1).events.groupby("catalog_id")
-    assert len(frames) == 300
+    frames = rg.forecast(EVERYTHING, catalog, 1.0, 300, seed=1).events
     catalogs = [
         as_catalog(pd.concat([past, own]), EVERYTHING, 61.0, region=CONCAVE, start=60.0)
-        for _, own in frames
+        for own in (frames[frames["catalog_id"] == k] for k in range(300))
     ]
     scores = pd.DataFrame([rg.loglik_and_gradient(EVERYTHING, each)[1] for each in catalogs])
     assert (scores.mean() / scores.sem()).abs().max() < 3.5
 
 
 def test_a_forecast_is_empty_as_often_as_the_likelihood_says(past):
-    model = replace(EVERYTHING, activity=replace(LIVELY, volatility=3.0))
+    model = replace(EVERYTHING, activity=replace(LIVELY, sensitivity=0.75))
     now, later = (as_catalog(past, model, end, region=CONCAVE) for end in (60.0, 60.03))
     chance = np.exp(rg.loglik(model, later) - rg.loglik(model, now))
     empty = rg.forecast(model, now, 0.03, 20_000, seed=1).counts == 0
@@ -122,7 +121,7 @@ def test_a_forecast_is_empty_as_often_as_the_likelihood_says(past):
 
 
 @pytest.mark.slow
-def test_without_volatility_a_forecast_is_the_branching_one():
+def test_without_sensitivity_a_forecast_is_the_branching_one():
     truth = replace(EVERYTHING, activity=None, ruptures=replace(EVERYTHING.ruptures, k=0.6))
     catalog = simulated(truth, 400.0, CONCAVE, seed=5)
     catalog = catalog.until(catalog.t[np.flatnonzero(catalog.m > 7.2)[-1]] + 0.02)
@@ -175,7 +174,7 @@ def test_the_intensity_is_the_steady_one_times_the_factor(past):
     rates = rg.intensity(EVERYTHING, catalog, times)
     steady = rg.intensity(replace(EVERYTHING, activity=None), catalog, times)
     assert_allclose(rates["aftershock"], steady["aftershock"] * rates["activity"])
-    assert rates["activity"][3] < 0.5 * rates["activity"][0]
+    assert rates["activity"][3] < 0.7 * rates["activity"][0]
 
 
 @pytest.fixture(scope="module")
@@ -186,8 +185,9 @@ def fitted():
 def test_a_fit_recovers_the_truth(fitted):
     assert fitted.converged
     assert fitted.covariance_ok
-    for name, truth in TIMES_ALONE.params.items():
-        assert abs(fitted.params[name] - truth) < 3.5 * fitted.stderr[name], name
+    gain = fitted.loglik - rg.loglik(TIMES_ALONE, fitted.catalog)
+    assert 0 < 2 * gain < stats.chi2.ppf(0.99, len(TIMES_ALONE.params))
+    assert abs(fitted.params["sensitivity"] - 0.5) < 3 * fitted.stderr["sensitivity"] < 0.4
     assert fitted.aic < rg.fit(fitted.catalog, "exponential", None).aic - 20
     assert rg.loglik(fitted.model, fitted.catalog) == pytest.approx(fitted.loglik, abs=1e-8)
 
@@ -217,10 +217,9 @@ def test_episodes_find_a_swarm_and_a_lull(tmp_path):
     assert surplus.activity > 1.5 > 1 > lull.activity
     for row in (surplus, lull):
         assert row.events == ((catalog.t > row.start) & (catalog.t <= row.end)).sum()
-        window = replace(catalog.until(row.end), start=row.start + 1e-9)
-        terms = rg.score(model, window).events["temporal"]
+        window = replace(catalog.until(row.end + 1e-9), start=row.start + 1e-9)
         rates = rg.intensity(model, window, window.t[window.scored])["total"]
-        assert row.expected == pytest.approx(np.log(rates).sum() - terms.sum(), rel=0.05)
+        assert row.expected == pytest.approx(np.log(rates).sum() - rg.loglik(model, window))
     with pytest.raises(rg.InputError, match="activity=True"):
         rg.episodes(model, catalog)
 
@@ -233,7 +232,7 @@ def test_it_is_saved_reported_and_refitted(fitted, tmp_path):
     assert f"episodes of surplus: {count}, the plainest" in repr(loaded)
     assert "Activity" in [axes.get_ylabel() for axes in loaded.plot().axes]
     table = rg.bootstrap(loaded, 2, seed=1)
-    assert_allclose(table["volatility"], fitted.params["volatility"], rtol=0.7)
+    assert_allclose(table["sensitivity"], fitted.params["sensitivity"], atol=0.3)
     assert rg.fit(fitted.catalog, model=fitted.model, activity=False).model.activity is None
 
 
@@ -252,7 +251,7 @@ def test_it_is_fitted_with_the_other_options(options):
     catalog = simulated(truth.updated({"scale": 0.8}), 300.0, CONCAVE, seed=2)
     fit = rg.fit(catalog, activity=True, **options)
     assert fit.converged
-    assert fit.params["volatility"] > 2 * fit.stderr["volatility"]
+    assert fit.params["sensitivity"] > 0.2
     assert rg.loglik(fit.model, catalog) == pytest.approx(fit.loglik, abs=1e-5)
     assert rg.forecast(fit, catalog, 3.0, 200, seed=1).counts.mean() > 1
 
@@ -268,7 +267,7 @@ def test_a_fit_is_the_same_on_every_back_end(anywhere):
 def test_what_cannot_be_simulated_is_refused():
     with pytest.raises(rg.InputError, match="built-in decay laws"):
         replace(TIMES_ALONE, triggering=OwnOmori(0.02, 1.0, 0.01, 1.2))
-    with pytest.raises(rg.InputError, match="0 or more"):
+    with pytest.raises(rg.InputError, match="from 0 to below 1"):
         rg.Activity(-0.1, 10.0, 10.0)
 
 

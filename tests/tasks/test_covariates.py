@@ -55,9 +55,9 @@ def test_simulated_events_draw_their_values_and_trigger_by_them(model, anywhere)
     drawn = set(map(tuple, events[COLUMNS].to_numpy()))
     assert drawn == set(map(tuple, COVARIATES.sample.T))
     children = np.bincount(events["parent"] + 1, minlength=len(events) + 1)[1:]
+    t, m = events[["t", "m"]].to_numpy().T
     unit = sum(
-        term.integral(np, 0 * events["t"], 300 - events["t"], events["m"] - 6)
-        * events["m"].map(term.triggers)
+        term.integral(np, 0 * t, 300 - t, m - 6) * np.vectorize(term.triggers)(m)
         for term in model.terms
     )
     factors = np.exp((events[COLUMNS] - COVARIATES.means) @ COVARIATES.slopes)

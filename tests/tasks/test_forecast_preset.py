@@ -361,12 +361,12 @@ def test_a_backtest(fit, events, tmp_path):
 
 
 def test_crps_is_its_definition():
-    from retas_gpu.tasks.backtest import _scores
+    from retas_gpu.tasks.backtest import count_scores
 
     counts = np.random.default_rng(0).poisson(8, 300)
     x = np.log1p(counts)
     expected = np.abs(x - np.log(14)).mean() - np.abs(x[:, None] - x).mean() / 2
-    assert _scores(counts, 13)["crps"] == pytest.approx(expected)
+    assert count_scores(counts, 13)["crps"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

@@ -1,49 +1,75 @@
 """`portable.gap_sums`, with an exponential in each lane. CUDA leaves it to the host too."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.cpu.lane_math import exp, expm1
 from retas_gpu.backends.cpu.lanes import WIDTH, lane_sum, load, store, zeros_like
-from retas_gpu.backends.cpu.runtime import kernel, run_ranges
+from retas_gpu.backends.cpu.runtime import inlined, kernel, run_all
 from retas_gpu.backends.portable.gap_sums import GapSums, Timeline
+from retas_gpu.backends.space import aligned_empty
 
-_TASKS = 2
+_TASKS, _SERIES_BELOW = 2, 3e-3
 # Rows of the backward states.
 _AHEAD, _LAGGED, _TOTAL, _LAGGED_TOTAL, _LIFE = range(5)
 
 
 class CpuGapSums(GapSums):
     def forward(self, line: Timeline, mixture: Host) -> Host:
-        def task(own: Host, _: slice, out: Host) -> None:
-            _forward(line, own, np.zeros((1, own.shape[1])), out)
+        def task(own: Host, _: Host, out: Host) -> None:
+            _forward(line, own, _aligned(np.zeros((1, own.shape[1]))), out)
 
         return _summed(task, mixture, (2, len(line.steps)))
 
     def backward(self, line: Timeline, mixture: Host, values: Host) -> tuple[Host, Host]:
         totals = np.empty((2, mixture.shape[1]))
 
-        def task(own: Host, columns: slice, out: Host) -> None:
-            states = np.vstack([np.zeros((_LIFE, own.shape[1])), 1 / own[0]])
+        def task(own: Host, columns: Host, out: Host) -> None:
+            states = _aligned(np.vstack([np.zeros((_LIFE, own.shape[1])), 1 / own[0]]))
             _backward(line, own, values, states, out)
             totals[:, columns] = states[_TOTAL:_LIFE]
 
         return _summed(task, mixture, line.weights.shape), totals
 
+    def carried(self, rows: Host, kept: Host, backwards: bool = False) -> Host:
+        _carry(rows, kept, backwards)
+        return rows
+
 
 def _summed(
-    task: Callable[[Host, slice, Host], None], mixture: Host, shape: tuple[int, ...]
+    task: Callable[[Host, Host, Host], None], mixture: Host, shape: tuple[int, ...]
 ) -> Host:
-    """Each task follows its own exponentials through the whole catalog."""
-    rates = mixture.shape[1]
-    size = WIDTH * -(-rates // (_TASKS * WIDTH))
-    parts = np.empty((-(-rates // size), *shape))
-    run_ranges(
-        lambda a, b: task(mixture[:, a:b].copy(), slice(a, b), parts[a // size]), rates, size
-    )
+    """Each task follows its own exponentials, slow and quick ones, through the whole catalog."""
+    columns, parts = np.arange(mixture.shape[1]), np.empty((_TASKS, *shape))
+    shares = [columns[columns // WIDTH % _TASKS == k] for k in range(_TASKS)]
+    run_all(lambda k: task(_aligned(mixture[:, shares[k]]), shares[k], parts[k]), range(_TASKS))
     return np.asarray(parts.sum(axis=0))
+
+
+def _aligned(values: Host) -> Host:
+    copy = aligned_empty(values.shape)
+    copy[...] = values
+    return copy
+
+
+@inlined
+def fading(rates: Host, k: int, days: float) -> Any:
+    """expm1(-rate days) for a vector of ascending rates. Most are slow enough for a series."""
+    x = load(rates, k, zeros_like(0.0)) * -days
+    if rates[k + WIDTH - 1] * days < _SERIES_BELOW:
+        return x * (x * (x * (x * (x * (1 / 120) + 1 / 24) + 1 / 6) + 0.5) + 1.0)
+    return expm1(x)
+
+
+@kernel
+def _carry(rows: Host, kept: Host, backwards: bool) -> None:
+    for step in range(len(kept)):
+        g = len(kept) - 1 - step if backwards else step
+        for row in range(len(rows)):
+            rows[row, g + (not backwards)] += kept[g] * rows[row, g + backwards]
 
 
 @kernel
@@ -53,7 +79,7 @@ def _forward(line: Timeline, mixture: Host, states: Host, out: Host) -> None:
         rate = integral = zero
         for k in range(0, mixture.shape[1], WIDTH):
             left = load(states, (0, k), zero) + fresh
-            change = left * expm1(load(mixture, (0, k), zero) * -line.steps[i])
+            change = left * fading(mixture[0], k, line.steps[i])
             store(states, (0, k), left + change)
             rate += (left + change) * load(mixture, (1, k), zero)
             integral += change * load(mixture, (4, k), zero)
@@ -86,7 +112,7 @@ def _backward(line: Timeline, mixture: Host, values: Host, states: Host, worth: 
         days, at_end, over_step = line.steps[i], values[0, i], values[1, i]
         for k in range(0, mixture.shape[1], WIDTH):
             change, life = (
-                expm1(load(mixture, (0, k), zero) * -days),
+                fading(mixture[0], k, days),
                 load(states, (_LIFE, k), zero),
             )
             kept, within = change + 1.0, (0.0 - change) * life

@@ -24,7 +24,8 @@ from retas_gpu.backends.cpu.branching_kernels import (
     radius_squared,
     uniforms,
 )
-from retas_gpu.backends.cpu.lane_math import cos_turn, exp, expm1, log, random_words, sin_turn
+from retas_gpu.backends.cpu.gap_sums import fading
+from retas_gpu.backends.cpu.lane_math import cos_turn, exp, log, random_words, sin_turn
 from retas_gpu.backends.cpu.lanes import WIDTH, lane_sum, load, store, zeros_like
 from retas_gpu.backends.cpu.placing import add_rupture, joins, near_outline
 from retas_gpu.backends.cpu.region_kernels import polygon_moments
@@ -68,7 +69,7 @@ class Draws(NamedTuple):
 
     catalog: Host
     laws: Host
-    activity: Host  # its three parameters
+    activity: Host  # its odds and its two memories
     rupture_laws: Host  # K_r, beta, and k or 0
     slopes: Host  # of the covariates
     rates: Host
@@ -233,7 +234,7 @@ def _advance(
     plane = region = passed = zero = zeros_like(0.0)
     for k in range(0, len(rates), WIDTH):
         rate, coefficient = load(rates, k, zero), load(coefficients, k, zero)
-        change, before = expm1(rate * -days), load(left, (REGION, k), zero)
+        change, before = fading(rates, k, days), load(left, (REGION, k), zero)
         now = load(left, (PLANE, k), zero) * (change + 1.0)
         store(left, (PLANE, k), now)
         store(left, (REGION, k), before * (change + 1.0))

@@ -8,6 +8,7 @@ host.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from retas_gpu.arrays import Host
 
@@ -51,3 +52,10 @@ class GapSums:
             lagged = kept * (lagged + days * ahead) + values[1, i] * (within - days * kept) / rates
             ahead = kept * ahead + values[1, i] * within
         return worth, totals
+
+    def carried(self, rows: Host, kept: Host, backwards: bool = False) -> Host:
+        """Along each row, y[g + 1] = rows[g + 1] + kept[g] y[g]; or the transpose of that. It may
+        overwrite `rows`."""
+        bands = np.zeros((2, rows.shape[1]), order="F")
+        bands[1, :-1] = -kept
+        return np.asarray(lapack.dtbtrs(bands, rows.T, "L", "T" if backwards else "N", "U")[0].T)

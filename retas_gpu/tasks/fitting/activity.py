@@ -10,22 +10,23 @@ from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.activity import MEMORIES, Activity
 from retas_gpu.model.model import Model
 
-_VOLATILITY, _EVENTS, _MEAN_GAPS = 0.3, 30.0, 30.0
+_SENSITIVITY, _EVENTS, _MEAN_GAPS = 0.3, 30.0, 30.0
 # A memory with a larger standard error in its log is not determined.
-_VAGUE = 1.0
+_VAGUE, _PLAIN = 1.5, 0.9
 _LISTED = 3
 
 
 def generic_activity(catalog: Catalog) -> Activity:
     days = _MEAN_GAPS * (catalog.end - catalog.start) / len(catalog)
-    return Activity(_VOLATILITY, _EVENTS, max(float(f"{days:.2g}"), 1e-3))
+    return Activity(_SENSITIVITY, _EVENTS, max(float(f"{days:.2g}"), 1e-3))
 
 
 def undetermined(model: Model, generic: Activity, errors: Mapping[str, float]) -> dict[str, float]:
     """The memories to hold, given standard errors on the search's scale. Where activity is plain,
     a vague memory has a bound from the data, and stays as it was found."""
     values = model.params
-    if values["volatility"] < 2 * errors.get("volatility", 0.0) or not values["volatility"]:
+    # On its upper bound it has no error, and is plain enough.
+    if values["sensitivity"] <= min(2 * errors.get("sensitivity", 0.0), _PLAIN):
         return {name: generic.params[name] for name in MEMORIES if name in errors}
     vague = [name for name in MEMORIES if errors.get(name, 0.0) > _VAGUE]
     return {name: float(f"{values[name]:.2g}") for name in vague}

@@ -112,7 +112,9 @@ def calibrated(setup: Setup) -> Setup:
 def _with_memories(setup: Setup, given: dict[str, float]) -> Setup:
     setup.monitor.stage = "activity"
     search, generic = setup.search, activity.generic_activity(setup.request.catalog)
-    point = max(map(setup.rough_maximum, setup.guesses(POISSON, given)), key=_height)
+    gain = max(_START_GAIN_PER_EVENT * len(setup.request.catalog), ROUGH_GAIN)
+    found = (search.maximise(guess, gain, rough=True) for guess in setup.guesses(POISSON, given))
+    point = max((maximum.point for maximum in found), key=_height)
     if not point.finite:
         return setup
     errors = {k: e for k, e in search.rough_errors(point).items() if k not in search.priors}

@@ -16,6 +16,7 @@ from retas_gpu.model.gap_laws import Exponential
 from retas_gpu.model.kernels import FusedKernel, Gaussian
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import Omori
+from retas_gpu.tasks.fitting.pilot import from_pilot
 from retas_gpu.tasks.fitting.search import Search
 
 # The latest events are enough for a start.
@@ -50,28 +51,6 @@ def temporal_start(backend: Backend, catalog: Catalog) -> dict[str, float]:
     guess = balanced(Model(Exponential(1.0), Omori(1.0, 1.0, 0.01, 1.1)), recent)
     search = Search(Likelihood(backend, recent), {}, Accuracy(0.0))
     return _plausible(search.maximise(guess, gain=0.1).point.model.params)
-
-
-def from_pilot(search: Search, model: Model, stride: int) -> Model:
-    """A rough ETAS fit of a large catalog in which all events trigger, but only one in several is
-    scored. Those follow the same model at that share of its rates."""
-    catalog = search.likelihood.catalog
-    if not stride:
-        return model
-    thinned = replace(catalog, inside=catalog.scored & (np.cumsum(catalog.scored) % stride == 0))
-    start = replace(model, renewal=Exponential(model.renewal.mean), ruptures=None, activity=None)
-    start = _at_rate(start, 1 / stride)
-    fixed = {name: value for name, value in start.params.items() if name in search.fixed}
-    found = search.on(thinned, fixed).maximise(start, gain=1.0, rough=True).point
-    if not found.finite:
-        return model
-    values = _at_rate(found.model, stride).params
-    values["scale"] *= model.params["scale"] / model.renewal.mean
-    return model.updated(values)
-
-
-def _at_rate(model: Model, factor: float) -> Model:
-    return model.updated({"K": model.params["K"] * factor, "scale": model.params["scale"] / factor})
 
 
 def balanced(model: Model, catalog: Catalog) -> Model:

@@ -17,6 +17,7 @@ from retas_gpu.backends.cpu.stepping_kernels import (
     follow,
 )
 from retas_gpu.backends.portable.region import QUADRATURE
+from retas_gpu.backends.space import aligned_empty
 from retas_gpu.model.profile import Profile
 from retas_gpu.model.ruptures import PROFILE
 from retas_gpu.tasks.simulation.ancestry import ActivePast
@@ -71,8 +72,9 @@ class Stepping(Cascade):
         shape = Profile(ax=named.ax, ay=named.ay)
         paces = self._clocks.paces(ids) if self._clocks else 1.0
         assert model.activity is not None
+        activity = model.activity.stacked(values)
         columns: list[Any] = [
-            np.column_stack([values[name] for name in model.activity.params]),
+            np.column_stack([activity.odds, activity.memory_events, activity.memory_days]),
             np.column_stack(np.broadcast_arrays(values["K_r"], law.beta, law.k or 0.0))
             if law
             else np.zeros((len(ids), 3)),
@@ -108,7 +110,7 @@ class Stepping(Cascade):
 
 def _room(events: int, groups: int, rates: int, ruptures: int) -> Room:
     return Room(
-        np.empty((3, rates)),
+        aligned_empty((3, rates)),
         np.empty(groups),
         np.empty((events // EVENTS_PER_CHECKPOINT + 1, rates)),
         np.empty((2, events)),
