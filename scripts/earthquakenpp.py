@@ -24,9 +24,13 @@ CHOSEN: dict[str, Any] = {
     "min_bandwidth": 1.0,
     "ruptures": True,
     "taper": True,
+    "activity": True,
+    "background_rate": "varying",
 }
 MODELS = {
     "Chosen": CHOSEN,
+    "No activity": CHOSEN | {"activity": False},
+    "Steady rate": CHOSEN | {"background_rate": "steady"},
     "No taper": CHOSEN | {"taper": False},
     "No ruptures": CHOSEN | {"ruptures": False},
     "Default bandwidth": CHOSEN | {"min_bandwidth": None},

@@ -183,7 +183,7 @@ class Catalog:
         delta_m: float | None = None,
         location_resolution: float | None = None,
         outages: Sequence[tuple[float, float]] | None = None,
-        columns: Mapping[str, Any] | None = None,
+        columns: Mapping[str, Any] | pd.DataFrame | None = None,
     ) -> "Catalog":
         """Select from days since the origin and plane coordinates, used as given.
 

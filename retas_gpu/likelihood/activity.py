@@ -2,16 +2,16 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from retas_gpu.arrays import Host
+from retas_gpu.backends.portable.gap_sums import Timeline
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.course import Course
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.exposure import rule_onset
-from retas_gpu.likelihood.gaps import Gaps
+from retas_gpu.likelihood.gaps import Expected, Gaps
 from retas_gpu.likelihood.terms.evaluator import Integral, Sources
 from retas_gpu.likelihood.triggering import Triggering
 from retas_gpu.model.model import Model
@@ -36,12 +36,10 @@ class Active:
             return self._course(model, detection, gaps, expected)
 
         catalog, onset = self._catalog, rule_onset(model.terms[0].onset)
-        others = [catalog.t[self._targets & ~catalog.on_clock], [catalog.start, catalog.end]]
-        gaps = self.kept.get(
-            "gaps",
-            catalog.G is not None and onset,
-            lambda: self._gaps(onset, np.concatenate(others)),
-        )
+        others = np.r_[catalog.t[self._targets & ~catalog.on_clock], catalog.start, catalog.end]
+        # The onset matters only to the quadrature of what is missed after large events.
+        rule = None if catalog.G is None else onset
+        gaps = self.kept.get("gaps", rule, lambda: self._gaps(onset, others))
         line = self._timeline(model, gaps)[1]
         expected = self.kept.get("expected", Same(line), lambda: gaps.expected(model.decay, line))
         key = Same(expected), Same(detection), model.renewal.key, model.activity
@@ -107,15 +105,15 @@ class Active:
     def _gaps(self, onset: float, extra: Host) -> Gaps:
         return Gaps(self._triggering.backend, self._catalog, self._detection, onset, extra)
 
-    def _timeline(self, model: Model, gaps: Gaps) -> tuple[list[Sources], Any, Host]:
-        def compute() -> tuple[list[Sources], Any, Host]:
+    def _timeline(self, model: Model, gaps: Gaps) -> tuple[list[Sources], Timeline, Host]:
+        def compute() -> tuple[list[Sources], Timeline, Host]:
             sources = self.sources(model)
             return sources, *gaps.timeline(sources)
 
         key = Same(gaps), [(term.layout, term.key, term.factor) for term in model.terms]
         return self.kept.get("timeline", key, compute)
 
-    def _course(self, model: Model, detection: Detection, gaps: Gaps, expected: Any) -> Course:
+    def _course(self, model: Model, detection: Detection, gaps: Gaps, expected: Expected) -> Course:
         assert model.activity is not None
         boosts = detection.boost(self._catalog.t[self._catalog.on_clock])
         return Course(model.activity, gaps, expected, boosts / model.renewal.mean)

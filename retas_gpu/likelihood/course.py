@@ -46,23 +46,23 @@ class Course:
     def factor(self) -> Host:
         """G just before each mark."""
         top, bottom = self._ratio
-        return np.asarray(top / (bottom + self.law.odds * self.expected.count))
+        return np.asarray(top / (bottom + self.law.odds * self.expected.number))
 
     @cached_property
     def count(self) -> Host:
-        """As `Expected.count`, with G."""
+        """As `Expected.number`, with G."""
         top, bottom = self._ratio
-        return np.asarray(top / bottom * self.expected.count * self._damping[0])
+        return np.asarray(top / bottom * self.expected.number * self._damping[0])
 
     @cached_property
     def tallies(self) -> Host:
         """N and E."""
-        own = np.array([self.chances, self.expected.count[: self._events]]) * self._kept
+        own = np.array([self.chances, self.expected.number[: self._events]]) * self._kept
         return self.gaps.sums.carried(np.pad(own, ((0, 0), (1, 0))), self._kept)
 
     def slopes(self, logs: Host, counts: Host) -> Slopes:
         """Of the sum of `logs` times log G and `counts` times `count`."""
-        v, gap, x, n = self.law.odds, self.gaps.gap, self.expected.count, self._events
+        v, gap, x, n = self.law.odds, self.gaps.gap, self.expected.number, self._events
         (top, bottom), (N, E) = self._ratio, self._at_marks
         by_x = counts * self.factor - logs * v * self.factor / top
         # By 1 + v N, and by 1 + v E.
@@ -96,7 +96,7 @@ class Course:
         moved[-3::2, 1:] = self.tallies[:, 1:] * (self.gaps.lengths / law.memory_days**2)
         rows = self.gaps.sums.carried(moved, self._kept)[:, :n]
         rows[-3:-1] = v * (rows[-4:-2] / top - rows[-2:] * by_bottom)
-        rows[-4] = (1 + v) ** 2 * (N / top - (E + self.expected.count[:n]) * by_bottom)
+        rows[-4] = (1 + v) ** 2 * (N / top - (E + self.expected.number[:n]) * by_bottom)
         rows[:-4] *= -v / top
         return np.asarray(rows[:-1])
 
@@ -126,7 +126,7 @@ class Course:
     @cached_property
     def _damping(self) -> tuple[Host, Host]:
         """log(1 + u) / u, by which G's own fall within a gap lowers `count`, and its slope."""
-        u = self.law.odds * self.expected.count / self._ratio[1]
+        u = self.law.odds * self.expected.number / self._ratio[1]
         small = u < _SERIES_BELOW
         safe = np.where(small, math.e, u)
         value = np.where(small, 1 - u / 2 + u * u / 3, np.log1p(safe) / safe)

@@ -22,39 +22,25 @@ def find_episodes(likelihood: Likelihood, model: Model) -> pd.DataFrame:
     assert course is not None
     events = np.flatnonzero(catalog.scored)
     scored = np.flatnonzero(catalog.scored[catalog.on_clock])
-    counts = np.array([course.expected.count, course.count])
-    steady, active = counts[:, np.append(scored, END)] - np.pad(
-        counts[:, [START]], ((0, 0), (0, len(scored)))
-    )
+    counts = np.array([course.expected.number, course.count])
+    steady, active = in_window = counts[:, np.append(scored, END)]
+    in_window[:, 0] -= counts[:, START]
     chances = np.append(course.chances[scored], 0.0)
     edges = np.r_[catalog.start, catalog.t[events], catalog.end]
     main_shocks = np.diff(likelihood.detection.clock(edges)) / model.renewal.mean
-    rows, middles = [], []
+    rows, places = [], dict(zip("xy", catalog.places, strict=True)) if model.has_places else {}
     for kind, ratio in _KINDS.items():
         gains = np.log1p((ratio - 1) * chances) - (ratio - 1) * steady
         for first, stop in _runs(gains, math.log(len(events) + 20)):
             own, members = slice(first, stop), events[first:stop]
-            expected = steady[own].sum() + main_shocks[own].sum()
-            factor, largest = (
-                active[own].sum() / steady[own].sum(),
-                catalog.m[members].max(initial=-np.inf),
-            )
-            values = (
-                len(members),
-                expected,
-                factor,
-                largest if len(members) else np.nan,
-                gains[own].sum(),
-            )
-            rows.append((kind, edges[first], edges[stop], *values))
-            if model.has_places:
-                middles.append(
-                    [np.median(a[members]) if ratio > 1 else np.nan for a in catalog.places]
-                )
-    table = pd.DataFrame(rows, columns=_COLUMNS).astype({"start": float, "end": float})
-    if model.has_places:
-        x, y = np.reshape(middles, (-1, 2)).T
-        table = table.assign(x=x, y=y)
+            row = {"kind": kind, "start": edges[first], "end": edges[stop], "events": len(members)}
+            row["expected"] = steady[own].sum() + main_shocks[own].sum()
+            row["activity"] = active[own].sum() / steady[own].sum()
+            row["largest"] = catalog.m[members].max() if len(members) else np.nan
+            row["evidence"] = gains[own].sum()
+            rows.append(row | {k: np.median(a[members]) for k, a in places.items() if ratio > 1})
+    table = pd.DataFrame(rows, columns=[*_COLUMNS, *places])
+    table = table.astype(dict.fromkeys(table.columns[1:], float) | {"events": int})
     return table.sort_values("start", ignore_index=True)
 
 

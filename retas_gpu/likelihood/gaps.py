@@ -14,11 +14,11 @@ from retas_gpu.likelihood.terms.evaluator import Sources
 
 
 class Expected(NamedTuple):
-    """Per mark: the `rate` of all aftershocks just before it, and the `count` of recorded ones
+    """Per mark: the `rate` of all aftershocks just before it, and the `number` of recorded ones
     since the last event on the clock."""
 
     rate: Host
-    count: Host
+    number: Host
 
 
 class Gaps:
@@ -39,7 +39,7 @@ class Gaps:
         self._missed = np.bincount(np.searchsorted(times, nodes), weights, len(times))
         self._marks, self._entries = (np.searchsorted(times, t) for t in (marks, catalog.t))
         self._events, self._gap_of_step = len(events), np.searchsorted(events, times)
-        # The steps that each mark's count is over.
+        # The steps that each mark's number is over.
         opened = np.append(-1, self._marks[: len(events)])[self.gap]
         self._spans = np.column_stack([opened, self._marks]).ravel() + 1
 
@@ -65,7 +65,7 @@ class Gaps:
     ) -> dict[str, float]:
         """By the terms' parameters, of whatever has these `slopes` by `expected`."""
         size, mixture = len(self._steps), self._mixture(omori)
-        opened, closed = (np.bincount(self._spans[k::2], slopes.count, size + 1) for k in (0, 1))
+        opened, closed = (np.bincount(self._spans[k::2], slopes.number, size + 1) for k in (0, 1))
         counted = np.cumsum(opened - closed)[:-1]
         at_ends = np.bincount(self._marks, slopes.rate, size) - self._missed * counted
         values = np.array([at_ends, self._shares * counted])

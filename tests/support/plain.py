@@ -3,6 +3,7 @@
 It shares no numerical code with the package.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -309,6 +310,7 @@ class PlainActivity(Plain):
             kept = np.exp(-1 / law.memory_events - (now - previous) / law.memory_days)
             N, E, previous = kept * (N + rate / (rate + main_rate)), kept * (E + expected), now
             self.tallies.append((N, E, previous))
+        self._in_gap = functools.cache(self._in_gap)
         self.phi = self.phi * [self.factor(now) for now in self.t]
 
     def _in_gap(self, now):

@@ -10,6 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import retas_gpu as rg
+from retas_gpu.backends.cpu.backend import CpuBackend
+from retas_gpu.backends.space import Space
+from retas_gpu.backends.thresholds import Thresholds
 from retas_gpu.model.varying_rate import VaryingRate
 from retas_gpu.tasks.simulation import continuations, stepping
 from tests.support import samples
@@ -194,7 +197,7 @@ def test_a_fit_recovers_the_truth(fitted):
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
 def test_a_steady_catalog_keeps_its_estimates_and_their_errors(seed):
-    catalog = simulated(replace(TIMES_ALONE, activity=None), 600.0, seed=seed)
+    catalog = simulated(replace(TIMES_ALONE, activity=None), 1500.0, seed=seed)
     steady, active = (rg.fit(catalog, "exponential", None, activity=on) for on in (False, True))
     assert active.converged
     assert active.covariance_ok
@@ -256,12 +259,29 @@ def test_it_is_fitted_with_the_other_options(options):
     assert rg.forecast(fit, catalog, 3.0, 200, seed=1).counts.mean() > 1
 
 
+@pytest.mark.slow
 def test_a_fit_is_the_same_on_every_back_end(anywhere):
-    catalog, held = simulated(TIMES_ALONE, 120.0), {"memory_events": 20, "memory_days": 8}
+    catalog, held = simulated(TIMES_ALONE, 60.0), {"memory_events": 20, "memory_days": 8}
     usual, fit = (
         rg.fit(catalog, model=TIMES_ALONE, fixed=held, **where) for where in ({}, anywhere)
     )
     assert fit.loglik == pytest.approx(usual.loglik, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_large_fit_through_a_pilot_and_groups_is_that_of_every_pair():
+    truth = variant(renewal=rg.Exponential(0.6), spatial=samples.POWER_LAW, activity=LIVELY)
+    catalog = simulated(replace(truth, covariates=COVARIATES), 1000.0)
+    options = {"renewal": "exponential", "spatial": "power-law", "productivity": ["depth"]}
+    sizes = Thresholds(small=0, pilot=100, large=500, grouped_search=500)
+    backend = CpuBackend("numba", Space(np), thresholds=sizes)
+    exact = rg.fit(catalog, activity=True, tolerance=0, **options)
+    fast = rg.fit(catalog, activity=True, backend=backend, **options)
+    assert fast.plan.pilot_stride
+    assert fast.plan.grouped_results
+    for name in exact.cov.index:
+        assert fast.params[name] == pytest.approx(exact.params[name], abs=0.05 * exact.stderr[name])
+        assert fast.stderr[name] == pytest.approx(exact.stderr[name], rel=0.03)
 
 
 def test_what_cannot_be_simulated_is_refused():

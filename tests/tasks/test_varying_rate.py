@@ -65,13 +65,19 @@ CASES = {
 }
 
 
+@cache
+def plain_case(name):
+    model, options = CASES[name]
+    catalog = simulated(model, 20.0, start=4.0, **options)
+    return model, catalog, plain_of(model, catalog).loglik()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_likelihood_is_the_plain_one_and_has_its_gradient(name, anywhere):
-    model, options = CASES[name]
-    catalog = simulated(model, 20.0, start=4.0, **options)
+    model, catalog, expected = plain_case(name)
     value, gradient = rg.loglik_and_gradient(model, catalog, **anywhere)
-    assert value == pytest.approx(plain_of(model, catalog).loglik(), abs=1e-9 * len(catalog))
+    assert value == pytest.approx(expected, abs=1e-9 * len(catalog))
     for name, size in model.params.items():
         low, high = (
             rg.loglik(model.updated({name: size * factor}), catalog)

@@ -1,17 +1,12 @@
 """Catalogs with activity, event by event. Each needs the one before, so every back end uses this.
 
 The Omori law is a mixture of exponentials, so a few numbers hold the rate of all aftershocks: on
-the plane, from which the next is drawn by thinning, and in the region, which G follows. A child
-picks an exponential, and then a parent by what each has left of that.
+the plane, from which the next is drawn by thinning, and in the region, which G follows.
 """
-
-import math
-from typing import NamedTuple
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import (
     MAIN_SHOCK,
-    PAST_EVENT,
     Arranged,
     BranchingLaw,
     RuptureScene,
@@ -21,91 +16,36 @@ from retas_gpu.backends.cpu.branching_kernels import (
     law_of,
     log_gamma_variate,
     magnitude,
-    radius_squared,
     uniforms,
 )
 from retas_gpu.backends.cpu.gap_sums import fading
-from retas_gpu.backends.cpu.lane_math import cos_turn, exp, log, random_words, sin_turn
+from retas_gpu.backends.cpu.lane_math import exp, log, random_words
 from retas_gpu.backends.cpu.lanes import WIDTH, lane_sum, load, store, zeros_like
-from retas_gpu.backends.cpu.placing import add_rupture, joins, near_outline
+from retas_gpu.backends.cpu.placing import add_rupture, joins
 from retas_gpu.backends.cpu.region_kernels import polygon_moments
 from retas_gpu.backends.cpu.runtime import inlined, kernel
+from retas_gpu.backends.cpu.stepping_parents import child_of, chosen_exponential
+from retas_gpu.backends.cpu.stepping_state import (
+    EVENTS_PER_CHECKPOINT,
+    INHERITED,
+    PLANE,
+    REGION,
+    Ancestry,
+    Draws,
+    Room,
+    World,
+)
 from retas_gpu.backends.fused.constants import PairConstants
 from retas_gpu.backends.portable.philox import (
     BROOD,
     COVARIATE,
     GAP,
-    HISTORY,
-    PARENT,
-    PLACE,
     STEP,
 )
 from retas_gpu.model.profile import FLAT, POWER_LAW
 from retas_gpu.model.ruptures import OUTLINE_DAYS
 
-EVENTS_PER_CHECKPOINT = 16
 FULL = -1
-# Rows of `Room.left`: of all events on the plane and in the region, and the past's on day 0.
-PLANE, REGION, INHERITED = range(3)
-
-
-class Ancestry(NamedTuple):
-    """The past in groups, of which the last are its ruptures, one each. `plane` and `region` are
-    what each group has left of each exponential, for a factor of 1."""
-
-    rates: Host  # of the exponentials, without a taper
-    plane: Host
-    region: Host
-    events: Host  # rows: age, x, y and m of the ordinary groups' members
-    first: Host  # of each such group, in `events`
-    cumulative: Host  # a member's group, plus the share of that up to the member
-    youngest: Host  # per such group
-    ruptures: Host  # rows: the weight and the mass in the region of each rupture
-    tallies: Host  # N, E, the count that was expected since the last event, and that one's time
-
-
-class Draws(NamedTuple):
-    """A row per catalog."""
-
-    catalog: Host
-    laws: Host
-    activity: Host  # its odds and its two memories
-    rupture_laws: Host  # K_r, beta, and k or 0
-    slopes: Host  # of the covariates
-    rates: Host
-    coefficients: Host
-    factors: Host  # per group of the past
-    shapes: Host  # the same; where not 0, the factor is multiplied by a gamma variate
-    edges: Host
-    main_rates: Host  # per cell of `World.cells`
-    first_main: Host  # in `World.main_shocks`, with one more row
-    limits: Host
-
-
-class World(NamedTuple):
-    seed: int
-    ring: Host
-    outline_edges: Host
-    quadrature: Host
-    cells: Host
-    main_shocks: Host  # rows: t, x, y, m
-    sample: Host  # the centred covariates to draw from
-
-
-class Room(NamedTuple):
-    """Scratch. `weights`, `slots` and `picks` have an item for each row of the output."""
-
-    left: Host
-    factors: Host
-    checkpoints: Host
-    weights: Host  # rows: ordinary, and as a rupture
-    slots: Host
-    picks: Host
-    ruptures: Host  # as in `Ancestry`
-    point: Host
-    moments: Host
-    views: Host
-    panels: Host
 
 
 @kernel
@@ -170,8 +110,8 @@ def _catalog(
             parent, px, py, m = MAIN_SHOCK, shocks[1, main], shocks[2, main], shocks[3, main]
             main += 1
         elif test * ceiling < rate * (1 + v * N) / (1 + v * (E + x)):
-            k = _exponential(seed, stream, room.left, coefficients, rate)
-            parent, px, py = _child(
+            k = chosen_exponential(seed, stream, room.left, coefficients, rate)
+            parent, px, py = child_of(
                 seed, stream, k, rates[k], t, start, i, law, shape, past, scene, room, out
             )
             if not is_inside(world.ring, px, py):
@@ -242,120 +182,6 @@ def _advance(
         region += before * (change + 1.0) * coefficient
         passed += before * change * coefficient / rate
     return lane_sum(plane), lane_sum(region), -lane_sum(passed)
-
-
-@inlined
-def _exponential(seed: int, stream: int, left: Host, coefficients: Host, rate: float) -> int:
-    level, chosen = uniforms(seed, stream, 0, PARENT)[0] * rate, 0
-    for k in range(len(coefficients)):
-        if level >= 0 and left[PLANE, k] > 0:
-            chosen, level = k, level - left[PLANE, k] * coefficients[k]
-    return chosen
-
-
-@inlined
-def _child(
-    seed: int,
-    stream: int,
-    k: int,
-    rate: float,
-    t: float,
-    start: int,
-    stop: int,
-    law: BranchingLaw,
-    shape: Host,
-    past: Ancestry,
-    scene: RuptureScene,
-    room: Room,
-    out: Arranged,
-) -> tuple[int, float, float]:
-    """The parent and the place of a child of exponential k. The catalog's rows are start..stop."""
-    level, rupture = uniforms(seed, stream, 0, PARENT)[1] * room.left[PLANE, k], -1
-    inherited = room.left[INHERITED, k] * exp(-rate * t)
-    if level < inherited or start == stop:
-        parent, group = PAST_EVENT, _past_group(k, level / inherited, past, room)
-        x = y = m = 0.0
-        if group >= len(past.youngest):
-            rupture = group - len(past.youngest)
-        else:
-            j = _member(seed, stream, past, group, past.rates[k])
-            x, y, m = past.events[1, j], past.events[2, j], past.events[3, j]
-    else:
-        parent = _simulated_parent(k, rate, t, level, inherited, start, stop, room, out)
-        x, y, m = out.x[parent], out.y[parent], out.m[parent]
-        ordinary, own = room.weights[0, parent], room.weights[1, parent]
-        if uniforms(seed, stream, 1, PARENT)[0] * (ordinary + own) < own:
-            rupture = room.slots[parent]
-    if law.kind == FLAT:
-        return parent, 0.0, 0.0
-    if rupture >= 0:
-        x, y = near_outline(scene, shape, rupture, seed, stream, 0)
-        return parent, x, y
-    tail, turn = uniforms(seed, stream, 0, PLACE)
-    z = radius_squared(law, tail, m)
-    return (
-        parent,
-        x + math.sqrt(z / law.ax) * cos_turn(turn),
-        y + math.sqrt(z / law.ay) * sin_turn(turn),
-    )
-
-
-@inlined
-def _past_group(k: int, share: float, past: Ancestry, room: Room) -> int:
-    level, chosen = share * room.left[INHERITED, k], 0
-    for g in range(len(past.plane)):
-        part = past.plane[g, k] * room.factors[g]
-        if part > 0:
-            chosen, level = g, level - part
-            if level < 0:
-                break
-    return chosen
-
-
-@inlined
-def _member(seed: int, stream: int, past: Ancestry, group: int, rate: float) -> int:
-    """By weight, and then by what it has left beside the group's youngest."""
-    attempt = 0
-    while True:
-        u, test = uniforms(seed, stream, attempt, HISTORY)
-        low, high = past.first[group], past.first[group + 1] - 1
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (
-                (middle + 1, high) if past.cumulative[middle] <= group + u else (low, middle)
-            )
-        if test < exp(-rate * (past.events[0, low] - past.youngest[group])):
-            return int(low)
-        attempt += 1
-
-
-@inlined
-def _simulated_parent(
-    k: int,
-    rate: float,
-    t: float,
-    level: float,
-    below: float,
-    start: int,
-    stop: int,
-    room: Room,
-    out: Arranged,
-) -> int:
-    """Checkpoint b has what was left just after the first b blocks of events."""
-    low, high = 0, (stop - 1 - start) // EVENTS_PER_CHECKPOINT
-    while low < high:
-        middle = (low + high + 1) // 2
-        age = t - out.t[start + middle * EVENTS_PER_CHECKPOINT - 1]
-        left = room.checkpoints[middle, k] * exp(-rate * age)
-        if left <= level:
-            low, below = middle, left
-        else:
-            high = middle - 1
-    for i in range(start + low * EVENTS_PER_CHECKPOINT, stop - 1):
-        below += (room.weights[0, i] + room.weights[1, i]) * exp(-rate * (t - out.t[i]))
-        if below > level:
-            return i
-    return stop - 1
 
 
 @inlined

@@ -1,6 +1,6 @@
 """Where a fit of activity starts, what a catalog cannot say about it, and what it found."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -32,16 +32,17 @@ def undetermined(model: Model, generic: Activity, errors: Mapping[str, float]) -
     return {name: float(f"{values[name]:.2g}") for name in vague}
 
 
-def activity_notes(likelihood: Likelihood, model: Model) -> list[str]:
-    """How many episodes there are of each kind, and the plainest."""
+def activity_notes(likelihood: Likelihood, model: Model, held: Collection[str]) -> list[str]:
+    """What was held; then how many episodes there are of each kind, and the plainest."""
     if not model.activity:
         return []
     table, catalog = find_episodes(likelihood, model), likelihood.catalog
-    lines = []
+    vague = " and ".join(name for name in MEMORIES if name in held)
+    lines = [f"held, as the data say too little of it: {vague}"] * bool(vague)
     for kind in ("surplus", "quiescence"):
         own = table[table["kind"] == kind]
         lines.append(f"episodes of {kind}: {len(own):,}" + ", the plainest being" * bool(len(own)))
-        for row in own.nlargest(_LISTED, "evidence").itertuples() if len(own) else ():
+        for row in own.nlargest(_LISTED, "evidence").itertuples():
             dated = catalog.origin is not None
             when = (
                 f"{catalog.dates(np.array([row.start]))[0]:%Y-%m-%d %H:%M}"

@@ -285,7 +285,7 @@ def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum] | None) -
         seconds=0.0,
         preset=request.options.preset,
         generic=setup.generic,
-        notes=(*request.notes, *activity_notes(likelihood, model)),
+        notes=(*request.notes, *activity_notes(likelihood, model, setup.generic)),
         tolerance=request.options.tolerance,
         sum_error=sum_error,
         priors={name: law for name, law in request.priors.items() if name not in foreign},

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Host
+from retas_gpu.backends.contracts import OutlinePoints
 from retas_gpu.backends.cpu.lanes import WIDTH
-from retas_gpu.backends.cpu.stepping_kernels import Ancestry
+from retas_gpu.backends.cpu.stepping_state import Ancestry
 from retas_gpu.backends.fused import time_sums
 from retas_gpu.likelihood.terms.evaluator import Sources
 from retas_gpu.tasks.simulation.legacy import Past, cells_of
@@ -24,13 +25,16 @@ _EVENTS_AT_ONCE = 4096
 class ActivePast:
     """Without a `past`, of catalogs that start from nothing. Time 0 is the catalog's end."""
 
+    outlines: OutlinePoints | None = None
+    sequences: tuple[Host, Any] | None = None
+
     def __init__(self, parameters: Parameters, days: float, seed: int, past: Past | None) -> None:
         values, self._model = parameters.values, parameters.model
         self._longest = days + values["c"].max() + (past.likelihood.catalog.end if past else 0.0)
         self._range = values["p"].min(), values["p"].max(), values["c"].min()
         self._rates = self.mixtures(values)[0]
         self._productivity: Productivity | None = None
-        self.outlines, self.sequences, self.direct_aftershocks = None, None, 0.0
+        self.direct_aftershocks = 0.0
         empty, none = np.empty((0, len(self._rates))), np.empty(0)
         self.ancestry = Ancestry(
             self._rates, empty, empty, np.empty((4, 0)), np.zeros(1, np.int64), none, none,
@@ -68,25 +72,37 @@ class ActivePast:
         return factors, shapes
 
     def _inherit(self, past: Past, days: float, seed: int) -> None:
-        likelihood, model = past.likelihood, self._model
-        catalog, (evaluator, term), *others = (
-            likelihood.catalog,
-            *likelihood.triggering.terms(model),
+        likelihood, model, catalog = past.likelihood, self._model, past.likelihood.catalog
+        (evaluator, term), *ruptures = likelihood.triggering.terms(model)
+        ages, centred = catalog.end - catalog.t, term.covariates.centred(catalog)
+        traits = np.vstack([evaluator.sources.m, ages, centred])
+        self._add_events(evaluator, term, traits)
+        sources = likelihood.active.sources(model)
+        if model.ruptures:
+            self.outlines, self.sequences, self._productivity = past_outlines(past, model, 1, seed)
+        for outlines, of_ruptures in ruptures:
+            sources[1] = self._add_ruptures(outlines, of_ruptures, sources[1], traits)
+
+        end = np.array([catalog.end])
+        course = likelihood.active.course_at(model, likelihood.detection, end, sources)
+        latest = catalog.t[catalog.on_clock].max(initial=0.0) - catalog.end
+        tallies = np.array([*course.tallies[:, -1], course.expected.number[-1], latest])
+        self.ancestry = self.ancestry._replace(tallies=tallies)
+        self.direct_aftershocks = sum(
+            float(own.weights @ term.rate.integral(np, ages[own.events] + own.ages, days))
+            for own in sources
         )
-        ages, events = catalog.end - catalog.t, evaluator.sources
-        centred = term.covariates.centred(catalog)
+
+    def _add_events(self, evaluator: Any, term: Any, traits: Host) -> None:
+        events, ages, centred = evaluator.sources, traits[1], traits[2:]
         faded = np.exp(-term.rate.decay * ages)
         log_factors = np.array(term.covariates.slopes) @ centred
         weights = np.exp(term.rate.delta * events.m + log_factors) * faded + 1e-300
         order, first = cells_of(events.m, ages + term.rate.c)
         in_region = evaluator.regional_sources(term.unit).weights * faded
         plane, region = (self._left(ages[order], w[order], first) for w in (weights, in_region))
-        totals, group = (
-            np.add.reduceat(weights[order], first[:-1]),
-            np.repeat(np.arange(len(first) - 1), np.diff(first)),
-        )
-        shares = weights[order] / totals[group]
-        traits = np.vstack([events.m, ages, centred])
+        totals = np.add.reduceat(weights[order], first[:-1])
+        shares = weights[order] / np.repeat(totals, np.diff(first))
         self._traits = np.add.reduceat(traits[:, order] * shares, first[:-1], axis=1)
         self.ancestry = self.ancestry._replace(
             plane=plane,
@@ -95,22 +111,6 @@ class ActivePast:
             first=first,
             cumulative=np.cumsum(shares),
             youngest=np.minimum.reduceat(ages[order], first[:-1]),
-        )
-        sources = likelihood.active.sources(model)
-        if model.ruptures:
-            self.outlines, self.sequences, self._productivity = past_outlines(past, model, 1, seed)
-        for evaluator, term in others:
-            sources[1] = self._add_ruptures(evaluator, term, sources[1], traits)
-
-        course = likelihood.active.course_at(
-            model, likelihood.detection, np.array([catalog.end]), sources
-        )
-        latest = catalog.t[catalog.on_clock].max(initial=0.0) - catalog.end
-        tallies = np.array([*course.tallies[:, -1], course.expected.count[-1], latest])
-        self.ancestry = self.ancestry._replace(tallies=tallies)
-        self.direct_aftershocks = sum(
-            float(own.weights @ model.terms[0].rate.integral(np, ages[own.events] + own.ages, days))
-            for own in sources
         )
 
     def _add_ruptures(self, evaluator: Any, term: Any, sources: Sources, traits: Host) -> Sources:

@@ -9,12 +9,13 @@ from retas_gpu.backends.contracts import Arranged, BranchingLaw, Events, empty_a
 from retas_gpu.backends.cpu import region_kernels
 from retas_gpu.backends.cpu.placing import with_room
 from retas_gpu.backends.cpu.runtime import run_ranges
-from retas_gpu.backends.cpu.stepping_kernels import (
+from retas_gpu.backends.cpu.stepping_kernels import follow
+from retas_gpu.backends.cpu.stepping_state import (
     EVENTS_PER_CHECKPOINT,
+    Ancestry,
     Draws,
     Room,
     World,
-    follow,
 )
 from retas_gpu.backends.portable.region import QUADRATURE
 from retas_gpu.backends.space import aligned_empty
@@ -96,7 +97,7 @@ class Stepping(Cascade):
         parts, first, size = [], 0, _FIRST_ROOM
         while first < len(catalogs):
             roomy = with_room(scene, size // _EVENTS_PER_RUPTURE * bool(self._model.ruptures))
-            room, out = _room(size, *ancestry.plane.shape, len(roomy.t)), empty_arranged(size)
+            room, out = _room(size, ancestry, len(roomy.t)), empty_arranged(size)
             arguments = world, draws, ancestry, roomy, scene.size, room, out, counts
             reached = follow(first, len(catalogs), *arguments)
             used = int(np.minimum(counts, draws.limits)[first:reached].sum())
@@ -108,7 +109,8 @@ class Stepping(Cascade):
         return _joined(parts)
 
 
-def _room(events: int, groups: int, rates: int, ruptures: int) -> Room:
+def _room(events: int, past: Ancestry, ruptures: int) -> Room:
+    groups, rates = past.plane.shape
     return Room(
         aligned_empty((3, rates)),
         np.empty(groups),
