@@ -25,11 +25,13 @@ CHOSEN: dict[str, Any] = {
     "ruptures": True,
     "taper": True,
     "activity": True,
+    "blind_time": True,
     "background_rate": "varying",
 }
 MODELS = {
     "Chosen": CHOSEN,
-    "No activity": CHOSEN | {"activity": False},
+    "No activity": CHOSEN | {"activity": False, "blind_time": False},
+    "No blind time": CHOSEN | {"blind_time": False},
     "Steady rate": CHOSEN | {"background_rate": "steady"},
     "No taper": CHOSEN | {"taper": False},
     "No ruptures": CHOSEN | {"ruptures": False},

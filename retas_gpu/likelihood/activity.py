@@ -35,11 +35,12 @@ class Active:
         def compute() -> Course:
             return self._course(model, detection, gaps, expected)
 
-        catalog, onset = self._catalog, rule_onset(model.terms[0].onset)
+        catalog, onset, law = self._catalog, rule_onset(model.terms[0].onset), model.activity
+        assert law is not None
         others = np.r_[catalog.t[self._targets & ~catalog.on_clock], catalog.start, catalog.end]
         # The onset matters only to the quadrature of what is missed after large events.
-        rule = None if catalog.G is None else onset
-        gaps = self.kept.get("gaps", rule, lambda: self._gaps(onset, others))
+        rule = None if catalog.G is None else onset, law.blind_days, law.blind_share
+        gaps = self.kept.get("gaps", rule, lambda: self._gaps(model, others))
         line = self._timeline(model, gaps)[1]
         expected = self.kept.get("expected", Same(line), lambda: gaps.expected(model.decay, line))
         key = Same(expected), Same(detection), model.renewal.key, model.activity
@@ -49,7 +50,7 @@ class Active:
         self, model: Model, detection: Detection, times: Host, sources: list[Sources] | None = None
     ) -> Course:
         """With these times as the last marks, and perhaps with other `sources`."""
-        gaps = self._gaps(rule_onset(model.terms[0].onset), times)
+        gaps = self._gaps(model, times)
         line = gaps.timeline(sources or self.sources(model))[0]
         return self._course(model, detection, gaps, gaps.expected(model.decay, line))
 
@@ -102,8 +103,10 @@ class Active:
                 gradient[p.name] = slopes.log_main_rate * slope / p.slope(law.params[p.name])
         return Integral(value, gradient)
 
-    def _gaps(self, onset: float, extra: Host) -> Gaps:
-        return Gaps(self._triggering.backend, self._catalog, self._detection, onset, extra)
+    def _gaps(self, model: Model, extra: Host) -> Gaps:
+        assert model.activity is not None
+        setting = self._triggering.backend, self._catalog, self._detection
+        return Gaps(*setting, rule_onset(model.terms[0].onset), model.activity, extra)
 
     def _timeline(self, model: Model, gaps: Gaps) -> tuple[list[Sources], Timeline, Host]:
         def compute() -> tuple[list[Sources], Timeline, Host]:

@@ -44,7 +44,11 @@ class Course:
 
     @cached_property
     def factor(self) -> Host:
-        """G just before each mark."""
+        """G just before each mark, with the share of any blind time."""
+        return np.asarray(self._unblinded * self.gaps.sight)
+
+    @cached_property
+    def _unblinded(self) -> Host:
         top, bottom = self._ratio
         return np.asarray(top / (bottom + self.law.odds * self.expected.number))
 
@@ -64,11 +68,11 @@ class Course:
         """Of the sum of `logs` times log G and `counts` times `count`."""
         v, gap, x, n = self.law.odds, self.gaps.gap, self.expected.number, self._events
         (top, bottom), (N, E) = self._ratio, self._at_marks
-        by_x = counts * self.factor - logs * v * self.factor / top
+        by_x = counts * self._unblinded - logs * v * self._unblinded / top
         # By 1 + v N, and by 1 + v E.
         by_top = (logs + counts * self.count) / top
-        by_bottom = -self.factor * (logs / top + counts * x / bottom)
-        by_v = by_top @ N + by_bottom @ E - logs @ (x * self.factor / top)
+        by_bottom = -self._unblinded * (logs / top + counts * x / bottom)
+        by_v = by_top @ N + by_bottom @ E - logs @ (x * self._unblinded / top)
         by_v += counts @ (top * (x / bottom) ** 2 * self._damping[1])
 
         direct = np.array([np.bincount(gap, v * row, n + 1) for row in (by_top, by_bottom)])
@@ -89,7 +93,7 @@ class Course:
         the parameters for which `of_phi` has those of the log rate of aftershocks; then its own."""
         law, v, n = self.law, self.law.odds, self._events
         (N, E), top = self.tallies[:, :n], self._ratio[0, :n]
-        by_bottom = self.factor[:n] / top
+        by_bottom = self._unblinded[:n] / top
         moved = np.zeros((len(of_phi) + 4, n + 1))
         np.multiply(of_phi, self.chances * self._kept, out=moved[:-4, 1:])
         moved[-4::2, 1:] = self.tallies[:, 1:] / law.memory_events**2

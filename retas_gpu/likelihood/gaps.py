@@ -11,6 +11,7 @@ from retas_gpu.backends.portable.gap_sums import Timeline
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.terms.evaluator import Sources
+from retas_gpu.model.activity import Activity
 
 
 class Expected(NamedTuple):
@@ -23,22 +24,37 @@ class Expected(NamedTuple):
 
 class Gaps:
     """Its marks are the events on the clock, and then the `extra` times. Gap g follows g of those
-    events, and `gap` is each mark's. `onset` is as for `Detection.missed`."""
+    events, and `gap` is each mark's. `onset` is as for `Detection.missed`. Of the `law`, only
+    the blind time matters, and `sight` is its share at each mark."""
 
     def __init__(
-        self, backend: Backend, catalog: Catalog, detection: Detection, onset: float, extra: Host
+        self,
+        backend: Backend,
+        catalog: Catalog,
+        detection: Detection,
+        onset: float,
+        law: Activity,
+        extra: Host,
     ) -> None:
         self.sums, events = backend.gap_sums(), catalog.t[catalog.on_clock]
         marks, (nodes, weights) = np.append(events, extra), detection.missed(onset)
         self.gap, self.lengths = np.searchsorted(events, marks), np.diff(events, prepend=0.0)
         edges = np.array(catalog.mc_history.days if catalog.mc_history else ())
         edges = edges[(edges > 0) & (edges < marks.max())]
-        times = np.unique(np.concatenate([catalog.t, marks, nodes, edges]))
+        blind = np.minimum(events + law.blind_days, np.append(events[1:], marks.max()))
+        times = np.unique(np.concatenate([catalog.t, marks, nodes, edges, blind]))
+        previous = np.append(-np.inf, events)
+        self.sight, self._gap_of_step = (
+            law.sight(marks - previous[self.gap]),
+            np.searchsorted(events, times),
+        )
         self._steps = np.diff(times, prepend=times[0])
-        self._shares = detection.long_term_share(times - self._steps / 2)
-        self._missed = np.bincount(np.searchsorted(times, nodes), weights, len(times))
+        middles = times - self._steps / 2
+        sight = law.sight(middles - previous[self._gap_of_step])
+        self._shares = detection.long_term_share(middles) * sight
+        self._missed = np.bincount(np.searchsorted(times, nodes), weights, len(times)) * sight
         self._marks, self._entries = (np.searchsorted(times, t) for t in (marks, catalog.t))
-        self._events, self._gap_of_step = len(events), np.searchsorted(events, times)
+        self._events = len(events)
         # The steps that each mark's number is over.
         opened = np.append(-1, self._marks[: len(events)])[self.gap]
         self._spans = np.column_stack([opened, self._marks]).ravel() + 1

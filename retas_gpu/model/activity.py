@@ -6,10 +6,11 @@ from typing import ClassVar
 import numpy as np
 
 from retas_gpu.arrays import Host
-from retas_gpu.errors import InputError
+from retas_gpu.errors import InputError, require_number
 from retas_gpu.model.part import Parameter, Part
 
 MEMORIES = ("memory_events", "memory_days")
+_LASTING_EVENTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,9 @@ class Activity(Part):
         s, from 0 to below 1. With 0, G is always 1; near 1, it is N / E.
     memory_events, memory_days : float
         After how many events, and after how many days, the past has faded by a factor of e.
+    blind_days, blind_share : float
+        For this long after each event, a network records only this share of aftershocks, which
+        then multiplies G. A fit holds both, unless it is asked for `blind_time`.
 
     Examples
     --------
@@ -36,6 +40,8 @@ class Activity(Part):
     sensitivity: float
     memory_events: float
     memory_days: float
+    blind_days: float = 0.0
+    blind_share: float = 1.0
     NAME: ClassVar[str] = "activity"
     FUSED: ClassVar[bool] = True
     PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
@@ -48,11 +54,33 @@ class Activity(Part):
         super().__post_init__()
         if not 0 <= self.sensitivity < 1:
             raise InputError(f"sensitivity must be from 0 to below 1, not {self.sensitivity:g}.")
+        days, share = (
+            require_number(name, getattr(self, name)) for name in ("blind_days", "blind_share")
+        )
+        if not (days >= 0 and 0 < share <= 1):
+            raise InputError("blind_days must be 0 or more, and blind_share above 0 and at most 1.")
 
     @property
     def odds(self) -> float:
         """v, with which G = (1 + v N) / (1 + v E)."""
         return self.sensitivity / (1 - self.sensitivity)
+
+    @property
+    def lasting_peak(self) -> Host:
+        """G's highest value, where it can stay high for so many events that a cascade may run away;
+        else 1."""
+        peak = 1 + self.odds * self.memory_events
+        return np.where(peak * self.memory_events > _LASTING_EVENTS, peak, 1.0)
+
+    def sight(self, lags: Host) -> Host:
+        """The share that is recorded, this long after an event."""
+        return np.where(lags < self.blind_days, self.blind_share, 1.0)
+
+    def report(self) -> list[str]:
+        return [
+            f"blind time: for {self.blind_days * 86400:.2g} s after an event, "
+            f"{self.blind_share:.1%} of aftershocks are recorded"
+        ] * bool(self.blind_days)
 
     def kept(self, gaps: Host) -> Host:
         """The share of N and E that outlasts the event at the end of each gap."""

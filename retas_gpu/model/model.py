@@ -245,7 +245,7 @@ class Model:
         lines = [line for term in self.terms for line in term.report(catalog)]
         lines += [
             line
-            for part in (self.covariates, self.magnitudes, self.orphans, self.rate)
+            for part in (self.covariates, self.activity, self.magnitudes, self.orphans, self.rate)
             if part
             for line in part.report()
         ]

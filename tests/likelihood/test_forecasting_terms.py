@@ -23,6 +23,7 @@ from tests.support.samples import (
     scaled_gradient,
 )
 
+BLIND = replace(ACTIVITY, blind_days=0.02, blind_share=0.3)
 SETTINGS = {
     "both": ({}, {"region": BOX}),
     "polygon, history, buffer": ({}, {"region": CONCAVE, "start": 12.0, "buffer": 0.3}),
@@ -56,7 +57,7 @@ SETTINGS = {
     ),
     "covariates": ({"covariates": COVARIATES, "incompleteness": None}, {"region": BOX}),
     "activity and all else": (
-        {"activity": ACTIVITY, "covariates": COVARIATES, "triggering": samples.TAPERED},
+        {"activity": BLIND, "covariates": COVARIATES, "triggering": samples.TAPERED},
         {
             "region": CONCAVE,
             "start": 12.0,

@@ -306,23 +306,30 @@ class PlainActivity(Plain):
         self.tallies = [(N, E, previous)]
         for now in self.t:
             rate, main_rate = super().aftershock_rate(now), self.boost_at(now) / self.law.mean()
-            expected = super().compensator(now) - super().compensator(previous)
+            expected = self._expected(previous, now)
             kept = np.exp(-1 / law.memory_events - (now - previous) / law.memory_days)
             N, E, previous = kept * (N + rate / (rate + main_rate)), kept * (E + expected), now
             self.tallies.append((N, E, previous))
         self._in_gap = functools.cache(self._in_gap)
         self.phi = self.phi * [self.factor(now) for now in self.t]
 
+    def _expected(self, previous, now):
+        law = self.model.activity
+        recovery = min(previous + law.blind_days, now) if previous else previous
+        before, blind, after = map(super().compensator, (previous, recovery, now))
+        return law.blind_share * (blind - before) + after - blind
+
     def _in_gap(self, now):
         """G as a function of the aftershocks expected in this gap, and their number by now."""
         N, E, previous = self.tallies[np.searchsorted(self.t, now)]
         s = self.model.activity.sensitivity
-        expected = super().compensator(now) - super().compensator(previous)
-        return lambda x: (1 - s + s * N) / (1 - s + s * (E + x)), expected
+        return lambda x: (1 - s + s * N) / (1 - s + s * (E + x)), self._expected(previous, now)
 
     def factor(self, now):
         G, expected = self._in_gap(now)
-        return G(expected)
+        law, earlier = self.model.activity, self.t[self.t < now]
+        blind = len(earlier) and now - earlier[-1] < law.blind_days
+        return G(expected) * (law.blind_share if blind else 1.0)
 
     def aftershock_rate(self, now):
         return self.factor(now) * super().aftershock_rate(now)

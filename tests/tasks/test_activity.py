@@ -34,7 +34,7 @@ EVERYTHING = replace(
     spatial=rg.PowerLaw(0.03, 1.6, 0.7),
     ruptures=replace(RUPTURES, k=None, K_r=0.008, h=0.15, s=3.0),
     incompleteness=None,
-    activity=LIVELY,
+    activity=replace(LIVELY, blind_days=0.004, blind_share=0.3),
     covariates=COVARIATES,
 )
 MODELS = {
@@ -157,6 +157,26 @@ def test_limits_are_kept_and_named(past):
         held = rg.forecast(EVERYTHING, catalog, 2.0, 50, seed=1, max_events=limit)
     assert_array_equal(held.capped, free.counts > limit)
     assert_array_equal(held.counts, np.minimum(free.counts, limit))
+
+
+def test_activity_that_can_run_away_counts_as_explosive(past):
+    catalog = as_catalog(past, EVERYTHING, 60.0, region=CONCAVE)
+    assert not rg.forecast(EVERYTHING, catalog, 2.0, 5, seed=1).explosive.any()
+    lasting = rg.forecast(EVERYTHING.updated({"memory_events": 1000}), catalog, 2.0, 5, seed=1)
+    assert lasting.explosive.all()
+    assert lasting.max_events == 100_000
+
+
+@pytest.mark.parametrize("seconds", [0.0, 7.98])
+def test_a_blind_time_is_found_where_there_is_one(seconds):
+    law = replace(LIVELY, blind_days=seconds / 86400, blind_share=0.1)
+    truth = replace(TIMES_ALONE, triggering=rg.Omori.normalized(0.3, 1.0, 1e-4, 1.2), activity=law)
+    fit = rg.fit(simulated(truth, 2000.0), "exponential", None, activity=True, blind_time=True)
+    found = fit.model.activity
+    assert found.blind_days == pytest.approx(law.blind_days, rel=0.01)
+    assert found.blind_share == (pytest.approx(0.1, abs=0.04) if seconds else 1.0)
+    assert fit.params["c"] == pytest.approx(1e-4, rel=0.5)
+    assert ("blind time: for 8 s" in repr(fit)) == bool(seconds)
 
 
 def test_later_events_change_no_earlier_intensity(past, anywhere):
@@ -287,6 +307,8 @@ def test_a_large_fit_through_a_pilot_and_groups_is_that_of_every_pair():
 def test_what_cannot_be_simulated_is_refused():
     with pytest.raises(rg.InputError, match="built-in decay laws"):
         replace(TIMES_ALONE, triggering=OwnOmori(0.02, 1.0, 0.01, 1.2))
+    with pytest.raises(rg.InputError, match="add activity=True"):
+        rg.fit(simulated(), blind_time=True)
     with pytest.raises(rg.InputError, match="from 0 to below 1"):
         rg.Activity(-0.1, 10.0, 10.0)
 

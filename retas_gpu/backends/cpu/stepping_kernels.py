@@ -4,6 +4,8 @@ The Omori law is a mixture of exponentials, so a few numbers hold the rate of al
 the plane, from which the next is drawn by thinning, and in the region, which G follows.
 """
 
+import math
+
 from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import (
     MAIN_SHOCK,
@@ -87,7 +89,7 @@ def _catalog(
 ) -> int:
     seed, law, main = world.seed, law_of(draws.laws, row), draws.first_main[row]
     rates, coefficients, shape = draws.rates[row], draws.coefficients[row], scene.shapes[row]
-    v, memory_events, memory_days = draws.activity[row]
+    v, memory_events, memory_days, blind_days, blind_share = draws.activity[row]
     N, E, x, latest = past.tallies
     _inherit(seed, row, draws, past, room)
     rate, at_lag_0 = _advance(room.left, rates, coefficients, 0.0)[0], 0.0
@@ -97,19 +99,21 @@ def _catalog(
     while True:
         stream = random_words(seed, draws.catalog[row], step, STEP)[0]
         step, (u, test) = step + 1, uniforms(seed, stream, 0, GAP)
-        # Until the next event, G and the rate can only fall.
-        ceiling = rate * (1 + v * N) / (1 + v * (E + x))
+        # Until the next event, or the end of its blind time, G and the rate can only fall.
+        recovery = latest + blind_days if now < latest + blind_days else math.inf
+        sight = blind_share if recovery < math.inf else 1.0
+        ceiling = sight * rate * (1 + v * N) / (1 + v * (E + x))
         due = world.main_shocks[0, main] if main < draws.first_main[row + 1] else law.end
-        t = min(now - log(u) / (ceiling + 1e-300), due)
+        t = min(now - log(u) / (ceiling + 1e-300), due, recovery)
         if t >= law.end:
             return i - start
         rate, regional, passed = _advance(room.left, rates, coefficients, t - now)
-        now, x = t, x + passed
+        now, x = t, x + sight * passed
         if t == due:
             shocks = world.main_shocks
             parent, px, py, m = MAIN_SHOCK, shocks[1, main], shocks[2, main], shocks[3, main]
             main += 1
-        elif test * ceiling < rate * (1 + v * N) / (1 + v * (E + x)):
+        elif t < recovery and test * ceiling < sight * rate * (1 + v * N) / (1 + v * (E + x)):
             k = chosen_exponential(seed, stream, room.left, coefficients, rate)
             parent, px, py = child_of(
                 seed, stream, k, rates[k], t, start, i, law, shape, past, scene, room, out
@@ -129,7 +133,7 @@ def _catalog(
 
         while cell + 2 < len(world.cells) and world.cells[cell + 1] <= t:
             cell += 1
-        kept = exp(-1 / memory_events - (t - latest) / memory_days)
+        kept = exp(-1 / memory_events - (t - max(latest, past.origin)) / memory_days)
         chance = regional / (regional + draws.main_rates[row, cell] + 1e-300)
         N, E, x, latest = kept * (N + chance), kept * (E + x), 0.0, t
 

@@ -22,6 +22,7 @@ class Ancestry(NamedTuple):
     youngest: Host  # per such group
     ruptures: Host  # rows: the weight and the mass in the region of each rupture
     tallies: Host  # N, E, the count that was expected since the last event, and that one's time
+    origin: float
 
 
 class Draws(NamedTuple):
@@ -29,7 +30,7 @@ class Draws(NamedTuple):
 
     catalog: Host
     laws: Host
-    activity: Host  # its odds and its two memories
+    activity: Host  # its odds, then its other fields
     rupture_laws: Host  # K_r, beta, and k or 0
     slopes: Host  # of the covariates
     rates: Host

@@ -70,6 +70,9 @@ def fit(
     activity: Annotated[
         bool | None, Option(help="Let aftershocks follow their recent surplus or deficit.")
     ] = None,
+    blind_time: Annotated[
+        bool, Option(help="With --activity: allow for events missed seconds after any other.")
+    ] = False,
     productivity: Annotated[
         Values, Option(metavar="COLUMN,...", help="What it also depends on, such as depth.")
     ] = None,
@@ -124,6 +127,7 @@ def fit(
         background_rate=background_rate,
         driver=driver,
         activity=activity,
+        blind_time=blind_time,
         productivity=[name.strip() for text in productivity or () for name in text.split(",")],
         shape_check=shape_check,
         precision=precision,

@@ -1,6 +1,7 @@
 """Where a fit of activity starts, what a catalog cannot say about it, and what it found."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,11 +10,16 @@ from retas_gpu.likelihood.episodes import find_episodes
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.activity import MEMORIES, Activity
 from retas_gpu.model.model import Model
+from retas_gpu.tasks.fitting.coordinates import Point
+from retas_gpu.tasks.fitting.search import Search
 
 _SENSITIVITY, _EVENTS, _MEAN_GAPS = 0.3, 30.0, 30.0
 # A memory with a larger standard error in its log is not determined.
 _VAGUE, _PLAIN = 1.5, 0.9
 _LISTED = 3
+# From 1 to 45 seconds, but on no grid that times are rounded to.
+_BLIND_DAYS = 0.9973 * 2 ** (np.arange(12) / 2) / 86400
+_CLEARLY_BLIND, _SETTLED_SHARE, _BLIND_ROUNDS = 5.0, 0.03, 10
 
 
 def generic_activity(catalog: Catalog) -> Activity:
@@ -30,6 +36,34 @@ def undetermined(model: Model, generic: Activity, errors: Mapping[str, float]) -
         return {name: generic.params[name] for name in MEMORIES if name in errors}
     vague = [name for name in MEMORIES if errors.get(name, 0.0) > _VAGUE]
     return {name: float(f"{values[name]:.2g}") for name in vague}
+
+
+def with_blind_time(search: Search, point: Point, gain: float) -> Point:
+    """c shrinks once the blind time is allowed for, which then proves the blinder."""
+    for _ in range(_BLIND_ROUNDS if point.finite else 0):
+        start = _blinded(search.likelihood, point.model)
+        before, after = (model.activity.blind_share for model in (point.model, start))  # type: ignore[union-attr]
+        point = search.maximise(start, gain, rough=True).point
+        if abs(after / before - 1) < _SETTLED_SHARE or not point.finite:
+            break
+    return point
+
+
+def _blinded(likelihood: Likelihood, model: Model) -> Model:
+    """The lag and the share that gain most with all else held, if they gain enough."""
+    assert model.activity is not None
+    catalog, law = likelihood.catalog, replace(model.activity, blind_days=0.0, blind_share=1.0)
+    t, model = catalog.t[catalog.scored], replace(model, activity=law)
+    ends = np.minimum(t[:-1, None] + _BLIND_DAYS, t[1:, None])
+    counts = likelihood.active.course_at(model, likelihood.detection, ends.ravel()).count
+    expected = counts[-ends.size :].reshape(ends.shape).sum(axis=0)
+    seen = np.searchsorted(np.sort(np.diff(t)), _BLIND_DAYS)
+    shares = np.minimum((seen + 0.5) / (expected + 0.5), 1.0)
+    best = int(np.argmax(gains := seen * np.log(shares) + (1 - shares) * expected))
+    if gains[best] < _CLEARLY_BLIND:
+        return model
+    blind = {"blind_days": float(_BLIND_DAYS[best]), "blind_share": float(shares[best])}
+    return replace(model, activity=replace(law, **blind))
 
 
 def activity_notes(likelihood: Likelihood, model: Model, held: Collection[str]) -> list[str]:

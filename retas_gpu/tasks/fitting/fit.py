@@ -67,6 +67,7 @@ def fit(
     background_rate: str | None = None,
     driver: Any = None,
     activity: bool | None = None,
+    blind_time: bool = False,
     productivity: Sequence[str] | None = None,
     min_bandwidth: float | None = None,
     fixed: Mapping[str, float] | None = None,
@@ -115,6 +116,9 @@ def fit(
         the next, and the rate follows it with a fitted lag.
     activity : bool, optional
         Let the rate of aftershocks follow their recent surplus or deficit: see `Activity`.
+    blind_time : bool
+        With `activity`, allow for the seconds after any event in which a network tells no other
+        from it.
     productivity : list of str, optional
         Columns of the catalog, such as "depth", in which the log of the productivity is linear.
     min_bandwidth : float, optional
@@ -168,6 +172,7 @@ def fit(
         background_rate=background_rate,
         driver=driver,
         activity=activity,
+        blind_time=blind_time,
         productivity=productivity,
     )
     request = Request.checked(catalog, [renewal], options)

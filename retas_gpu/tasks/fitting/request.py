@@ -77,11 +77,13 @@ class Options:
     driver: Any = None
     activity: bool | None = None
     productivity: Any = None
+    blind_time: bool = False
 
     def resolved(self) -> "Options":
         """With the preset's value, or else the default, for whatever was not given."""
         require_choice("preset", self.preset, [*PRESETS, None])
         require_choice("shape_check", self.shape_check, [True, False])
+        require_choice("blind_time", self.blind_time, [True, False])
         require_choice("activity", self.activity, [True, False, None])
         require_choice("background_rate", self.background_rate, [*RATES, None])
         if self.model is not None:
@@ -269,6 +271,8 @@ def _with_factors(template: Model, catalog: Catalog, options: Options) -> Model:
     activity, own = template.activity, template.covariates
     if options.activity is not None:
         activity = activity or generic_activity(catalog) if options.activity else None
+    if options.blind_time and not activity:
+        raise InputError("blind_time is a part of activity: add activity=True (--activity).")
     columns = own.columns if own and options.productivity is None else options.productivity
     covariates = None if columns is None else Covariates.of(catalog, columns)
     if covariates and own and own.columns == covariates.columns:

@@ -115,6 +115,8 @@ def _with_memories(setup: Setup, given: dict[str, float]) -> Setup:
     gain = max(_START_GAIN_PER_EVENT * len(setup.request.catalog), ROUGH_GAIN)
     found = (search.maximise(guess, gain, rough=True) for guess in setup.guesses(POISSON, given))
     point = max((maximum.point for maximum in found), key=_height)
+    if setup.request.options.blind_time:
+        point = activity.with_blind_time(search, point, gain)
     if not point.finite:
         return setup
     errors = {k: e for k, e in search.rough_errors(point).items() if k not in search.priors}

@@ -35,11 +35,19 @@ class ActivePast:
         self._rates = self.mixtures(values)[0]
         self._productivity: Productivity | None = None
         self.direct_aftershocks = 0.0
-        empty, none = np.empty((0, len(self._rates))), np.empty(0)
+        no_groups, none = np.empty((0, len(self._rates))), np.empty(0)
         self.ancestry = Ancestry(
-            self._rates, empty, empty, np.empty((4, 0)), np.zeros(1, np.int64), none, none,
-            np.empty((2, 0)), np.zeros(4),
-        )  # fmt: skip
+            self._rates,
+            plane=no_groups,
+            region=no_groups,
+            events=np.empty((4, 0)),
+            first=np.zeros(1, np.int64),
+            cumulative=none,
+            youngest=none,
+            ruptures=np.empty((2, 0)),
+            tallies=np.array([0.0, 0.0, 0.0, -np.inf]),
+            origin=-past.likelihood.catalog.end if past else 0.0,
+        )
         # Per group: the means of m, the age and the covariates.
         self._traits = np.empty((2 + len(self._model.terms[0].covariates.columns), 0))
         if past:
@@ -85,7 +93,7 @@ class ActivePast:
 
         end = np.array([catalog.end])
         course = likelihood.active.course_at(model, likelihood.detection, end, sources)
-        latest = catalog.t[catalog.on_clock].max(initial=0.0) - catalog.end
+        latest = catalog.t[catalog.on_clock].max(initial=-np.inf) - catalog.end
         tallies = np.array([*course.tallies[:, -1], course.expected.number[-1], latest])
         self.ancestry = self.ancestry._replace(tallies=tallies)
         self.direct_aftershocks = sum(

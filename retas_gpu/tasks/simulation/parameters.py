@@ -156,9 +156,12 @@ class Parameters:
         """Which are supercritical over these days, and so much that an event at their start has
         over `EXPLOSIVE_DESCENDANTS` descendants on average."""
         rows = np.arange(len(self.draws) or len(self))
-        found = self._children(rows, np.array([days]))[:, 0] >= 1
+        activity = self.model.activity and self.model.activity.stacked(self.values)
+        peaks = activity.lasting_peak[rows, None] if activity else np.ones((len(rows), 1))
+        found = (peaks * self._children(rows, np.array([days])))[:, 0] >= 1
         # Children by lag, rounded to whole steps; then the renewal equation of the family's size.
         children = self._children(rows[found], days * (np.arange(_STEPS + 1) + 0.5) / _STEPS)
+        children *= peaks[found]
         family = np.empty(children.shape)
         with np.errstate(all="ignore"):
             for k in range(_STEPS + 1):

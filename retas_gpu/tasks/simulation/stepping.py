@@ -75,7 +75,9 @@ class Stepping(Cascade):
         assert model.activity is not None
         activity = model.activity.stacked(values)
         columns: list[Any] = [
-            np.column_stack([activity.odds, activity.memory_events, activity.memory_days]),
+            np.column_stack(
+                np.broadcast_arrays(activity.odds, *list(activity.fields.values())[1:])
+            ),
             np.column_stack(np.broadcast_arrays(values["K_r"], law.beta, law.k or 0.0))
             if law
             else np.zeros((len(ids), 3)),
