@@ -5,15 +5,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.columns import SIMULATED, numbers_of
 from retas_gpu.errors import InputError
 from retas_gpu.model.part import Parameter
 
-# A simulated event has its own values of these.
-_SIMULATED = ("t", "x", "y", "m", "time", "longitude", "latitude", "magnitude")
 _LABELS = ("catalog_id", "parent", "generation", "recorded")
 # Of the log of an event's factor: in a search, and in any catalog.
 _WIDEST_TRIED, _WIDEST = 30.0, 100.0
@@ -40,12 +38,12 @@ class Covariates:
             raise InputError('productivity must list columns of the catalog, such as ["depth"].')
         if not (names := tuple(dict.fromkeys(names))):
             return cls()
-        for name in (name for name in names if name in _SIMULATED + _LABELS):
+        for name in (name for name in names if name in SIMULATED + _LABELS):
             raise InputError(
                 f"productivity cannot name {name}, of which simulated events have their own: "
                 "leave it out."
             )
-        values = np.array([_column(catalog, name)[catalog.scored] for name in names])
+        values = np.array([numbers_of(catalog, name)[catalog.scored] for name in names])
         for name, row in zip(names, values, strict=True):
             if len(np.unique(row[~np.isnan(row)])) < 2:
                 raise InputError(
@@ -74,7 +72,7 @@ class Covariates:
     def centred(self, catalog: Catalog) -> Host:
         """A row per column and an item per event; 0 for a blank."""
         pairs = zip(self.columns, self.means, strict=True)
-        rows = [np.nan_to_num(_column(catalog, name) - mean) for name, mean in pairs]
+        rows = [np.nan_to_num(numbers_of(catalog, name) - mean) for name, mean in pairs]
         return np.reshape(rows, (len(rows), len(catalog.t)))
 
     @cached_property
@@ -98,7 +96,7 @@ class Covariates:
                 )
 
     def warnings(self, catalog: Catalog) -> list[str]:
-        blanks = {name: int(np.isnan(_column(catalog, name)).sum()) for name in self.columns}
+        blanks = {name: int(np.isnan(numbers_of(catalog, name)).sum()) for name in self.columns}
         return [
             f"{count:,} event(s) have no {name}, and get the productivity of its mean, {mean:.4g}."
             for (name, count), mean in zip(blanks.items(), self.means, strict=True)
@@ -116,22 +114,3 @@ class Covariates:
 
 
 NO_COVARIATES = Covariates()
-
-
-def _column(catalog: Catalog, name: str) -> Host:
-    if name not in catalog.rows:
-        others = ", ".join(str(c) for c in catalog.rows if c not in _SIMULATED) or "no others"
-        raise InputError(
-            f"Productivity depends on {name}, but the catalog has no such column (it has "
-            f"{others}): name one of those, or give it to Catalog.from_arrays in columns=."
-        )
-    given = catalog.rows[name]
-    numbers = pd.to_numeric(given, errors="coerce").astype(float)
-    bad = ~np.isfinite(numbers) & given.notna() & (given.astype(object) != "")
-    if bad.any() or given.dtype.kind in "mM":
-        raise InputError(
-            f"Productivity depends on {name}, which must hold numbers, not "
-            f"{given.iloc[int(bad.argmax())]!r}: mend that, or for a category, add a column of 0 "
-            "and 1."
-        )
-    return np.asarray(numbers)

@@ -15,13 +15,13 @@ from retas_gpu.interface.files import FileName
 from retas_gpu.interface.plots import canvas
 from retas_gpu.interface.plots.canvas import MAIN, OTHER, REFERENCE
 from retas_gpu.likelihood.density import BackgroundAt
-from retas_gpu.likelihood.episodes import find_episodes
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.renewal_clock import RenewalClock
 from retas_gpu.likelihood.summation import sums_within
 from retas_gpu.model.gap_laws import Exponential
 from retas_gpu.model.model import Model
 from retas_gpu.model.renewal import Renewal
+from retas_gpu.tasks.episodes import find_episodes
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.fitting.result import Fit
 

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.likelihood.episodes import find_episodes
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.activity import MEMORIES, Activity
 from retas_gpu.model.model import Model
+from retas_gpu.tasks.episodes import find_episodes
 from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.search import Search
 
