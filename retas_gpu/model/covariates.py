@@ -81,7 +81,8 @@ class Covariates:
 
     def stacked_slopes(self, values: dict[str, Host]) -> Host:
         """From an array for each parameter, a row for each of their items."""
-        return np.array([values[name] for name in self.params]).reshape(-1, len(values["b"])).T
+        rows = [values[name] for name in self.params]
+        return np.reshape(rows, (len(rows), len(values["b"]))).T
 
     @property
     def mean_factor(self) -> float:

@@ -13,6 +13,7 @@ from retas_gpu.backends.choose import use_backend
 from retas_gpu.likelihood.expansion import Expansion
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.tasks.replicates import Replicates
+from retas_gpu.tasks.simulation.parameters import Parameters
 from tests.support import samples
 from tests.support.own_parts import OwnOmori
 from tests.support.samples import BOX, COVARIATES, as_catalog, scaled_gradient, simulated, variant
@@ -93,6 +94,19 @@ def test_each_draw_of_the_slopes_weighs_the_past(fitted):
         model = fitted.model.updated({name: slopes[chosen].mean()})
         chance = np.exp(rg.loglik(model, replace(now, end=now.end + 0.002)) - rg.loglik(model, now))
         assert (forecast.counts[chosen] == 0).mean() == pytest.approx(chance, abs=0.04)
+
+
+def test_a_draw_whose_slope_makes_it_explode_is_known_to(fitted):
+    name, wide = "productivity_depth", fitted.cov * np.eye(len(fitted.cov)) * 1e-8
+    wide.loc[name, name] = 0.1**2
+    drawn = Parameters.drawn(replace(fitted, cov=wide), fitted.model, 200, 1)
+    ratios = np.array(
+        [fitted.model.updated({name: v}).branching_ratio(30) for v in drawn.values[name]]
+    )
+    explosive = drawn.explosive(30.0)
+    assert (ratios > 2).any()
+    assert explosive[ratios > 2].all()
+    assert not explosive[ratios < 0.7].any()
 
 
 def test_own_parts_agree_with_the_fused_ones(anywhere):

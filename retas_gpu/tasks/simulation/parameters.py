@@ -24,7 +24,7 @@ from retas_gpu.tasks.fitting.verdict import VAGUE
 EXPLOSIVE_DESCENDANTS = 100
 SHARED_DRAWS = 100
 """A user's formulas take one value of each parameter at a time, so catalogs share this many."""
-_STEPS, _MAGNITUDE_CELLS, _WIDEST_SPAN = 32, 200, 30.0
+_STEPS, _MAGNITUDE_CELLS, _WIDEST_SPAN, _COVARIATE_ROWS = 32, 200, 30.0, 256
 _DRAWS_PURPOSE = 1
 _NO_AFTERSHOCKS = Omori(0.0, 0.0, 1.0, 2.0)
 
@@ -187,7 +187,7 @@ class Parameters:
         return b * math.log(10), self.values.get("b_large", b) * math.log(10)
 
     def _mean_productivity(self) -> Host:
-        """As `Model.mean_productivity`, on a grid of magnitudes."""
+        """As `Model.mean_productivity`, on a grid of magnitudes and some rows of covariates."""
         magnitudes, terms = self.model.require_magnitudes(), cast(Any, self.model.terms)
         span = min(magnitudes.span, _WIDEST_SPAN)
         step = magnitudes.delta_m or span / _MAGNITUDE_CELLS
@@ -198,7 +198,10 @@ class Parameters:
             for term, rate in zip(terms, rates, strict=True):
                 if term.triggers(m + magnitudes.mc):
                     total += chance * rate.K * np.exp(np.minimum(rate.delta * m, 600))
-        return total / mass * terms[0].covariates.mean_factor
+        sample = terms[0].covariates.centred_sample
+        sample = sample[:, :: sample.shape[1] // _COVARIATE_ROWS + 1]
+        logs = terms[0].covariates.stacked_slopes(self.values) @ sample
+        return np.asarray(total / mass * np.exp(logs).mean(axis=1))
 
 
 def _allowed(drawn: Host, parameter: Parameter, fit: Fit) -> Host:
