@@ -53,6 +53,7 @@ MODELS: dict[str, dict[str, Any]] = {
     "default": {},
     "power law, declustered": {"spatial": "power-law", "background": "declustered"},
     "preset": {"preset": "forecast"},
+    "forecast-varying": {"preset": "forecast-varying"},
     "preset with activity": {"preset": "forecast", "activity": True},
 }
 

@@ -44,15 +44,13 @@ class Gaps:
         blind = np.minimum(events + law.blind_days, np.append(events[1:], marks.max()))
         times = np.unique(np.concatenate([catalog.t, marks, nodes, edges, blind]))
         previous = np.append(-np.inf, events)
-        self.sight, self._gap_of_step = (
-            law.sight(marks - previous[self.gap]),
-            np.searchsorted(events, times),
-        )
+        self.sight = law.sight(marks - previous[self.gap])
+        self._gap_of_step = np.searchsorted(events, times)
         self._steps = np.diff(times, prepend=times[0])
         middles = times - self._steps / 2
         sight = law.sight(middles - previous[self._gap_of_step])
         self._shares = detection.long_term_share(middles) * sight
-        self._missed = np.bincount(np.searchsorted(times, nodes), weights, len(times)) * sight
+        self._missed = np.bincount(np.searchsorted(times, nodes), weights, len(times))
         self._marks, self._entries = (np.searchsorted(times, t) for t in (marks, catalog.t))
         self._events = len(events)
         # The steps that each mark's number is over.

@@ -10,6 +10,10 @@ from retas_gpu.errors import InputError, require_number
 from retas_gpu.model.part import Parameter, Part
 
 MEMORIES = ("memory_events", "memory_days")
+BLIND_AND_INCOMPLETE = (
+    "A blind time and short-term incompleteness both say which events are missed after others: "
+    "leave out blind_time, or give incompleteness=False (--no-incompleteness)."
+)
 _LASTING_EVENTS = 20_000
 
 

@@ -11,7 +11,7 @@ from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
-from retas_gpu.model.activity import Activity
+from retas_gpu.model.activity import BLIND_AND_INCOMPLETE, Activity
 from retas_gpu.model.aftershocks import Aftershocks, DecayingAftershocks, aftershocks_of
 from retas_gpu.model.background import Background, KernelDensity, Uniform
 from retas_gpu.model.covariates import NO_COVARIATES, Covariates
@@ -117,6 +117,8 @@ class Model:
             )
         if self.incompleteness:
             self.require_magnitudes()
+            if self.activity and self.activity.blind_days:
+                raise InputError(BLIND_AND_INCOMPLETE)
         if len(self._rates) > 1 or not all(is_built_in(type(part)) for part in self.parts):
             _require_coherent(self)
 

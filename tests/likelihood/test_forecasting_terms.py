@@ -57,7 +57,7 @@ SETTINGS = {
     ),
     "covariates": ({"covariates": COVARIATES, "incompleteness": None}, {"region": BOX}),
     "activity and all else": (
-        {"activity": BLIND, "covariates": COVARIATES, "triggering": samples.TAPERED},
+        {"activity": ACTIVITY, "covariates": COVARIATES, "triggering": samples.TAPERED},
         {
             "region": CONCAVE,
             "start": 12.0,
@@ -66,9 +66,9 @@ SETTINGS = {
             "outages": [(20, 21)],
         },
     ),
-    "activity, Gaussian": (
-        {"activity": ACTIVITY, "spatial": MODEL.spatial, "ruptures": None, "incompleteness": None},
-        {"region": BOX, "start": 3.0},
+    "activity, blind time, Gaussian": (
+        {"activity": BLIND, "spatial": MODEL.spatial, "ruptures": None, "incompleteness": None},
+        {"region": BOX, "start": 3.0, "mc": {0: 6.1, 15.0: 6.0}},
     ),
     "small c, p = 1": (
         {"triggering": rg.Omori(0.02, 1.0, 1e-5, 1.0), "renewal": rg.Exponential(1.0)},

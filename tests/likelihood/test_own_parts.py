@@ -25,7 +25,8 @@ def test_reference_cases(reference):
     )
 
 
-@pytest.mark.parametrize("name", MOSTLY_SLOW)
+# Activity takes built-in triggering parts alone.
+@pytest.mark.parametrize("name", [p for p in MOSTLY_SLOW if "activity" not in p.values[0]])
 def test_the_likelihood_and_its_gradient_are_the_fused_ones(name, anywhere):
     model, catalog, _ = case(name)
     own = as_own(model)

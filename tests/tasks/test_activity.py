@@ -180,7 +180,7 @@ def test_a_blind_time_is_found_where_there_is_one(seconds):
 
 
 def test_later_events_change_no_earlier_intensity(past, anywhere):
-    model = replace(EVERYTHING, incompleteness=samples.INCOMPLETE)
+    model = replace(EVERYTHING, incompleteness=samples.INCOMPLETE, activity=LIVELY)
     changed = past.assign(m=past["m"].where(past["t"] < 40, 7.5)).query("t < 45 or t > 58")
     first, second = (as_catalog(each, model, 60.0, region=CONCAVE) for each in (past, changed))
     times = np.linspace(0.5, 40, 60)
@@ -266,7 +266,7 @@ def test_it_is_saved_reported_and_refitted(fitted, tmp_path):
         {"renewal": "gamma", "spatial": "power-law", "background": "declustered"},
         {"renewal": "weibull", "background_rate": "varying"},
         {"renewal": "exponential", "background_rate": "varying", "spatial": None},
-        {"preset": "forecast", "taper": True, "productivity": ["depth"]},
+        {"preset": "forecast-varying", "taper": True, "productivity": ["depth"]},
     ],
 )
 def test_it_is_fitted_with_the_other_options(options):
@@ -307,6 +307,10 @@ def test_a_large_fit_through_a_pilot_and_groups_is_that_of_every_pair():
 def test_what_cannot_be_simulated_is_refused():
     with pytest.raises(rg.InputError, match="built-in decay laws"):
         replace(TIMES_ALONE, triggering=OwnOmori(0.02, 1.0, 0.01, 1.2))
+    with pytest.raises(rg.InputError, match="leave out blind_time"):
+        replace(EVERYTHING, incompleteness=samples.INCOMPLETE)
+    with pytest.raises(rg.InputError, match="leave out blind_time"):
+        rg.fit(simulated(), preset="forecast", activity=True, blind_time=True)
     with pytest.raises(rg.InputError, match="add activity=True"):
         rg.fit(simulated(), blind_time=True)
     with pytest.raises(rg.InputError, match="from 0 to below 1"):

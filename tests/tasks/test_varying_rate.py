@@ -14,6 +14,7 @@ import retas_gpu as rg
 from retas_gpu.model.driver import Driver
 from retas_gpu.model.varying_rate import Outlook, Response, VaryingRate
 from retas_gpu.tasks.fitting.diagnostics import drift
+from retas_gpu.tasks.fitting.request import Options
 from retas_gpu.tasks.replicates import Replicates
 from tests.support import dated, samples
 from tests.support.own_parts import OwnGamma, OwnOmori
@@ -115,6 +116,17 @@ def test_a_drivers_lag_is_recovered(driven):
     assert_allclose(rates["main_shock"], driven.background_rate["rate"])
     main_shocks = rg.decluster(driven.model, driven.catalog)["p_main"].sum()
     assert main_shocks == pytest.approx(driven.background_rate["rate"].mean() * 100, rel=1e-3)
+
+
+def test_the_second_preset_is_the_first_with_a_varying_rate():
+    def resolved(**options):
+        return replace(Options(**options).resolved(), preset=None)
+
+    assert resolved(preset="forecast").background_rate is None
+    assert resolved(preset="forecast-varying") == resolved(
+        preset="forecast", background_rate="varying"
+    )
+    assert resolved(preset="forecast-varying", background_rate="steady").background_rate == "steady"
 
 
 def test_a_forecast_follows_the_plan(driven):

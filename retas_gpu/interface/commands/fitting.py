@@ -51,7 +51,11 @@ def fit(
         float | None, Option(help="Of the declustered background. Default: 5.56 km at most.")
     ] = None,
     preset: Annotated[
-        str | None, Option(help="forecast: the power law, declustered, and the next three options.")
+        str | None,
+        Option(
+            help="forecast: the power law, declustered, and the next three options. "
+            "forecast-varying: with a varying rate too."
+        ),
     ] = None,
     ruptures: Annotated[
         bool | None, Option(help="Give large events aftershocks along their ruptures.")

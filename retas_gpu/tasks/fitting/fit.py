@@ -98,9 +98,9 @@ def fit(
     priors : dict, optional
         A frozen SciPy law for any of the parameters and b. The estimates are then a posterior
         mode.
-    preset : {"forecast"}, optional
+    preset : {"forecast", "forecast-varying"}, optional
         The power law, the declustered background, `ruptures`, `incompleteness` and
-        `sequence_productivity`. An option that is given overrides it.
+        `sequence_productivity`; the second has a varying `background_rate` too. An option that is given overrides it.
     ruptures : bool, optional
         Give large events more aftershocks, along their ruptures.
     incompleteness : bool, optional

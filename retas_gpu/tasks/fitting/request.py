@@ -13,6 +13,7 @@ from retas_gpu.catalog.series import in_days
 from retas_gpu.errors import InputError, require_choice, require_number
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, checked_tolerance
 from retas_gpu.model import varying_rate
+from retas_gpu.model.activity import BLIND_AND_INCOMPLETE
 from retas_gpu.model.covariates import Covariates
 from retas_gpu.model.driver import Driver
 from retas_gpu.model.gap_laws import RENEWALS, Exponential
@@ -45,6 +46,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "sequence_productivity": True,
     }
 }
+PRESETS["forecast-varying"] = PRESETS["forecast"] | {"background_rate": "varying"}
 
 
 class Default(str):
@@ -100,6 +102,7 @@ class Options:
             require_choice(name, getattr(self, name), [True, False, None])
             if getattr(self, name) is None:
                 chosen[name] = values.get(name, False)
+        chosen["background_rate"] = self.background_rate or values.get("background_rate")
         options = replace(self, **chosen)
         if self.sequence_productivity and not options.ruptures:
             raise InputError(
@@ -185,7 +188,8 @@ class Request:
         ):
             raise InputError(
                 "A varying rate needs a renewal law with a free `scale` and a finite spread: do "
-                "not fix scale, or give a background that sets the rate."
+                "not fix scale or give a background that sets the rate, or else give "
+                'background_rate="steady".'
             )
         if background.scale is not None:
             fixed = {"scale": background.scale} | fixed
@@ -273,6 +277,8 @@ def _with_factors(template: Model, catalog: Catalog, options: Options) -> Model:
         activity = activity or generic_activity(catalog) if options.activity else None
     if options.blind_time and not activity:
         raise InputError("blind_time is a part of activity: add activity=True (--activity).")
+    if options.blind_time and (options.incompleteness or template.incompleteness):
+        raise InputError(BLIND_AND_INCOMPLETE)
     columns = own.columns if own and options.productivity is None else options.productivity
     covariates = None if columns is None else Covariates.of(catalog, columns)
     if covariates and own and own.columns == covariates.columns:
