@@ -100,7 +100,8 @@ def fit(
         mode.
     preset : {"forecast", "forecast-varying"}, optional
         The power law, the declustered background, `ruptures`, `incompleteness` and
-        `sequence_productivity`; the second has a varying `background_rate` too. An option that is given overrides it.
+        `sequence_productivity`; the second has a varying `background_rate` too. An option that is
+        given overrides it.
     ruptures : bool, optional
         Give large events more aftershocks, along their ruptures.
     incompleteness : bool, optional

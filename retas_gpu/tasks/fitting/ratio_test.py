@@ -60,7 +60,7 @@ def checked_shape(setup: Setup, fit: Fit) -> ShapeCheck | None:
         fixed=fixed,
         initial=None,
         priors=None,
-        background_rate="steady" if options.preset else None,
+        background_rate="steady",
         **parts,
     )
     request = Request.checked(fit.catalog, [GAMMA if options.model else fit.renewal], options)
