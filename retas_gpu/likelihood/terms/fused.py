@@ -72,7 +72,9 @@ class FusedEvaluator(Evaluator):
 
     def _unit_integral(self, term: DecayingAftershocks, gradient: bool) -> Integral:
         xp, m, in_time = self.space.xp, self.pairs.m, self.exposure.moments(term.rate)
-        in_region = self._region_moments(term) * xp.exp(self.pairs.log_weights(self.kernel(term)))
+        in_region = self._region_moments(term) * xp.exp(term.decay.delta * m)
+        if self.covariates:
+            in_region = in_region * self.factors(term)
         shaped = in_region * in_time[0, :]
         rows = xp.concat([shaped, shaped[:2, :] * m, in_time[1:, :] * in_region[0, :]])
         moments = self.space.download(xp.sum(rows, axis=1))[_AS_MOMENTS]
