@@ -61,7 +61,7 @@ def test_simulated_events_draw_their_values_and_trigger_by_them(model, anywhere)
         term.integral(np, 0 * t, 300 - t, m - 6) * np.vectorize(term.triggers)(m)
         for term in model.terms
     )
-    factors = np.exp((events[COLUMNS] - COVARIATES.means) @ COVARIATES.slopes)
+    factors = np.exp((events[COLUMNS].to_numpy() - COVARIATES.means) @ COVARIATES.slopes)
     for chosen in (factors < 0.8, factors > 1.3):
         assert children[chosen].sum() == pytest.approx((unit * factors)[chosen].sum(), rel=0.15)
     assert_array_equal(events[COLUMNS], rg.simulate(model, 300.0, 20, seed=1)[COLUMNS])
