@@ -31,6 +31,7 @@ def assert_same_events(found, expected):
         assert_allclose(getattr(found, name), getattr(expected, name), rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     seed=st.integers(0, 10**6),

@@ -247,6 +247,7 @@ def test_episodes_find_a_swarm_and_a_lull(tmp_path):
         rg.episodes(model, catalog)
 
 
+@pytest.mark.slow
 def test_it_is_saved_reported_and_refitted(fitted, tmp_path):
     fitted.save(tmp_path / "fit.retas")
     loaded = rg.load(tmp_path / "fit.retas")

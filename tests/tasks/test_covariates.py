@@ -141,6 +141,7 @@ def test_the_series_of_the_sums_has_their_second_derivatives(fused):
                 assert_allclose(found, change, atol=0.01 * np.abs(change).max() + 1e-7)
 
 
+@pytest.mark.slow
 def test_replicates_and_saved_fits_keep_the_columns(fitted, tmp_path):
     fitted.save(tmp_path / "fit.retas")
     loaded = rg.load(tmp_path / "fit.retas")
