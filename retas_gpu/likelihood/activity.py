@@ -37,10 +37,9 @@ class Active:
 
         catalog, onset, law = self._catalog, rule_onset(model.terms[0].onset), model.activity
         assert law is not None
-        others = np.r_[catalog.t[self._targets & ~catalog.on_clock], catalog.start, catalog.end]
         # The onset matters only to the quadrature of what is missed after large events.
         rule = None if catalog.G is None else onset, law.blind_days, law.blind_share
-        gaps = self.kept.get("gaps", rule, lambda: self._gaps(model, others))
+        gaps = self.kept.get("gaps", rule, lambda: self._gaps(model, self._other_marks()))
         line = self._timeline(model, gaps)[1]
         expected = self.kept.get("expected", Same(line), lambda: gaps.expected(model.decay, line))
         key = Same(expected), Same(detection), model.renewal.key, model.activity
@@ -72,6 +71,11 @@ class Active:
         """The recorded aftershocks that are expected in the window. Given `Evaluation.aftershock`
         of the events on the clock, the gradient is of that less what G adds to their terms."""
         return self._integral(model, self.course(model, detection), aftershock)
+
+    def _other_marks(self) -> Host:
+        catalog = self._catalog
+        off_clock = catalog.t[self._targets & ~catalog.on_clock]
+        return np.append(off_clock, [catalog.start, catalog.end])
 
     @cached_property
     def _target_marks(self) -> Host:

@@ -15,6 +15,7 @@ from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.exposure import Exposure
 from retas_gpu.model.aftershocks import Aftershocks
+from retas_gpu.model.moments import combined
 from retas_gpu.workspace import Workspace
 
 
@@ -62,6 +63,12 @@ class Sources(NamedTuple):
     ages: Host
     weights: Host
     gradient: dict[str, Host]
+
+
+def mass_gradient(kernel: Any, one: Array, s0: Array, s1: Array, m: Array) -> dict[str, Array]:
+    """Of a fused kernel's mass in the region, from the rows of `Backend.region_moments`."""
+    moments = {"one": one, "m": one * m, "s0": s0, "s1": s1, "s0_m": s0 * m}
+    return combined(kernel.gradient_coefficients(), moments)
 
 
 def event_points(catalog: Catalog) -> Points:

@@ -10,10 +10,15 @@ from retas_gpu.backends.contracts import TINY, PairKernel
 from retas_gpu.backends.portable.cubature import polygon_masses
 from retas_gpu.backends.portable.formula_pairs import Tile, WeightedPairs, formula_sums
 from retas_gpu.backends.portable.pairs import Pairs
-from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, TermSums
+from retas_gpu.likelihood.terms.evaluator import (
+    Emitters,
+    Evaluator,
+    Integral,
+    TermSums,
+    mass_gradient,
+)
 from retas_gpu.model.aftershocks import Aftershocks, times
 from retas_gpu.model.kernels import FusedKernel
-from retas_gpu.model.moments import combined
 from retas_gpu.model.profile import POWER_LAW, Profile
 
 # Its tail is so heavy that it proposes whatever a kernel of about its width can give.
@@ -93,9 +98,8 @@ class FormulaEvaluator(Evaluator):
 
         def compute() -> Array:
             if isinstance(kernel, FusedKernel) and kernel.FUSED:
-                (one, s0, s1), m = xp.unstack(self._region_moments(term)), self.pairs.m
-                moments = {"one": one, "m": one * m, "s0": s0, "s1": s1, "s0_m": s0 * m}
-                slopes = combined(kernel.gradient_coefficients(), moments)
+                one, s0, s1 = xp.unstack(self._region_moments(term))
+                slopes = mass_gradient(kernel, one, s0, s1, self.pairs.m)
                 return xp.stack([one, *(slopes[name] for name in names)])
             if region is None:
                 return self.space.upload(np.ones((1, len(self.sources))))

@@ -9,9 +9,16 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import PairKernel, PairSums
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood.density import NO_GRADIENT
-from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, Sources, TermSums
+from retas_gpu.likelihood.terms.evaluator import (
+    Emitters,
+    Evaluator,
+    Integral,
+    Sources,
+    TermSums,
+    mass_gradient,
+)
 from retas_gpu.model.aftershocks import DecayingAftershocks
-from retas_gpu.model.moments import MOMENTS, combined
+from retas_gpu.model.moments import MOMENTS
 from retas_gpu.workspace import Workspace
 
 _ROWS = ("one", "s0", "s1", "m", "s0_m", "inverse_lag", "log_lag", "gap")
@@ -50,9 +57,8 @@ class FusedEvaluator(Evaluator):
             term.boost(self.space.xp, self.pairs.m) * self.factors(term)
         )
         (one, s0, s1), m = self.space.download(rows), self.sources.m
-        moments = {"one": one, "m": one * m, "s0": s0, "s1": s1, "s0_m": s0 * m}
-        gradient = {"K": one / (term.decay.K or 1.0), "delta": moments["m"]}
-        gradient |= combined(term.kernel.gradient_coefficients(), moments)
+        gradient = {"K": one / (term.decay.K or 1.0), "delta": one * m}
+        gradient |= mass_gradient(term.kernel, one, s0, s1, m)
         gradient |= {name: one * z for name, z in self.covariates.items()}
         return Sources(np.arange(len(one)), np.zeros(len(one)), one, gradient)
 

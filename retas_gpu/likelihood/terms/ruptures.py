@@ -88,8 +88,9 @@ class RuptureEvaluator(Evaluator):
         )
 
     def each(self, term: RuptureAftershocks) -> Iterator[tuple[int, Host]]:
+        weights = self.weights(term)
         for j, event in enumerate(self.events.tolist()):
-            own = self._rows(term, self.weights(term), range(j, j + 1), False)[0][0, :]
+            own = self._rows(term, weights, range(j, j + 1), False)[0][0, :]
             yield event, term.law.K_r * self.space.download(own)
 
     def grouped(self, term: RuptureAftershocks, allowed: Array, wanted: Array = None) -> Self:
