@@ -4,6 +4,7 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.readers.read import read_catalog
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import BackendError, EventLimitError, InputError, RetasError, RetasWarning
+from retas_gpu.interface.aftershocks import aftershocks
 from retas_gpu.interface.download.client import DownloadError
 from retas_gpu.interface.download.fetch import fetch_catalog
 from retas_gpu.interface.other_packages import from_etas, from_r_etas
@@ -32,6 +33,7 @@ from retas_gpu.tasks.evaluate import loglik, loglik_and_gradient
 from retas_gpu.tasks.fitting.fit import FitInterrupted, fit
 from retas_gpu.tasks.fitting.result import Fit, compare
 from retas_gpu.tasks.intensity import intensity
+from retas_gpu.tasks.posterior import posterior
 from retas_gpu.tasks.residuals.residuals import Residuals, residuals
 from retas_gpu.tasks.score import Score, score
 from retas_gpu.tasks.shape_test import ShapeTest, shape_test
@@ -78,6 +80,7 @@ __all__ = [
     "Uniform",
     "Weibull",
     "__version__",
+    "aftershocks",
     "b_positive",
     "backtest",
     "bootstrap",
@@ -96,6 +99,7 @@ __all__ = [
     "loglik",
     "loglik_and_gradient",
     "plot_magnitudes",
+    "posterior",
     "read_catalog",
     "residuals",
     "score",

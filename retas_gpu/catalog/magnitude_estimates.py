@@ -11,7 +11,7 @@ from retas_gpu.errors import InputError
 
 LN10 = math.log(10)
 _BIN, _CURVATURE_MARGIN, _STABLE_RANGE = 0.1, 0.2, 0.5
-_FEWEST = 50
+FEWEST_FOR_MC = 50
 
 
 class BValue(NamedTuple):
@@ -64,10 +64,10 @@ class McEstimate(NamedTuple):
 
 
 def estimate_mc(m: Host, delta_m: float | None) -> McEstimate:
-    if len(m) < _FEWEST:
+    if len(m) < FEWEST_FOR_MC:
         raise InputError(
-            f"mc cannot be estimated from {len(m)} events, as it takes {_FEWEST}: give mc, or "
-            "widen the region or window."
+            f"mc cannot be estimated from {len(m)} events, as it takes {FEWEST_FOR_MC}: give "
+            "mc, or widen the region or window."
         )
     step = max(delta_m or 0.0, _BIN)
     bins = np.round(bin_magnitudes(m, None, step) / step).astype(np.int64)
@@ -86,7 +86,7 @@ def _first_stable_bin(bins: Host, mode: int, step: float) -> int | None:
     tails = [step * (bins[bins >= low] - low) for low in range(mode, int(bins.max()))]
     b = [b_of_excesses(tail, step).b for tail in tails]
     for k in range(len(tails) - width + 1):
-        if len(tails[k]) < _FEWEST:
+        if len(tails[k]) < FEWEST_FOR_MC:
             break
         error = LN10 * b[k] ** 2 * tails[k].std() / math.sqrt(len(tails[k]) - 1)
         if abs(np.mean(b[k : k + width]) - b[k]) < error:

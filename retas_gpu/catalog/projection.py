@@ -7,9 +7,15 @@ from itertools import pairwise
 import numpy as np
 
 from retas_gpu.arrays import Host
+from retas_gpu.catalog.circle import (
+    EARTH_RADIUS_KM,
+    Circle,
+    bearings,
+    corner_azimuths,
+    destinations,
+)
 from retas_gpu.catalog.region import Region
 
-EARTH_RADIUS_KM = 6371.0
 KM_PER_DEGREE = math.radians(EARTH_RADIUS_KM)
 UNITS = ("km", "degrees")
 # An edge that is straight in degrees bends on the km map; chords follow it this closely,
@@ -27,6 +33,8 @@ class Projection:
 
     @classmethod
     def centred_on(cls, region: Region, units: str) -> "Projection":
+        if isinstance(region, Circle) and units == "km":
+            return Azimuthal(units, region.longitude, region.latitude)
         west, east, south, north = region.bounds
         return cls(units, round((west + east) / 2, 9), round((south + north) / 2, 9))
 
@@ -84,6 +92,44 @@ class Projection:
 
     def __str__(self) -> str:
         return f"{self.units} centred on {self.longitude:g}, {self.latitude:g}"
+
+
+@dataclass(frozen=True)
+class Azimuthal(Projection):
+    """Lambert's equal-area map around a point, in km, which serves at the poles too. Meridians are
+    not straight on it: `flatten` stays the cylindrical map, which has the same areas."""
+
+    def to_plane(self, longitude: Host, latitude: Host) -> tuple[Host, Host]:
+        return _on_disc(*bearings(self.longitude, self.latitude, longitude, latitude))
+
+    def to_globe(self, x: Host, y: Host) -> tuple[Host, Host]:
+        diameter = 2 * EARTH_RADIUS_KM
+        km = diameter * np.arcsin(np.minimum(np.hypot(x, y) / diameter, 1.0))
+        return destinations(self.longitude, self.latitude, km, np.arctan2(x, y))
+
+    def degree_size(self) -> tuple[float, float]:
+        return max(super().degree_size()[0], 1e-3), KM_PER_DEGREE
+
+    def project(self, region: Region) -> Region:
+        east, north = region.ring[:-1].T
+        if isinstance(region, Circle):
+            east, north = destinations(
+                region.longitude, region.latitude, region.radius, corner_azimuths()
+            )
+        x, y = self.to_plane(east, north)
+        return Region(tuple(zip(x.tolist(), y.tolist(), strict=True)))
+
+    def distortion(self, region: Region) -> float:
+        farthest = np.hypot(*self.project(region).ring.T).max()
+        return float(1 / (1 - (farthest / (2 * EARTH_RADIUS_KM)) ** 2))
+
+    def __str__(self) -> str:
+        return f"azimuthal, {super().__str__()}"
+
+
+def _on_disc(km: Host, azimuth: Host) -> tuple[Host, Host]:
+    chord = 2 * EARTH_RADIUS_KM * np.sin(km / (2 * EARTH_RADIUS_KM))
+    return chord * np.sin(azimuth), chord * np.cos(azimuth)
 
 
 def wrap_longitude(longitude: Host) -> Host:

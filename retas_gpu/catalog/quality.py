@@ -32,17 +32,21 @@ def magnitude_warnings(m: Host, mc: float, delta_m: float | None) -> list[str]:
             f"Magnitudes look rounded to {step:g} but delta_m is not given, which biases b "
             f"upwards: set delta_m={step:g} (--delta-m {step:g})."
         )
-    width = 0.1 if not step or step <= 0.1 else step
-    counts = np.bincount(np.minimum((m - mc) / width + 1e-4, 200).astype(int))
-    peak = int(counts.argmax())
-    # Under Gutenberg-Richter the lowest bin is the fullest; allow three standard deviations.
-    if counts[peak] - counts[0] > 3 * np.sqrt(counts[peak] + counts[0]):
-        commonest = mc + peak * width
+    if (commonest := commonest_above(m, mc, step)) is not None:
         messages.append(
             f"mc = {mc:g} looks below the completeness magnitude: the commonest magnitude is "
             f"near {commonest:.1f}. Consider mc = {commonest + 0.2:.1f} or more."
         )
     return messages
+
+
+def commonest_above(m: Host, mc: float, step: float | None) -> float | None:
+    """Under Gutenberg-Richter the lowest bin is the fullest: any other that plainly is."""
+    width = 0.1 if not step or step <= 0.1 else step
+    counts = np.bincount(np.clip((m - mc) / width + 1e-4, 0, 200).astype(int))
+    peak = int(counts.argmax())
+    plainly = counts[peak] - counts[0] > 3 * np.sqrt(counts[peak] + counts[0])
+    return mc + peak * width if plainly else None
 
 
 def uneven_completeness(t: Host, excess: Host, window: tuple[float, float]) -> list[str]:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host
+from retas_gpu.catalog.circle import EARTH_RADIUS_KM
 from retas_gpu.catalog.clock import microseconds_of
-from retas_gpu.catalog.projection import EARTH_RADIUS_KM
 from retas_gpu.catalog.rounding import clock_resolution
 
 

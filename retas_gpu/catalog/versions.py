@@ -22,6 +22,11 @@ def ids_of(rows: pd.DataFrame) -> pd.Series:
     return ids.where(ids.notna(), "").astype(str).str.strip().str.removesuffix(".0")
 
 
+def bare_ids_of(rows: pd.DataFrame) -> pd.Series:
+    """QuakeML puts an address before each id."""
+    return ids_of(rows).str.replace(r"(?i).*(eventid=|/)|&.*", "", regex=True)
+
+
 def are_one_event(ids: pd.Series, seconds: Host) -> Host:
     """Of pairs of rows that share an id and lie so many seconds apart.
 

@@ -9,6 +9,7 @@ import typer
 
 from retas_gpu.errors import RetasError, RetasWarning
 from retas_gpu.interface.commands import (
+    aftershocks,
     assessing,
     catalogs,
     fitting,
@@ -62,8 +63,14 @@ def doctor(
 
 for command in (
     *(fitting.demo, catalogs.fetch, catalogs.mc, fitting.fit, assessing.show, assessing.check),
-    *(assessing.score, assessing.bootstrap, saved_fit.decluster, saved_fit.simulate),
-    *(forecasting.forecast, forecasting.backtest, doctor),
+    *(assessing.score, assessing.bootstrap, assessing.posterior, saved_fit.decluster),
+    *(
+        saved_fit.simulate,
+        aftershocks.aftershocks,
+        forecasting.forecast,
+        forecasting.backtest,
+        doctor,
+    ),
 ):
     app.command()(with_option_groups(command))
 

@@ -24,6 +24,8 @@ def describe_forecast(forecast: Forecast) -> str:
         else f"{min(forecast.n, SHARED_DRAWS)} draws, taken in turn"
     )
     lines = [
+        *(f"{topic}: {choice}" for topic, choice in forecast.choices.items()),
+        *[""] * bool(forecast.choices),
         f"Forecast of {forecast.days:g} days from {forecast.start}: {forecast.n:,} continuations, "
         f"m_max = {forecast.m_max:g}, seed {forecast.seed}, back end {forecast.backend}",
         f"  events of M >= {catalog.mc:g}: mean {counts.mean():.4g}; quantiles "
@@ -57,6 +59,7 @@ def _recent_sequences(forecast: Forecast) -> list[str]:
 def _chances(forecast: Forecast) -> list[str]:
     table = forecast.table()
     largest, recent = table.attrs["largest"], table.attrs["largest_recent"]
+    whose = "largest so far" if forecast.mainshock is None else "mainshock"
     lines = [
         f"  {'within':10}{'magnitude':12}{'chance of at least one':>22}{'median':>9}   95% range"
     ]
@@ -78,12 +81,12 @@ def _chances(forecast: Forecast) -> list[str]:
                 + counts * pd.notna(row.median)
             )
             within = ""
-        records = [(recent, "p_larger_than_recent", f"of the last {RECENT_DAYS:g} days")] * (
-            recent < largest
-        )
-        for magnitude, column, which in [*records, (largest, "p_larger", "so far")]:
+        records = [
+            (recent, "p_larger_than_recent", f"largest of the last {RECENT_DAYS:g} days")
+        ] * (recent < largest)
+        for magnitude, column, which in [*records, (largest, "p_larger", whose)]:
             shown = chance(first[column], magnitude + 1e-6)
-            lines.append(f"  {'':10}{f'M > {magnitude:g}':12}{shown:>22}   (the largest {which})")
+            lines.append(f"  {'':10}{f'M > {magnitude:g}':12}{shown:>22}   (the {which})")
     if table["probability"].isna().any():
         lines.append("  m_max was assumed: for the chances above it, give one (--m-max)")
     return lines
@@ -100,6 +103,7 @@ def forecast_summary(forecast: Forecast) -> dict[str, Any]:
         "capped": forecast.capped.sum(),
         **table.attrs,
         "selection": forecast.catalog.notes,
+        "choices": forecast.choices,
         "table": table.astype(dict.fromkeys(("median", "low", "high"), "Int64")),
     }
     return dict(plain_values(summary))

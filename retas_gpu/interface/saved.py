@@ -17,9 +17,10 @@ import pandas as pd
 
 from retas_gpu.arrays import Host, frozen
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.circle import Circle
 from retas_gpu.catalog.clock import microseconds_of, to_microseconds, utc_time, utc_times
 from retas_gpu.catalog.mc_history import McHistory
-from retas_gpu.catalog.projection import Projection
+from retas_gpu.catalog.projection import Azimuthal, Projection
 from retas_gpu.catalog.readers.reading import Reading
 from retas_gpu.catalog.readers.source import require_file, require_size
 from retas_gpu.catalog.region import Region
@@ -84,7 +85,7 @@ def save(fit: Fit, path: FileName) -> None:
     background = None
     if isinstance(kernels := model.background, KernelDensity):
         arrays |= {f"background/{name}": getattr(kernels, name) for name in _KERNEL_ARRAYS}
-        background = {"bandwidth": kernels.bandwidth, "projection": _as_dict(kernels.projection)}
+        background = {"bandwidth": kernels.bandwidth, "projection": _stored_map(kernels.projection)}
     covariates = _as_dict(model.covariates)
     if covariates:
         arrays["covariates"] = covariates.pop("sample")
@@ -110,7 +111,7 @@ def save(fit: Fit, path: FileName) -> None:
             "incompleteness": _as_dict(model.incompleteness),
         },
         "region": _as_dict(catalog.region),
-        "projection": _as_dict(catalog.projection),
+        "projection": _stored_map(catalog.projection),
         "mc_history": _as_dict(catalog.mc_history),
         "readings": list(map(asdict, catalog.readings)),
         "origin_us": None if catalog.origin is None else to_microseconds("origin", catalog.origin),
@@ -199,6 +200,24 @@ def _as_dict(value: Any) -> dict[str, Any] | None:
     return None if value is None else asdict(value)
 
 
+def _stored_map(projection: Projection | None) -> dict[str, Any] | None:
+    marked = {"azimuthal": True} if isinstance(projection, Azimuthal) else {}
+    return projection and asdict(projection) | marked
+
+
+def _map(stored: dict[str, Any] | None) -> Projection | None:
+    if stored is None:
+        return None
+    kind = Azimuthal if stored.get("azimuthal") else Projection
+    return kind(stored["units"], stored["longitude"], stored["latitude"])
+
+
+def _region(stored: dict[str, Any]) -> Region:
+    if "radius" in stored:
+        return Circle.around(stored["longitude"], stored["latitude"], stored["radius"])
+    return Region(tuple(map(tuple, stored["vertices"])), stored["is_box"])
+
+
 def _stored_column(column: pd.Series, member: str, arrays: dict[str, Host]) -> dict[str, Any]:
     entry = {"name": column.name}
     if isinstance(column.dtype, pd.DatetimeTZDtype):
@@ -285,7 +304,7 @@ def _background(stored: dict[str, Any] | None, archive: zipfile.ZipFile) -> Back
         return Uniform()
     return KernelDensity(
         bandwidth=stored["bandwidth"],
-        projection=stored["projection"] and Projection(**stored["projection"]),
+        projection=_map(stored["projection"]),
         **{name: _array(archive, f"background/{name}") for name in _KERNEL_ARRAYS},
     )
 
@@ -315,8 +334,8 @@ def _catalog(document: dict[str, Any], archive: zipfile.ZipFile) -> Catalog:
         rows=rows,
         readings=tuple(Reading(**reading) for reading in document["readings"]),
         mc_history=history and McHistory(tuple(history["days"]), tuple(history["levels"])),
-        region=region and Region(tuple(map(tuple, region["vertices"])), region["is_box"]),
-        projection=document["projection"] and Projection(**document["projection"]),
+        region=region and _region(region),
+        projection=_map(document["projection"]),
         origin=None if origin is None else utc_time(origin),
         **fields,
     )

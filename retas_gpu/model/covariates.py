@@ -79,6 +79,11 @@ class Covariates:
     def centred_sample(self) -> Host:
         return np.asarray(self.sample - np.array(self.means)[:, None])
 
+    @property
+    def simulated(self) -> bool:
+        """Whether simulated events need values, which they do not if all would have the means."""
+        return bool(self.centred_sample.any())
+
     def stacked_slopes(self, values: dict[str, Host]) -> Host:
         """From an array for each parameter, a row for each of their items."""
         rows = [values[name] for name in self.params]

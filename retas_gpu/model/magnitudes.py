@@ -129,7 +129,7 @@ class GutenbergRichter:
 def estimate_b(catalog: Catalog, least: float | None = None) -> tuple[float, float]:
     """The maximum-likelihood b-value of the scored events, or of those from magnitude `least` on,
     and its standard error."""
-    above, delta_m = _excesses(catalog, least), catalog.delta_m
+    above, delta_m = excesses(catalog, least), catalog.delta_m
     excess = float(np.mean(above)) if len(above) else 0.0
     if excess <= 1e-9:
         raise InputError(
@@ -177,7 +177,7 @@ def b_positive(catalog: Catalog, least_rise: float | None = None) -> BValue:
 def with_large_b(law: GutenbergRichter, catalog: Catalog) -> GutenbergRichter:
     """With a b-value of their own for the events a unit above mc, if it differs at the 1% level."""
     least = round(law.mc + law._on_grid(1.0), 9)
-    above = _excesses(catalog, least)
+    above = excesses(catalog, least)
     if len(above) < _FEWEST_LARGE or above.max() <= 1e-9:
         return law
     b, error = estimate_b(catalog, least)
@@ -187,7 +187,8 @@ def with_large_b(law: GutenbergRichter, catalog: Catalog) -> GutenbergRichter:
     return replace(law, b_large=b, m_large=least) if differs else law
 
 
-def _excesses(catalog: Catalog, least: float | None) -> Host:
+def excesses(catalog: Catalog, least: float | None = None) -> Host:
+    """The scored magnitudes from `least` on, less the least that would have been counted."""
     if least is None:
         return catalog.above_completeness
     excess = catalog.m[catalog.scored] - least

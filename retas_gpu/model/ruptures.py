@@ -27,6 +27,11 @@ SETTINGS = ("m_r", "margin", "beta", "k")
 """What a fit's `fixed` may hold beside the parameters."""
 
 
+def rupture_km(m: Host) -> Host:
+    """The usual length at these magnitudes (Wells and Coppersmith 1994)."""
+    return np.asarray(10 ** (-2.44 + LENGTH_PER_MAGNITUDE * m))
+
+
 @dataclass(frozen=True)
 class Ruptures(Part):
     """More aftershocks of large events, which fall along their ruptures.
@@ -93,8 +98,8 @@ class Ruptures(Part):
         return np.asarray(m >= self.m_r - 1e-9)
 
     def length(self, m: Host) -> Host:
-        """In map units (Wells and Coppersmith 1994)."""
-        return np.asarray(self.km * 10 ** (-2.44 + LENGTH_PER_MAGNITUDE * m))
+        """In map units."""
+        return self.km * rupture_km(m)
 
     def reach(self, m: Host) -> Host:
         """How far from the epicentre an event can join the outline."""

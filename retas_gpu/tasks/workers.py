@@ -20,8 +20,8 @@ _SERVE = "from retas_gpu.tasks.workers import serve; serve()"
 
 
 def map_in_order(
-    task: Callable[[int], T],
-    items: Iterable[int],
+    task: Callable[[Any], T],
+    items: Iterable[Any],
     executor: Executor | None,
     progress: bool,
     what: str = "fits",

@@ -14,6 +14,7 @@ from retas_gpu.interface.report import json_summary
 from retas_gpu.interface.tables import write_csv
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.tasks import bootstrap as bootstrapping
+from retas_gpu.tasks import posterior as sampling
 from retas_gpu.tasks import score as scoring
 from retas_gpu.tasks import shape_test as shape_testing
 from retas_gpu.tasks.residuals.residuals import residuals
@@ -154,9 +155,40 @@ def bootstrap(
         write_csv(table, out)
 
 
-def _report_spread(estimates: dict[str, float], table: pd.DataFrame, as_json: bool) -> None:
+def posterior(
+    fit_file: options.FitFile,
+    n: Annotated[int, Option(help="How many draws.")] = 2000,
+    seed: options.Seed = None,
+    max_steps: Annotated[int, Option(help="Stop the chains after this many.")] = sampling.MAX_STEPS,
+    out: Annotated[Path | None, Option(help="Write a row for each draw to this CSV.")] = None,
+    as_json: options.Json = False,
+    backend: options.BackendName = "auto",
+    device: options.Device = None,
+) -> None:
+    """Draw a fit's parameters from their posterior, for intervals or for retas forecast."""
+    options.check_paths([out], None, [fit_file])
+    fit = options.open_fit(fit_file)
+    draws = sampling.posterior(fit, n, seed, max_steps=max_steps, backend=backend, device=device)
+    chains, free = draws.attrs, [name for name in draws if name not in fit.fixed]
+    spread = _spread({name: fit.params[name] for name in free}, draws)
+    spread = spread.assign(
+        median=draws.median(),
+        **{k: pd.Series(chains[k], dtype=float) for k in ("effective", "r_hat")},
+    )
+    verdict = "converged" if chains["converged"] else "DID NOT CONVERGE"
+    options.report(
+        as_json,
+        f"{n:,} draws; the chains {verdict}; seed {chains['seed']}. The 95% intervals are "
+        f"percentiles.\n{spread.to_string(float_format='%.4g', na_rep='-')}",
+        {"n": n, **chains, "params": spread.to_dict("index")},
+    )
+    if out:
+        write_csv(draws, out)
+
+
+def _spread(estimates: dict[str, float], table: pd.DataFrame) -> pd.DataFrame:
     values = table[list(estimates)].astype(float)
-    spread = pd.DataFrame(
+    return pd.DataFrame(
         {
             "estimate": estimates,
             "stderr": values.std(),
@@ -164,6 +196,10 @@ def _report_spread(estimates: dict[str, float], table: pd.DataFrame, as_json: bo
             "high": values.quantile(0.975),
         }
     )
+
+
+def _report_spread(estimates: dict[str, float], table: pd.DataFrame, as_json: bool) -> None:
+    spread = _spread(estimates, table)
     title = (
         f"{len(table):,} replicates, of which {table.attrs['failed']:,} failed; seed "
         f"{table.attrs['seed']}. The 95% intervals are percentiles."

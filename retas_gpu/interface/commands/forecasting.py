@@ -1,10 +1,13 @@
 """`retas forecast` and `retas backtest`."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import pandas as pd
 from typer import Option
 
+from retas_gpu.catalog.readers.source import require_file
 from retas_gpu.errors import InputError
 from retas_gpu.interface.commands import options
 from retas_gpu.interface.commands.options import say
@@ -22,13 +25,48 @@ Uncertainty = Annotated[
 ]
 
 
+@dataclass(frozen=True)
+class Outputs:
+    out: Annotated[Path | None, Option(help="Write the continuations as pyCSEP's CSV.")] = None
+    events_out: Annotated[
+        Path | None, Option("--events", help="Write the continuations' own columns to this CSV.")
+    ] = None
+    usgs: Annotated[Path | None, Option(help="Write the USGS's forecast.json.")] = None
+    html: Annotated[Path | None, Option(help="Write one page that can be handed on.")] = None
+    rate_map: Annotated[Path | None, Option(help="Write the gridded rates to this CSV.")] = None
+    cell: Annotated[float | None, Option(help="The grid's cell size, in degrees.")] = None
+    plot: options.Plot = None
+
+    def check(self, inputs: list[Any]) -> None:
+        files = [self.out, self.events_out, self.usgs, self.html, self.rate_map]
+        options.check_paths(files, self.plot, inputs)
+
+    def write(self, result: Forecast, as_json: bool) -> None:
+        options.print_json(forecast_summary(result)) if as_json else say(result)
+        inform = options.informer(as_json)
+        if self.out and result.catalog.projection:
+            result.to_csep(self.out)
+            inform(f"Wrote {self.out} in pyCSEP's format")
+        elif self.out:
+            _write_events(result, self.out)
+            inform(
+                f"Wrote {self.out}; without longitudes and latitudes it is not in pyCSEP's format"
+            )
+        if self.events_out:
+            _write_events(result, self.events_out)
+        if self.rate_map:
+            write_csv(result.rate_map(self.cell), self.rate_map)
+        if self.plot:
+            result.plot(self.plot, cell=self.cell)
+        for path, write in ((self.html, result.to_html), (self.usgs, result.to_usgs)):
+            if path:
+                write(path)
+                inform(f"Wrote {path}")
+
+
 def forecast(
     fit_file: options.FitFile,
     days: options.Days = 30.0,
-    out: Annotated[Path | None, Option(help="Write the continuations as pyCSEP's CSV.")] = None,
-    events_out: Annotated[
-        Path | None, Option("--events", help="Write the continuations' own columns to this CSV.")
-    ] = None,
     n: Annotated[int, Option(help="How many continuations.")] = 10_000,
     seed: options.Seed = None,
     catalog: Annotated[
@@ -40,20 +78,21 @@ def forecast(
     outages: Outages = None,
     driver: options.Driver = None,
     uncertainty: Uncertainty = None,
+    parameters: Annotated[
+        Path | None, Option(help="Draw the parameters from this file of retas posterior.")
+    ] = None,
     m_max: options.MMax = None,
     max_events: Annotated[int | None, Option(help="Per continuation. Default: 20 million.")] = None,
-    rate_map: Annotated[Path | None, Option(help="Write the gridded rates to this CSV.")] = None,
-    cell: Annotated[float | None, Option(help="The grid's cell size, in degrees.")] = None,
-    plot: options.Plot = None,
     as_json: options.Json = False,
     tolerance: options.Tolerance = DEFAULT_TOLERANCE,
     backend: options.BackendName = "auto",
     device: options.Device = None,
     *,
+    outputs: Outputs,
     reading: Reading,
 ) -> None:
     """Forecast the days after the fit's window, or after a newer catalog."""
-    options.check_paths([out, events_out, rate_map], plot, [fit_file, driver, *(catalog or [])])
+    outputs.check([fit_file, driver, parameters, *(catalog or [])])
     if (end or outages) and not catalog:
         name = "--end" if end else "--outages"
         raise InputError(
@@ -61,7 +100,7 @@ def forecast(
         )
     fit, inform = options.open_fit(fit_file), options.informer(as_json)
     past = fit.catalog
-    if not fit.model.has_places and (rate_map or (out and past.origin is not None)):
+    if not fit.model.has_places and (outputs.rate_map or (outputs.out and past.origin is not None)):
         raise InputError(
             "A time-only model forecasts no places, which a CSEP file and a rate map need: fit one "
             "with a spatial kernel, or write the times and magnitudes with --events."
@@ -73,6 +112,7 @@ def forecast(
     result = forecasting.forecast(
         fit if (fit.preset if uncertainty is None else uncertainty) else fit.model,
         *(past, days, n, seed),
+        parameters=_draws(parameters) if parameters else None,
         driver=driver,
         m_max=m_max,
         max_events=max_events,
@@ -80,19 +120,14 @@ def forecast(
         backend=backend,
         device=device,
     )
-    options.print_json(forecast_summary(result)) if as_json else say(result)
-    if out and past.projection:
-        result.to_csep(out)
-        inform(f"Wrote {out} in pyCSEP's format")
-    elif out:
-        _write_events(result, out)
-        inform(f"Wrote {out}; without longitudes and latitudes it is not in pyCSEP's format")
-    if events_out:
-        _write_events(result, events_out)
-    if rate_map:
-        write_csv(result.rate_map(cell), rate_map)
-    if plot:
-        result.plot(plot, cell=cell)
+    outputs.write(result, as_json)
+
+
+def _draws(path: Path) -> pd.DataFrame:
+    try:
+        return pd.read_csv(require_file(path), float_precision="round_trip")
+    except (ValueError, OSError):
+        raise InputError(f"{path} is no table of draws: write one with retas posterior.") from None
 
 
 def _write_events(result: Forecast, path: Path) -> None:

@@ -35,6 +35,12 @@ class TooManyEventsError(DownloadError):
     """The service wants a shorter window."""
 
 
+class RefusedError(DownloadError):
+    """The service will not answer this query, however often it is asked."""
+
+    status = 0
+
+
 class TooMuchError(Exception):
     """An answer is too large or takes too long, where a shorter window may do."""
 
@@ -140,7 +146,9 @@ def _meaning(url: str, refusal: error.HTTPError) -> Exception:
     if refusal.code in _BUSY:
         return TryAgainError(said, _seconds_until(refusal.headers.get("Retry-After", "")))
     fix = "check the options" if refusal.code == 400 else "check that this is an FDSN event service"
-    return DownloadError(f"{url} {said}: {fix}.")
+    refused = RefusedError(f"{url} {said}: {fix}.")
+    refused.status = refusal.code
+    return refused
 
 
 def _seconds_until(retry_after: str) -> float | None:

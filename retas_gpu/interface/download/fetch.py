@@ -23,11 +23,12 @@ from retas_gpu.catalog.readers.read import read_catalog
 from retas_gpu.catalog.readers.skipped import NoEventsError
 from retas_gpu.catalog.region import Region
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
-from retas_gpu.catalog.versions import MARK, ids_of
+from retas_gpu.catalog.versions import MARK, bare_ids_of
 from retas_gpu.errors import InputError, require_number, silenced, warn
 from retas_gpu.interface.download import client
 from retas_gpu.interface.download.client import (
     DownloadError,
+    RefusedError,
     TooManyEventsError,
     TooMuchError,
     TooSlowError,
@@ -46,6 +47,8 @@ _MOST_HALVINGS = 12
 _BELOW_LEAST = 0.001
 _MICROSECONDS = 10**6
 _FOLDER_NAME_LENGTH = 100
+# The USGS answers 409 for an event that it has deleted.
+_NO_SUCH_EVENT = (400, 404, 409)
 
 
 def fetch_catalog(
@@ -104,6 +107,30 @@ def fetch_catalog(
             "The service has no events for this query: widen the region or the window, or lower "
             "min_magnitude."
         )
+    return events
+
+
+def fetch_event(service: str, event_id: str) -> pd.DataFrame:
+    """One row, which has a time, a place and a magnitude."""
+    url, answer = Service.named(service).event_query(event_id), "no event"
+    with tempfile.TemporaryDirectory() as folder, silenced():
+        try:
+            attempt = partial(_events_at, url, Path(folder) / "event")
+            events = client.with_retries(url, attempt, lambda _: None) if event_id else None
+        except TooMuchError as failure:
+            raise DownloadError(f"The service {failure}: try again later.") from None
+        except RefusedError as refusal:
+            if refusal.status not in _NO_SUCH_EVENT:
+                raise
+            events, answer = None, f"status {refusal.status}"
+    if events is None or len(events) != 1:
+        answer = answer if events is None else f"{len(events):,} events"
+        raise InputError(
+            f"The service does not know an event with the id {event_id!r} (it answered with "
+            f"{answer}): check the id, and that it is this service's."
+        )
+    if events.reindex(columns=["time", "longitude", "latitude", "magnitude"]).isna().any(axis=None):
+        raise InputError(f"The service has no time, place or magnitude for {event_id} yet: wait.")
     return events
 
 
@@ -227,7 +254,7 @@ class _Download:
         if second is None or "event_type" not in second:
             self.untyped += int(wanted.sum()) * ("event_type" not in events)
             return events
-        own, theirs = pairs(*map(_with_bare_ids, (events, second)))
+        own, theirs = pairs(*(rows.assign(event_id=bare_ids_of(rows)) for rows in (events, second)))
         found = pd.Series(second["event_type"].to_numpy()[theirs], events.index[own])
         return events.assign(event_type=types.mask(wanted, found).fillna(types))
 
@@ -246,11 +273,6 @@ def _events_at(url: str, path: Path) -> pd.DataFrame | None:
         path.unlink()
         reason = str(error).replace(str(path), "it").partition(": ")[0]
         raise TryAgainError(f"sent an answer that is not a catalog ({reason})") from None
-
-
-def _with_bare_ids(events: pd.DataFrame) -> pd.DataFrame:
-    """QuakeML puts an address before each id."""
-    return events.assign(event_id=ids_of(events).str.replace(r".*(eventid=|/)|&.*", "", regex=True))
 
 
 def _is_blank(path: Path) -> bool:

@@ -1,6 +1,7 @@
 """The services known by name, and the queries that every service understands."""
 
 import math
+import os
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import parse_qsl, urlencode, urlsplit, urlunsplit
@@ -83,9 +84,19 @@ class Service:
             values["minmagnitude"] = f"{min_magnitude:g}"
         return f"{self.url}?{urlencode(self.parameters | values, safe=':')}"
 
+    def event_query(self, event_id: str) -> str:
+        return f"{self.url}?{urlencode(self.parameters | {'eventid': event_id}, safe=':')}"
+
     def in_format(self, query: str, name: str) -> str:
         values = dict(parse_qsl(urlsplit(query).query)) | {"format": name}
         return f"{self.url}?{urlencode(values, safe=':')}"
+
+
+def is_service(name: Any) -> bool:
+    """Whether a name stands for a service, and not for a file."""
+    if not isinstance(name, str) or os.path.isfile(name):
+        return False
+    return name.lower() in (*HOSTS, *_RETIRED) or name.lower().startswith(("http://", "https://"))
 
 
 def boxes(region: Region | None) -> list[Box | None]:

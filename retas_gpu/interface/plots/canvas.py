@@ -14,10 +14,14 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.circle import Circle
+from retas_gpu.catalog.projection import KM_PER_DEGREE, Azimuthal, Projection
 from retas_gpu.errors import InputError
 from retas_gpu.interface.files import FileName, atomic_write
+from retas_gpu.interface.plots import geography
 
 MAIN, OTHER, REFERENCE = "#D55E00", "#0072B2", "0.45"
+_ONE_SCALE_DEGREES = 5.0
 FORMATS = ("png", "pdf", "svg")
 
 
@@ -52,8 +56,15 @@ def finish(figure: Figure, path: FileName | None, inputs: tuple[str, ...] = ()) 
 
 
 def map_places(catalog: Catalog, x: Host, y: Host) -> tuple[Host, Host]:
-    """Degrees that run on across 180°, or the plane's own coordinates."""
-    return catalog.projection.to_globe(x, y) if catalog.projection else (x, y)
+    """Degrees that run on across 180°, or else the plane's own coordinates."""
+    return (
+        (x, y) if (on := catalog.projection) is None or is_azimuthal(catalog) else on.to_globe(x, y)
+    )
+
+
+def is_azimuthal(catalog: Catalog) -> bool:
+    """A circle is drawn on its own map, in km."""
+    return isinstance(catalog.projection, Azimuthal)
 
 
 def draw_field(axes: Axes, x: Host, y: Host, values: Host, label: str, colours: Any) -> None:
@@ -65,22 +76,46 @@ def draw_field(axes: Axes, x: Host, y: Host, values: Host, label: str, colours: 
     axes.figure.colorbar(mesh, ax=axes, label=label, shrink=0.7)
 
 
-def frame_map(axes: Axes, catalog: Catalog) -> None:
-    """The outline, the labels, and the aspect that makes distances true at the middle latitude."""
-    if catalog.region:
-        axes.plot(*catalog.region.ring.T, color="black", linewidth=0.8)
-        west, east, south, north = catalog.region.bounds
+def frame_map(axes: Axes, catalog: Catalog, land: bool = False) -> None:
+    """The outline, the labels and any geography, with distances true at the middle latitude."""
+    if region := catalog.plane_region if is_azimuthal(catalog) else catalog.region:
+        axes.plot(*region.ring.T, color="black", linewidth=0.8)
+        west, east, south, north = region.bounds
         axes.set(xlim=(west, east), ylim=(south, north))
-    if catalog.projection is None:
+    if (on := catalog.projection) is None:
         axes.set(xlabel="x", ylabel="y", aspect="equal")
         return
-    axes.set_aspect(1 / math.cos(math.radians(catalog.projection.latitude)))
-    axes.set(xlabel="Longitude", ylabel="Latitude")
+    bounds, to_axes = (_in_km if is_azimuthal(catalog) else _in_degrees)(axes, on)
+    geography.draw_lines(axes, bounds, to_axes)
+    if land:
+        geography.fill_land(axes, bounds, to_axes)
+
+
+def _in_degrees(axes: Axes, on: Projection) -> tuple[geography.Bounds, geography.ToAxes]:
+    (west, east), (south, north) = axes.get_xlim(), axes.get_ylim()
+    narrowing = math.cos(math.radians(on.latitude))
+    axes.set(xlabel="Longitude", ylabel="Latitude", aspect=1 / narrowing)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axes.xaxis.set_major_formatter(
-        FuncFormatter(lambda v, _: _degrees((v + 180) % 360 - 180, "EW"))
-    )
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda v, _: _meridian(v)))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda v, _: _degrees(v, "NS")))
+    where = f" at {_degrees(round(on.latitude), 'NS')}" * bool(north - south > _ONE_SCALE_DEGREES)
+    geography.draw_scale_bar(axes, KM_PER_DEGREE * narrowing, where)
+    return (west, east, south, north), lambda longitude, latitude: (longitude, latitude)
+
+
+def _in_km(axes: Axes, on: Projection) -> tuple[geography.Bounds, geography.ToAxes]:
+    axes.set(
+        xlabel=f"km east of {_meridian(round(on.longitude, 2))}",
+        ylabel=f"km north of {_degrees(round(on.latitude, 2), 'NS')}",
+        aspect="equal",
+    )
+    geography.draw_scale_bar(axes, 1.0)
+    reach = 1.5 * np.abs([axes.get_xlim(), axes.get_ylim()]).max()
+    return Circle.around(on.longitude, on.latitude, reach).bounds, on.to_plane
+
+
+def _meridian(longitude: float) -> str:
+    return _degrees((longitude + 180) % 360 - 180, "EW")
 
 
 def _degrees(value: float, sides: str) -> str:

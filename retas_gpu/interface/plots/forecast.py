@@ -1,5 +1,7 @@
 """A forecast's map, counts and chances."""
 
+from dataclasses import replace
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -7,11 +9,13 @@ from matplotlib.ticker import MaxNLocator
 
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.errors import InputError
+from retas_gpu.catalog.projection import KM_PER_DEGREE
+from retas_gpu.errors import InputError, require_number
 from retas_gpu.interface.files import FileName
 from retas_gpu.interface.plots import canvas
 from retas_gpu.model.model import require_compatible
 from retas_gpu.tasks.simulation.forecast_result import Forecast
+from retas_gpu.tasks.simulation.rate_map import Grid
 
 _MOST_BARS = 60
 
@@ -55,15 +59,24 @@ def _in_window(forecast: Forecast, observed: Catalog) -> Host:
     return observed.inside & (observed.t >= past.end) & (observed.t < past.end + forecast.days)
 
 
+def mapped_rates(forecast: Forecast, cell: float | None) -> tuple[Host, Host, Host]:
+    """The cells' edges in the coordinates of `canvas.map_places`, and their expected events."""
+    catalog = forecast.catalog
+    if canvas.is_azimuthal(catalog):
+        catalog = replace(catalog, projection=None, region=catalog.plane_region)
+        cell = cell and require_number("cell", cell, 0) * KM_PER_DEGREE
+    grid = Grid(catalog, cell, forecast.batches())
+    rates = grid.rates(forecast.batches(), forecast.model, forecast.days)
+    return *grid.edges, rates.reshape(grid.shape)
+
+
 def _rate_map(axes: Axes, forecast: Forecast, size: float | None) -> None:
-    table = forecast.rate_map(size)
-    cell = table.attrs["cell"]
-    x, y = (np.unique(table.iloc[:, k]) for k in (0, 1))
-    edges = [np.append(centres, centres[-1] + cell) - cell / 2 for centres in (x, y)]
-    unit = "°" if forecast.catalog.projection else ""
-    label = f"Expected events per {cell:g}{unit} × {cell:g}{unit} cell"
-    rates = table["rate"].to_numpy().reshape(len(x), len(y))
-    canvas.draw_field(axes, edges[0], edges[1], rates, label, "YlOrRd")
+    x, y, rates = mapped_rates(forecast, size)
+    unit = (
+        " km" if canvas.is_azimuthal(forecast.catalog) else "°" * bool(forecast.catalog.projection)
+    )
+    side = f"{x[1] - x[0]:g}{unit}"
+    canvas.draw_field(axes, x, y, rates, f"Expected events per {side} × {side} cell", "YlOrRd")
     canvas.frame_map(axes, forecast.catalog)
 
 

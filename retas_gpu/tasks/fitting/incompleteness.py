@@ -16,7 +16,9 @@ _FEWEST_EVENTS = 100
 _ALIKE = 0.05
 
 
-def choose_incompleteness(catalog: Catalog, G: float | None) -> tuple[ShortTermIncompleteness, str]:
+def choose_incompleteness(
+    catalog: Catalog, G: float | None, default: float = DEFAULT_G
+) -> tuple[ShortTermIncompleteness, str]:
     """The given G, or the largest under which the b-values agree, or the default; and which."""
     if G is not None:
         return ShortTermIncompleteness(G), "G was given"
@@ -37,4 +39,4 @@ def choose_incompleteness(catalog: Catalog, G: float | None) -> tuple[ShortTermI
             )
             return ShortTermIncompleteness(candidate), note
         reason = f"none from {_CANDIDATES[-1]:g} up makes b above mc(t) as high as elsewhere"
-    return ShortTermIncompleteness(DEFAULT_G), f"G is the default, as {reason}"
+    return ShortTermIncompleteness(default), f"G is the default, as {reason}"

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.magnitude_estimates import LN10, BValue
 from retas_gpu.errors import InputError
@@ -17,7 +18,7 @@ from retas_gpu.model.part import Parameter
 
 Priors = Mapping[str, Any]
 _CALL = re.compile(r"\s*([a-z]\w*)\s*\(([^()]*)\)\s*")
-_B = Parameter("b", 0.01, 100.0)
+_B, _B_CELLS = Parameter("b", 0.01, 100.0), 2000
 # A density may be 0 or infinite on the very edge of its support.
 _INSIDE = 1e-9
 
@@ -89,14 +90,34 @@ def b_value(catalog: Catalog, law: Any = None) -> BValue:
     above, step, bounded = catalog.above_completeness, catalog.delta_m, within_support(_B, law)
 
     def loss(log_b: float) -> float:
-        rate = math.exp(log_b) * LN10
-        height = math.log(-math.expm1(-rate * step) if step else rate)
-        return float(rate * above.sum() - len(above) * height - law.logpdf(math.exp(log_b)))
+        b = math.exp(log_b)
+        return -float(_b_loglik(np.array(b), above, step) + law.logpdf(b))
 
     bounds = np.log([bounded.lower, bounded.upper])
     b = math.exp(optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-10}).x)
     each = (LN10 * step / (2 * math.sinh(b * LN10 * step / 2))) ** 2 if step else b**-2
     return BValue(b, (len(above) * each + max(prior_terms(bounded, law, b)[2], 0.0)) ** -0.5)
+
+
+def b_draws(above: Host, step: float | None, law: Any, n: int, rng: np.random.Generator) -> Host:
+    """From the posterior of b, which is tabulated: first all of it, then where it has any mass.
+    Without a prior `law`, log b is uniform."""
+    bounded = _B if law is None else within_support(_B, law)
+    ends = np.log([bounded.lower, bounded.upper])
+    for _ in range(2):
+        edges = np.linspace(*ends, _B_CELLS + 1)
+        b = np.exp((edges[1:] + edges[:-1]) / 2)
+        logs = _b_loglik(b, above, step) + (0.0 if law is None else law.logpdf(b) + np.log(b))
+        held = np.flatnonzero(logs > logs.max() - 30)
+        ends = edges[[max(held[0] - 1, 0), min(held[-1] + 2, _B_CELLS)]]
+    cumulative = np.append(0.0, np.cumsum(np.exp(logs - logs.max())))
+    return np.asarray(np.exp(np.interp(rng.random(n) * cumulative[-1], cumulative, edges)))
+
+
+def _b_loglik(b: Host, above: Host, step: float | None) -> Host:
+    rate = b * LN10
+    heights = np.log(-np.expm1(-rate * step) if step else rate)
+    return np.asarray(len(above) * heights - rate * above.sum())
 
 
 def prior_text(law: Any) -> str:

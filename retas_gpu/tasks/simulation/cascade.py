@@ -155,7 +155,7 @@ class Cascade:
             parts = (own.next_generation(self, generations[-1]) for own in self.offspring)
             generations.append(Events(*self.merged(list(filter(None, parts)), by=5)))
         events = self._steps.arrange(generations, self._catalogs)
-        if covariates := self._model.covariates:
+        if (covariates := self._model.terms[0].covariates).simulated:
             # Arranged in the place of x, the rows that the events drew follow them.
             picks = (g._replace(x=self.space.upload(self.picks(g))) for g in generations)
             rows = self._steps.arrange(list(picks), self._catalogs).x.astype(int)

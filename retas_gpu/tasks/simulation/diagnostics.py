@@ -20,14 +20,22 @@ _SHORTFALL = 2.0
 
 def of_forecast(forecast: Forecast) -> list[str]:
     return [
-        *_cut_short(forecast),
+        *of_simulation(forecast),
         *_already_seen(forecast),
-        *_past_m_max(forecast),
         *_too_far_ahead(forecast),
-        *_stale(forecast.catalog),
         *_after_large_event(forecast),
         *absorbed_aftershocks(forecast.model, forecast.catalog),
     ]
+
+
+def of_simulation(forecast: Forecast) -> list[str]:
+    """Those that do not turn on how the model was fitted."""
+    return [*_cut_short(forecast), *_past_m_max(forecast), *_stale(forecast.catalog)]
+
+
+def of_longer_run(forecast: Forecast) -> list[str]:
+    """Those that a shorter forecast from the same start may not have had."""
+    return [*_cut_short(forecast), *_too_far_ahead(forecast)]
 
 
 def _cut_short(forecast: Forecast) -> list[str]:

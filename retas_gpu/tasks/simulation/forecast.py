@@ -26,6 +26,7 @@ from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.tally import Tally
 
 KEPT_EVENTS = 3_000_000
+AFFORDABLE_EVENTS, _TRIALS = 1_000_000, 20
 
 
 def forecast(
@@ -35,6 +36,7 @@ def forecast(
     n: int = 10_000,
     seed: Seed = None,
     *,
+    parameters: pd.DataFrame | None = None,
     driver: Any = None,
     m_max: float | None = None,
     max_events: int | None = None,
@@ -58,6 +60,9 @@ def forecast(
         How many continuations.
     seed : int or numpy.random.Generator, optional
         Makes the result repeatable.
+    parameters : pandas.DataFrame, optional
+        Draws of the parameters, as from `posterior`, which the continuations take in turn. They
+        replace a fit's normal approximation.
     driver : pandas.Series or path, optional
         For a model with a driver, its planned values: from their first time on, they replace the
         fit's. A single value holds throughout.
@@ -91,7 +96,10 @@ def forecast(
     assumed = m_max is None and known.require_magnitudes().m_max is None
     m_max = simulate.plausible_m_max(known, require_catalog(catalog).m) if m_max is None else m_max
     known = _with_plan(simulate.with_m_max(known, m_max), require_catalog(catalog), days, driver)
-    parameters = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
+    if parameters is not None:
+        drawn = Parameters.given(parameters, known, n)
+    else:
+        drawn = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
     # A sequence's productivity learns from all of its events, in the history too.
     learns = catalog.start and any(term.LEARNS_FROM_HISTORY for term in known.terms)
     past = replace(catalog, start=0.0) if learns else catalog
@@ -100,7 +108,7 @@ def forecast(
         require_conforming(known, likelihood.backend, catalog.end + days)
         continuations = Continuations(
             likelihood,
-            parameters,
+            drawn,
             days,
             n,
             seed,
@@ -126,7 +134,7 @@ def forecast(
         Simulated(kept or continuations, tally),
         *(capped, continuations.max_events, float(m_max), days, known, catalog, seed),
         likelihood.backend.name,
-        pd.DataFrame(parameters.values) if fit else None,
+        pd.DataFrame(drawn.values) if fit or parameters is not None else None,
         continuations.explosive.copy(),
         _sequences(catalog, *found) if (found := continuations.history.sequences) else None,
         assumed,
@@ -134,6 +142,12 @@ def forecast(
     for message in diagnostics.of_forecast(result):
         warn(message)
     return result
+
+
+def affordable(model: Model, catalog: Catalog, days: float, **options: Any) -> int:
+    """How many continuations hold about `AFFORDABLE_EVENTS`, in thousands from 1 to 10."""
+    trial = forecast(model, catalog, days, _TRIALS, 0, **options | {"progress": False})
+    return 1000 * int(np.clip(AFFORDABLE_EVENTS / (trial.counts.mean() + 1) // 1000, 1, 10))
 
 
 def _with_plan(model: Model, catalog: Catalog, days: float, plan: Any) -> Model:

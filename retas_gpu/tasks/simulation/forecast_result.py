@@ -79,6 +79,10 @@ class Forecast:
         Each past rupture, with the mean of its productivity.
     m_max_assumed : bool
         Whether nobody gave `m_max`. The chances of larger events are then not known, and are NaN.
+    mainshock : pandas.Series or None
+        From `aftershocks`: the row of the event whose sequence this is.
+    choices : dict
+        From `aftershocks`: what was chosen or given, in words, by topic.
     """
 
     events: _Events = _Events()
@@ -94,6 +98,12 @@ class Forecast:
     explosive: Host = field(default_factory=lambda: np.zeros(0, dtype=bool))
     sequences: pd.DataFrame | None = None
     m_max_assumed: bool = False
+    mainshock: pd.Series | None = None
+    choices: dict[str, str] = field(default_factory=dict)
+
+    def with_fields(self, **changes: Any) -> "Forecast":
+        """As `dataclasses.replace`, which would gather all `events` into a frame."""
+        return replace(self, events=self._simulated, **changes)
 
     @property
     def n(self) -> int:
@@ -157,7 +167,7 @@ class Forecast:
         """
         magnitudes = self._known(np.asarray(m, dtype=float))
         share = (self.n - np.searchsorted(np.sort(self.largest), magnitudes - 1e-9)) / self.n
-        share = np.where(self._unknown(magnitudes), np.nan, share)
+        share = np.where(self.is_unknown(magnitudes), np.nan, share)
         return float(share) if magnitudes.ndim == 0 else share
 
     def rules_out(self, m: Host | float) -> Host:
@@ -167,7 +177,7 @@ class Forecast:
             m > law.mc + law.span - (law.delta_m or 0.0) + (1e-9 if law.delta_m else -1e-9)
         )
 
-    def _unknown(self, m: Host | float) -> Host:
+    def is_unknown(self, m: Host | float) -> Host:
         return self.rules_out(m) & self.m_max_assumed
 
     def table(
@@ -176,8 +186,8 @@ class Forecast:
         """A row per horizon and magnitude: the `probability` of at least one event that large, and
         the `median`, `low` and `high` (2.5% and 97.5%) of their number.
 
-        `p_larger` is the chance of an event larger than any in the catalog, and
-        `p_larger_than_recent` than any in its last 30 days; `attrs` has both magnitudes.
+        `p_larger` is the chance of an event larger than the `mainshock`, or else than any in the
+        catalog, and `p_larger_than_recent` than any in its last 30 days; `attrs` has both.
         A row above an assumed `m_max` is blank.
 
         Parameters
@@ -195,19 +205,18 @@ class Forecast:
             horizons = tally.horizons if days is None else np.atleast_1d(days).tolist()
             if not all(require_number("days", h, 0) <= self.days for h in horizons):
                 raise InputError(f"The forecast covers {self.days:g} days: make a longer one.")
-            tally = Tally(self.n, horizons, shown)
-            for batch in self.batches():
-                tally.add(batch)
+            tally = self.tally(horizons, shown)
         recent = catalog.m[catalog.inside & (catalog.t >= catalog.end - RECENT_DAYS)]
+        rivals = catalog.m[catalog.inside if self.mainshock is None else self.main_event]
         records = {
-            "largest": float(np.max(catalog.m[catalog.inside], initial=catalog.mc)),
+            "largest": float(np.max(rivals, initial=catalog.mc)),
             "largest_recent": float(recent.max()) if recent.size else np.nan,
         }
         rows = []
         for i, horizon in enumerate(tally.horizons):
             larger = [
                 np.mean(tally.largest[:, i] > m + 1e-9)
-                if m == m and not self._unknown(m + 1e-6)
+                if m == m and not self.is_unknown(m + 1e-6)
                 else np.nan
                 for m in records.values()
             ]
@@ -215,13 +224,30 @@ class Forecast:
                 counts = tally.counts[:, i, tally.magnitudes.index(magnitude)]
                 spread = np.quantile(counts, [0.5, 0.025, 0.975], method="inverted_cdf").tolist()
                 values = (
-                    [np.nan] * 4 if self._unknown(magnitude) else [np.mean(counts > 0), *spread]
+                    [np.nan] * 4 if self.is_unknown(magnitude) else [np.mean(counts > 0), *spread]
                 )
                 rows.append([horizon, magnitude, *values, *larger])
         names = ["days", "magnitude", "probability", "median", "low", "high"]
         table = pd.DataFrame(rows, columns=[*names, "p_larger", "p_larger_than_recent"])
         table.attrs = records
         return table
+
+    def tally(self, horizons: Sequence[float], magnitudes: Sequence[float]) -> Tally:
+        tally = Tally(self.n, horizons, magnitudes)
+        for batch in self.batches():
+            tally.add(batch)
+        return tally
+
+    @property
+    def main_event(self) -> int:
+        """Where the catalog has the mainshock, or else its largest event of late, or of all."""
+        if self.mainshock is not None:
+            return int(self.mainshock.name)
+        catalog = self.catalog
+        recent = catalog.inside & (catalog.t >= catalog.end - RECENT_DAYS)
+        return int(
+            np.where(recent if recent.any() else catalog.inside, catalog.m, -np.inf).argmax()
+        )
 
     def rate_map(self, cell: float | None = None) -> pd.DataFrame:
         """The expected number of events in each square cell, listed by its centre.
@@ -249,6 +275,32 @@ class Forecast:
         from retas_gpu.interface.tables import write_csep
 
         write_csep(self, path)
+
+    def to_usgs(self, path: str | PathLike[str]) -> None:
+        """Write the USGS's forecast.json, with its windows of a day, a week, a month and a year.
+
+        Windows that are longer than this forecast are simulated now, from the same parameters.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        """
+        from retas_gpu.interface.usgs import write_usgs
+
+        write_usgs(self, path)
+
+    def to_html(self, path: str | PathLike[str]) -> None:
+        """Write one self-contained page, for readers who are not seismologists.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file to write.
+        """
+        from retas_gpu.interface.page.page import write_page
+
+        write_page(self, path)
 
     def plot(
         self,

@@ -67,7 +67,7 @@ class Offspring:
         return events
 
     def _counts(self, cascade: "Cascade", parents: Events) -> Array:
-        if not self._parameters.model.covariates:
+        if not self._parameters.model.terms[0].covariates.simulated:
             return self.steps.count_children(parents)
         space, (_, days, seed, *_) = cascade.space, self._setting
         t, m, stream, catalog = map(space.download, (parents.t, parents.m, *parents[4:6]))

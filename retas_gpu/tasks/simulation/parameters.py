@@ -1,4 +1,4 @@
-"""The parameters of each simulated catalog: a model's own, or draws from a fit's uncertainty."""
+"""The parameters of each simulated catalog: a model's own, or draws of them."""
 
 import math
 from collections.abc import Callable
@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import BranchingLaw
 from retas_gpu.backends.portable.branching import mean_children
-from retas_gpu.errors import warn
+from retas_gpu.errors import InputError, warn
 from retas_gpu.model.gap_laws import FusedRenewal
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import Omori
@@ -64,7 +65,38 @@ class Parameters:
             if name in values:
                 drawn = values[name] * np.exp(steps * fit.stderr[name] / values[name])
                 values[name] = _allowed(drawn, Parameter(name, 0.0, math.inf), fit)
-        rows = range(0 if model.fused else min(n, SHARED_DRAWS))
+        return cls._with_draws(model, values)
+
+    @classmethod
+    def given(cls, table: Any, model: Model, n: int) -> "Parameters":
+        """The rows of a frame, in turn. What it has no column for keeps the model's value."""
+        values = {name: np.repeat(value, n) for name, value in cls.of(model).values.items()}
+        if not (isinstance(table, pd.DataFrame) and table.size):
+            raise InputError("parameters must be a frame with a row for each draw, as posterior's.")
+        scales = {p.name: p for p in model.parameters}
+        rows = np.arange(n) % (n if model.fused else SHARED_DRAWS) % len(table)
+        for name, column in table.items():
+            if name not in values:
+                raise InputError(
+                    f"parameters has a column {name}, which is none of this model's "
+                    f"({', '.join(values)}): give the draws of this very fit."
+                )
+            drawn = pd.to_numeric(column, errors="coerce").to_numpy(float)
+            scale = scales.get(name, Parameter(name, 1e-3, 1e3))
+            slack = 1e-9 * np.abs(drawn)
+            usable = (drawn + slack >= scale.lower) & (drawn - slack <= scale.upper)
+            if not (usable := usable | (drawn == values[name][0])).all():
+                raise InputError(
+                    f"Draw {usable.argmin() + 1:,} of parameters has {name} = "
+                    f"{column.iloc[usable.argmin()]}: it must be a number from {scale.lower:g} to "
+                    f"{scale.upper:g}."
+                )
+            values[name] = drawn[rows]
+        return cls._with_draws(model, values)
+
+    @classmethod
+    def _with_draws(cls, model: Model, values: dict[str, Host]) -> "Parameters":
+        rows = range(0 if model.fused else min(len(values["b"]), SHARED_DRAWS))
         draws = (
             _with_values(model, {name: float(a[k]) for name, a in values.items()}) for k in rows
         )

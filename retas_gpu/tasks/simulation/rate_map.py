@@ -9,6 +9,7 @@ from scipy import special
 
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.projection import Azimuthal
 from retas_gpu.errors import InputError, require_number
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
@@ -41,10 +42,11 @@ class Grid:
                 f"cell = {self.cell:g} gives over {_MOST_CELLS:,} cells: use larger ones."
             )
         self.shape = int(counts[0]), int(counts[1])
-        self._edges = [
+        x, y = (
             (low + np.arange(n + 1)) * self.cell
             for low, n in zip(self._low, self.shape, strict=True)
-        ]
+        )
+        self.edges = x, y
         self._bounds = bounds
 
     def cells_of(self, x: Host, y: Host) -> Host:
@@ -71,7 +73,7 @@ class Grid:
 
     def frame(self, rates: Host) -> pd.DataFrame:
         centres = np.meshgrid(
-            *((edges[:-1] + self.cell / 2).round(9) for edges in self._edges), indexing="ij"
+            *((edges[:-1] + self.cell / 2).round(9) for edges in self.edges), indexing="ij"
         )
         names = ["longitude", "latitude"] if self._catalog.projection else ["x", "y"]
         frame = pd.DataFrame(
@@ -86,7 +88,7 @@ class Grid:
         return np.asarray(shares / shares.sum())
 
     def _plane_edges(self) -> tuple[Host, Host]:
-        x, y = self._edges
+        x, y = self.edges
         if self._catalog.region:
             x, y = (np.clip(a, *limits) for a, limits in zip((x, y), self._bounds, strict=True))
         projection = self._catalog.projection
@@ -99,7 +101,7 @@ class Grid:
             return 1.0
         import shapely
 
-        x, y = (np.clip(a, *limits) for a, limits in zip(self._edges, self._bounds, strict=True))
+        x, y = (np.clip(a, *limits) for a, limits in zip(self.edges, self._bounds, strict=True))
         boxes = shapely.box(x[:-1, None], y[:-1], x[1:, None], y[1:]).ravel()
         outline = shapely.Polygon(region.vertices)
         shapely.prepare(outline)
@@ -115,13 +117,14 @@ class Grid:
         if not isinstance(kernels, KernelDensity):
             return self.area_shares()
         mass, edges = np.zeros(self.shape), self._plane_edges()
+        places = kernels.x, kernels.y
+        if isinstance(on := self._catalog.projection, Azimuthal):
+            places = on.flatten(*on.to_globe(*places))
         for start in range(0, len(kernels.x), _KERNELS_AT_ONCE):
             own = slice(start, start + _KERNELS_AT_ONCE)
             across, along = (
                 _between((cuts - centres[own, None]) / (width * kernels.stretch[own, None]))
-                for cuts, centres, width in zip(
-                    edges, (kernels.x, kernels.y), kernels.bandwidth, strict=True
-                )
+                for cuts, centres, width in zip(edges, places, kernels.bandwidth, strict=True)
             )
             mass += (across * kernels.weights[own, None]).T @ along
         shares = mass.ravel() * self._inside()

@@ -48,7 +48,7 @@ class RuptureOffspring(Offspring):
         t, m, stream, catalog = map(space.download, (large.t, large.m, large.stream, large.catalog))
         stream = philox.words(np, seed, stream, 0, philox.RUPTURE)[0]
         mean = self._parameters.means(self._number, days, catalog, t, m)
-        if self._parameters.model.covariates:
+        if self._parameters.model.terms[0].covariates.simulated:
             mean *= cascade.factors(large)
         if self._k:
             mean *= (
