@@ -2,16 +2,21 @@
 
 import json
 import math
+import os
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numba
+import pandas as pd
 import plain_simulator
 import workloads
 from workloads import best_seconds
@@ -20,6 +25,7 @@ import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.tasks.aftershocks.sequence import select_sequence
 
 Result = dict[str, Any]
 FITS: dict[str, dict[str, Any]] = {
@@ -314,6 +320,53 @@ def own_parts(backend: str) -> Iterator[Result]:
         "seconds": 0.0,
         "ok": peaks[11_700] / 11_700 <= 1.1 * peaks[3000] / 3000,
         "note": "; ".join(f"{size / 2**20:.1f} MiB for {n:,} events" for n, size in peaks.items()),
+    }
+
+
+def aftershocks_command(backend: str) -> Iterator[Result]:
+    """The whole command, with its page and its file, on the first 1,000 events after Landers."""
+    if not (path := workloads.southern_california()):
+        return
+    events = rg.read_catalog(path)
+    events = events[events["magnitude"] >= 3]
+    landers = select_sequence(events, "1992-06-28", mc=3).catalog
+    now = landers.rows["time"][landers.inside & (landers.t > landers.start)].iloc[1000]
+    with tempfile.TemporaryDirectory() as folder:
+        events[events["time"] < now].to_csv(f"{folder}/quakes.csv", index=False)
+        command = [sys.executable, "-m", "retas_gpu", "aftershocks", "quakes.csv", "--seed", "1"]
+        for work, outputs in (
+            ("aftershocks", []),
+            ("aftershocks, page and JSON", ["--html", "page.html", "--usgs", "forecast.json"]),
+        ):
+            arguments = [*command, "--event", "1992-06-28", "--backend", backend, *outputs]
+            run = partial(subprocess.run, arguments, cwd=folder, check=True, capture_output=True)
+            seconds = best_seconds(run, 4)
+            yield {
+                "work": work,
+                "events": 1000,
+                "seconds": seconds,
+                "ok": seconds <= 10,
+                "note": "target 10 s",
+            }
+
+
+def world_forecasts(backend: str) -> Iterator[Result]:
+    """One after the other, in one process, with every default."""
+    folder = Path(os.environ.get("RETAS_DATA", ""))
+    if not (listed := folder / "usgs/world_backtest.csv").is_file():
+        return
+    started, cases = time.perf_counter(), pd.read_csv(listed, parse_dates=["time"])
+    events = rg.read_catalog(folder / "catalogs/global_M5_1985_2024.csv.gz")
+    for case in (cases := cases[cases["years"] == "test"]).itertuples():
+        now = case.time + pd.Timedelta(case.wait)
+        rg.aftershocks(events, case.time, now, 5.0, 0.1, case.radius_km, seed=1, backend=backend)
+    seconds = time.perf_counter() - started
+    yield {
+        "work": f"{len(cases)} forecasts of the world",
+        "events": len(events),
+        "seconds": seconds,
+        "ok": seconds <= 1200,
+        "note": "target 1,200 s",
     }
 
 

@@ -21,6 +21,7 @@ JOBS: dict[str, list[tuple[Any, ...]]] = {
     "small": [("fit", 3, "gaussian"), ("pairs",)],
     "own-parts": [("own_parts",)],
     "forecast": [("after_landers",)],
+    "aftershocks": [("aftershocks_command",), ("world_forecasts",)],
     "power-law": [
         ("fit", 3, "power law"),
         *(("fit", 2, name) for name in ("power law", "declustered", "preset")),

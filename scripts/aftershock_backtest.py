@@ -6,7 +6,7 @@ large event of five regional catalogs.
 """
 
 import argparse
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,7 @@ def km_from(event: Any, events: pd.DataFrame) -> Any:
     ]
 
 
-def scored(case: dict[str, Any]) -> dict[str, Any]:
+def scored(days: float, n: int | None, case: dict[str, Any]) -> dict[str, Any]:
     events, now = events_of(case["catalog"]), case["time"] + pd.Timedelta(case["wait"])
     with silenced():
         week = rg.aftershocks(
@@ -68,15 +68,17 @@ def scored(case: dict[str, Any]) -> dict[str, Any]:
             case["mc"],
             0.1,
             case.get("radius_km"),
+            days,
+            n,
             seed=1,
             progress=False,
         )
     circle: Any = week.catalog.region
-    later = events[(events["time"] >= now) & (events["time"] < now + WEEK)]
+    later = events[(events["time"] >= now) & (events["time"] < now + pd.Timedelta(days=days))]
     m = later["m"][circle.contains(later["longitude"], later["latitude"])]
     main = week.catalog.m[week.catalog.rows["is_mainshock"] > 0][0]
     scores = count_scores(week.counts, int((m >= case["mc"] - 1e-6).sum()))
-    assert scores["observed"] == case.get("observed", scores["observed"]), case
+    assert days != 7 or scores["observed"] == case.get("observed", scores["observed"]), case
     return (
         case
         | scores
@@ -137,11 +139,22 @@ def summary(rows: pd.DataFrame) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("which", choices=["test", "design", "california", "regional"])
+    parser.add_argument("--days", type=float, default=7.0)
+    parser.add_argument("--n", type=int, help="continuations for each forecast")
+    parser.add_argument("--every", type=int, default=1, help="make only one in so many forecasts")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--out", help="a CSV file for a row on each forecast")
     asked = parser.parse_args()
     with process_pool(asked.workers) as pool:
-        rows = pd.DataFrame(map_in_order(scored, cases_of(asked.which), pool, True, "forecasts"))
+        rows = pd.DataFrame(
+            map_in_order(
+                partial(scored, asked.days, asked.n),
+                cases_of(asked.which)[:: asked.every],
+                pool,
+                True,
+                "forecasts",
+            )
+        )
     if asked.out:
         rows.to_csv(asked.out, index=False)
     if asked.which == "california":

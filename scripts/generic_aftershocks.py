@@ -20,10 +20,9 @@ from retas_gpu.arrays import Host
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.circle import bearings
-from retas_gpu.catalog.magnitude_estimates import b_of_excesses
 from retas_gpu.errors import silenced
 from retas_gpu.model.model import Model
-from retas_gpu.tasks.aftershocks.generic import GENERIC, Generic
+from retas_gpu.tasks.aftershocks.generic import GENERIC, REFERENCE_MC, Generic
 from retas_gpu.tasks.aftershocks.sequence import select_sequence, usual_radius
 from retas_gpu.tasks.aftershocks.sequence_model import SequenceModel
 from retas_gpu.tasks.aftershocks.updating import TimesLikelihood, is_possible
@@ -48,6 +47,7 @@ class Seen(NamedTuple):
     heights: Host
     possible: Host
     density: float
+    magnitude: float
     catalog: Catalog
     model: Model
 
@@ -72,9 +72,12 @@ def observe(generic: Generic, events: pd.DataFrame) -> Seen | None:
     time = events.attrs["event"]
     with silenced(), use_backend("numba") as backend:
         sequence = select_sequence(events, time, time + pd.Timedelta(days=DAYS), MC, 0.1)
-        if sequence.mainshock["time"] != time:
-            return None  # a foreshock, whose mainshock has its own turn
-        model = SequenceModel.of(sequence, generic, 9.5, backend)
+        # A foreshock's sequence ends at the larger event, which has its own turn.
+        while (larger := sequence.mainshock["time"]) > time:
+            sequence = select_sequence(events, time, larger, MC, 0.1)
+        if larger < time:
+            return None
+        model = SequenceModel.of(sequence, generic, None, backend)
         loglik, numbers = TimesLikelihood(model), GRID.reshape(-1, 4)
         heights = np.concatenate([loglik(part) for part in np.array_split(numbers, 25)])
     possible, (means, spreads) = is_possible(model, numbers), generic.prior(sequence)
@@ -88,6 +91,7 @@ def observe(generic: Generic, events: pd.DataFrame) -> Seen | None:
         np.where(possible, heights, -np.inf).astype(np.float32),
         possible,
         (len(sequence.earlier) + 1) / region.area / years if years > 5 else math.nan,
+        float(sequence.catalog.m[sequence.main]),
         sequence.catalog,
         model.at(numbers[posterior.argmax()]),
     )
@@ -169,12 +173,22 @@ def estimate_kernels(seen: list[Seen], generic: Generic) -> Generic:
 def b_and_surplus(seen: list[Seen]) -> tuple[float, float]:
     """The aftershocks' b in ComCat alone, and how many times too many of them the splice has from
     `MC` on, if that b holds down to there."""
-    whole = [own.catalog.scored & (own.catalog.completeness <= MC) for own in seen]
-    rows = pd.concat([own.catalog.rows[kept] for own, kept in zip(seen, whole, strict=True)])
-    m = rows["magnitude"].round(1)
-    trusted = m[(m >= SPLICE) & (rows["agency"] == "comcat")].to_numpy()
-    b = b_of_excesses(trusted - SPLICE, 0.1).b
-    return b, len(m) / (len(trusted) * 10 ** (b * (SPLICE - MC)))
+    rows = pd.concat(
+        own.catalog.rows[own.catalog.scored & (own.catalog.completeness <= MC)].assign(
+            mainshock=own.magnitude
+        )
+        for own in seen
+    )
+    trusted = rows[(rows["magnitude"].round(1) >= SPLICE) & (rows["agency"] == "comcat")]
+    above, room = trusted["magnitude"].round(1) - SPLICE, trusted["mainshock"] - SPLICE + 0.1
+
+    def loss(b: float) -> float:
+        """No aftershock here exceeds its mainshock, which must not count towards a high b."""
+        return -np.log(10 ** (-b * above) * (1 - 10 ** (-b * 0.1)) / (1 - 10 ** (-b * room))).sum()
+
+    b = float(optimize.minimize_scalar(loss, bounds=(0.5, 2.0)).x)
+    each = (10 ** (b * (SPLICE - MC)) - 10 ** (-b * room)) / (1 - 10 ** (-b * room))
+    return b, len(rows) / each.sum()
 
 
 def main() -> None:
@@ -195,10 +209,12 @@ def main() -> None:
     generic, height = estimate_prior(seen, generic)
     with silenced():
         generic = estimate_kernels(seen, generic)
-    # The features were measured against the package's usual rate, and in the spliced catalog.
+    # The means were measured with the package's usual rate and b, and in the spliced catalog.
     means, slopes = np.array(generic.means), np.array(generic.slopes)
     means[:2] += slopes[:, -1] * math.log(rate / generic.usual_rate)
     means[0] -= math.log(surplus)
+    sizes = np.array([own.magnitude for own in seen]) - REFERENCE_MC
+    means[0] += (generic.b - b) * math.log(10) * sizes.mean()
     print(f"{len(seen)} sequences of {sum(len(own.catalog) for own in seen):,} aftershocks")
     print(f"log-likelihood {height:.1f}; the splice has {surplus:.3f} times too many events\n")
     values = vars(generic) | {"means": means, "usual_rate": rate / surplus, "b": b}

@@ -9,7 +9,7 @@ from retas_gpu.arrays import Host
 from retas_gpu.catalog.region import Region
 
 EARTH_RADIUS_KM = 6371.0
-_CORNERS = 72
+_CORNERS = 48
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -67,7 +67,7 @@ def aftershocks(
     G : float, optional
         As in `ShortTermIncompleteness`. By default it is estimated, or else 4.5.
     m_max : float, optional
-        The largest magnitude, by default 9.5.
+        The largest magnitude: by default a unit above the mainshock, but from 7.5 to 9.5.
     backend : str
         As for `fit`.
     device : int, optional
@@ -83,8 +83,8 @@ def aftershocks(
     Examples
     --------
     >>> largest = quakes.loc[quakes["magnitude"].idxmax(), "time"]
-    >>> week = rg.aftershocks(quakes, largest, now=largest + pd.Timedelta(hours=1), seed=1)
-    >>> 0.5 < week.probability(5.0) <= 1
+    >>> week = rg.aftershocks(quakes, largest, now=largest + np.timedelta64(1, "h"), seed=1)
+    >>> 0.1 < week.probability(5.0) <= 1
     True
     """
     days, seed = require_number("days", days, 0), checked_seed(seed)

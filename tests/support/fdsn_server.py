@@ -15,7 +15,7 @@ from tests.support import writers
 class Habits:
     """Over `limit` events it answers `refusal`, or with none cuts the answer short. `mishaps` maps
     the number of a query to a status, "cut", "page" or "silence". `types` maps an event's number to
-    its type, which only the formats in `typed` state."""
+    its type, which only the formats in `typed` state. `unknown` answers an id that it lacks."""
 
     limit: int = 10**9
     refusal: int | None = 400
@@ -27,6 +27,7 @@ class Habits:
     strict: bool = False
     types: dict = field(default_factory=dict)
     typed: tuple = ()
+    unknown: int = 404
     queries: list = field(default_factory=list)
 
 
@@ -86,6 +87,9 @@ def serving(events, habits):
                 return self.rfile.read(1)  # until the client gives up
             if isinstance(mishap, int) or asked.keys() & {"limit", "offset"}:
                 return self.answer(mishap or 400)
+            if "eventid" in asked:
+                ids = [k for k in range(len(events)) if f"e{k}" == asked["eventid"]]
+                return self.send(ids, asked, mishap) if ids else self.answer(habits.unknown)
             first, last = (
                 datetime.datetime.fromisoformat(asked[k]) for k in ("starttime", "endtime")
             )
@@ -111,7 +115,9 @@ def serving(events, habits):
                 )
             if not ids:
                 return self.answer(204)
-            ids = ids[::-1][: habits.limit]
+            return self.send(ids[::-1][: habits.limit], asked, mishap)
+
+        def send(self, ids, asked, mishap):
             found, names, kind = (
                 [events[k] for k in ids],
                 [f"e{k}" for k in ids],

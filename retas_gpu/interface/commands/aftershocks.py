@@ -38,7 +38,9 @@ def aftershocks(
     G: Annotated[
         float | None, Option("--G", help="Of short-term incompleteness. Default: chosen.")
     ] = None,
-    m_max: Annotated[float | None, Option(help="The largest magnitude. Default: 9.5.")] = None,
+    m_max: Annotated[
+        float | None, Option(help="Default: the mainshock's plus 1, from 7.5 to 9.5.")
+    ] = None,
     as_json: options.Json = False,
     backend: options.BackendName = "auto",
     device: options.Device = None,

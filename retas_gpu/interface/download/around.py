@@ -11,7 +11,6 @@ from retas_gpu.catalog.readers.skipped import NoEventsError
 from retas_gpu.catalog.sightings import described
 from retas_gpu.errors import InputError, require_number
 from retas_gpu.interface.download.fetch import fetch_catalog, fetch_event
-from retas_gpu.tasks.aftershocks.event import LATE_DAYS
 from retas_gpu.tasks.aftershocks.sequence import (
     HISTORY_YEARS,
     checked_radius,
@@ -21,6 +20,8 @@ from retas_gpu.tasks.aftershocks.sequence import (
 
 # Magnitudes this far below mc are fetched too: some round up to it, and they show if it holds.
 _BELOW_GIVEN, _BELOW_CHOSEN = 0.1, 0.3
+_ENOUGH_EARLIER = 20_000
+_YEAR, _SECOND = pd.Timedelta(days=365.25), pd.Timedelta(seconds=1)
 
 
 def fetch_around(
@@ -36,24 +37,33 @@ def fetch_around(
         raise InputError(
             f"now ({now}) is before the event, the {described(event)}: give a later one."
         )
-    usual = usual_radius(event["magnitude"])
-    reach = usual + (usual if radius is None else checked_radius(radius))
     least = least_useful_mc(event["magnitude"]) - _BELOW_CHOSEN
     if mc is not None and str(mc).lower() != "auto":
         least = require_number("mc", mc) - _BELOW_GIVEN
-    start = event["time"] - pd.Timedelta(days=HISTORY_YEARS * 365.25 + LATE_DAYS)
-    try:
-        events = fetch_catalog(
-            service,
-            start=start,
-            end=max(end, event["time"] + pd.Timedelta(seconds=1)),
-            region=Circle.around(event["longitude"], event["latitude"], reach),
-            min_magnitude=round(least, 2),
-            progress=progress,
-        )
-    except NoEventsError:
-        events = own
+
+    def fetched(reach: float, start: pd.Timestamp, end: pd.Timestamp) -> list[pd.DataFrame]:
+        circle = Circle.around(event["longitude"], event["latitude"], reach)
+        asked = {"start": start, "end": end, "min_magnitude": round(least, 2)}
+        try:
+            return [fetch_catalog(service, region=circle, progress=progress, **asked)]
+        except NoEventsError:
+            return []
+
+    def needed(magnitude: float) -> float:
+        usual = usual_radius(magnitude)
+        return usual + (usual if radius is None else checked_radius(radius))
+
+    first, reach = event["time"] - _YEAR, needed(event["magnitude"])
+    window = first, max(end, event["time"] + _SECOND)
+    parts = fetched(reach, *window)
+    # A larger event nearby may turn out to be the mainshock, and need a wider circle.
+    if parts and (wider := needed(parts[0]["magnitude"].max())) > 1.5 * reach:
+        parts = fetched(reach := wider, *window)
+    before = sum(int((part["time"] < event["time"]).sum()) for part in parts)
+    if (years := min(HISTORY_YEARS, _ENOUGH_EARLIER / (before + 1))) > 1:
+        parts = fetched(reach, event["time"] - years * _YEAR, first) + parts
+    events = pd.concat(parts or [own], ignore_index=True)
     # A service may know an event by its id before its searches find it.
-    if not ((events["time"] - event["time"]).abs() <= pd.Timedelta(seconds=1)).any():
+    if not ((events["time"] - event["time"]).abs() <= _SECOND).any():
         events = pd.concat([events, own], ignore_index=True)
     return events, event["time"], end

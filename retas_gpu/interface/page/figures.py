@@ -21,13 +21,15 @@ _ZONES = {0.95: "#fee8a8", 0.8: "#fdb366", 0.5: "#e8613c"}
 _TICKS = {1 / 144: "10 min", 1 / 24: "hour", 1: "day", 7: "week", 30: "month", 365: "year"}
 _TICKS |= {3650: "10 years"}
 _FIRST_DAYS, _BINS_PER_DECADE, _TIMES_PER_BIN = 0.005, 4, 24
+_FEW, _MOSTLY_RECORDED = 20, 0.8
 _SIZE = 4.4, 4.4
 
 
 def draw_map(forecast: Forecast) -> Figure:
     figure, catalog, main = canvas.new_figure(*_SIZE), forecast.catalog, forecast.main_event
     axes = figure.add_subplot()
-    x, y, rates = mapped_rates(forecast, None)
+    # A continuation with a new large earthquake would leave a blot where that chanced to fall.
+    x, y, rates = mapped_rates(forecast, None, max(np.quantile(forecast.counts, 0.95), _FEW))
     rates = np.pad(ndimage.gaussian_filter(rates, 0.7), 1)
     descending = np.sort(rates.ravel())[::-1]
     levels = descending[np.searchsorted(descending.cumsum(), np.array(list(_ZONES)) * rates.sum())]
@@ -42,7 +44,9 @@ def draw_map(forecast: Forecast) -> Figure:
     dots = axes.scatter(
         east[since], north[since], np.minimum(sizes[since], 40), "0.1", linewidths=0, alpha=0.6
     )
-    star = axes.scatter(east[main], north[main], 170, "white", "*", edgecolors="black", zorder=4)
+    star = axes.scatter(
+        east[main], north[main], 170, "white", marker="*", edgecolors="black", zorder=4
+    )
     canvas.frame_map(axes, catalog, land=True)
     figure.legend(
         [*(Patch(color=colour) for colour in reversed(_ZONES.values())), star, dots],
@@ -90,7 +94,12 @@ def _past(axes: Axes, forecast: Forecast, origin: float, edges: Host) -> None:
     catalog, middles = forecast.catalog, np.sqrt(edges[1:] * edges[:-1])
     steps = (np.arange(_TIMES_PER_BIN) + 0.5) / _TIMES_PER_BIN
     times = origin + edges[:-1, None] + np.outer(np.diff(edges), steps)
-    rates = intensity(forecast.model, catalog, times.ravel())["total"].to_numpy()
+    table = intensity(forecast.model, catalog, times.ravel())
+    rates, shares = (
+        table[k].to_numpy().reshape(times.shape).mean(1) for k in ("total", "recorded")
+    )
+    if blind := int(np.append(shares < _MOSTLY_RECORDED, False).argmin()):
+        axes.axvspan(edges[0], edges[blind], color="0.93", zorder=0)
     seen = np.histogram(catalog.t[catalog.inside] - origin, edges)[0] / np.diff(edges)
     axes.plot(
         middles[seen > 0],
@@ -101,9 +110,7 @@ def _past(axes: Axes, forecast: Forecast, origin: float, edges: Host) -> None:
         label="recorded",
         zorder=3,
     )
-    axes.plot(
-        middles, rates.reshape(times.shape).mean(axis=1), color=canvas.OTHER, label="expected"
-    )
+    axes.plot(middles, rates, color=canvas.OTHER, label="expected")
 
 
 def _future(axes: Axes, forecast: Forecast, edges: Host, age: float) -> None:

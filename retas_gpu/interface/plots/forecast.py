@@ -1,5 +1,6 @@
 """A forecast's map, counts and chances."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -59,14 +60,18 @@ def _in_window(forecast: Forecast, observed: Catalog) -> Host:
     return observed.inside & (observed.t >= past.end) & (observed.t < past.end + forecast.days)
 
 
-def mapped_rates(forecast: Forecast, cell: float | None) -> tuple[Host, Host, Host]:
-    """The cells' edges in the coordinates of `canvas.map_places`, and their expected events."""
+def mapped_rates(
+    forecast: Forecast, cell: float | None, most: float = math.inf
+) -> tuple[Host, Host, Host]:
+    """The cells' edges in the coordinates of `canvas.map_places`, and their expected events.
+    Continuations with over `most` events are left out."""
     catalog = forecast.catalog
     if canvas.is_azimuthal(catalog):
         catalog = replace(catalog, projection=None, region=catalog.plane_region)
         cell = cell and require_number("cell", cell, 0) * KM_PER_DEGREE
     grid = Grid(catalog, cell, forecast.batches())
-    rates = grid.rates(forecast.batches(), forecast.model, forecast.days)
+    batches = (own.subset(forecast.counts[own.catalog] <= most) for own in forecast.batches())
+    rates = grid.rates(batches, forecast.model, forecast.days)
     return *grid.edges, rates.reshape(grid.shape)
 
 

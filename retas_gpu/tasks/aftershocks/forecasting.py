@@ -19,8 +19,7 @@ from retas_gpu.tasks.simulation import diagnostics
 from retas_gpu.tasks.simulation.forecast import affordable, forecast
 from retas_gpu.tasks.simulation.forecast_result import Forecast
 
-LARGEST_KNOWN = 9.5
-_DRAWS = 4000
+_DRAWS = 2500
 
 
 def forecast_sequence(
@@ -32,16 +31,14 @@ def forecast_sequence(
     m_max: float | None,
     **engine: Any,
 ) -> Forecast:
-    catalog = sequence.catalog
-    magnitude = float(catalog.m[sequence.main])
+    catalog, magnitude = sequence.catalog, float(sequence.catalog.m[sequence.main])
     generic = GENERIC if fit is None else GENERIC.of_region(fit, magnitude)
-    largest = max(LARGEST_KNOWN, magnitude + 0.1) if m_max is None else m_max
     with use_backend(engine["backend"], engine["device"], len(catalog.t)) as backend:
-        own = SequenceModel.of(sequence, generic, largest, backend)
+        own = SequenceModel.of(sequence, generic, m_max, backend)
         chains = draw_numbers(own, _DRAWS, seed)
     rng = np.random.default_rng(seed)
     b = b_draws(excesses(catalog), catalog.delta_m, b_prior(generic), _DRAWS, rng)
-    draws = pd.DataFrame(own.values(chains.draws) | {"b": b})
+    draws = pd.DataFrame(own.values(chains.draws) | {"b": b})[own.dies_out(chains.draws, b)]
     model = own.at(chains.draws.mean(axis=0))
     with silenced():
         n = n or affordable(model, catalog, days, parameters=draws, **engine)
@@ -62,7 +59,7 @@ def _choices(
     own: SequenceModel, generic: Generic, regional: bool, chains: Chains
 ) -> dict[str, str]:
     sequence, (means, _) = own.sequence, generic.prior(own.sequence)
-    usual = "none, as the catalog does not cover the months before"
+    usual = "none, as the catalog has no event from the months before"
     if days := sequence.earlier_days:
         usual = (
             f"{365.25 / own.template.renewal.mean:.3g} independent events a year, from "

@@ -102,15 +102,15 @@ def threshold(catalog: Catalog) -> float:
 
 # From scripts/generic_aftershocks.py: the world's sequences of 1985 to 2012.
 GENERIC = Generic(
-    means=(-4.28, -1.27, -3.88, 1.15),
-    spreads=(0.815, 1.19, 0.918, 0.0921),
-    slopes=((-1.84, -0.441, 0.202), (-1.37, -1.24, 0.382)),
-    usual_rate=3.89e-05,
-    b=1.1,
-    D=168.0,
-    q=2.57,
-    gamma=0.801,
-    h=18.6,
-    a=0.264,
-    s=0.401,
+    means=(-4.36, -1.39, -3.9, 1.14),
+    spreads=(0.83, 1.18, 0.901, 0.1),
+    slopes=((-1.9, -0.342, 0.214), (-1.3, -1.27, 0.33)),
+    usual_rate=3.88e-05,
+    b=1.06,
+    D=172.0,
+    q=2.49,
+    gamma=0.721,
+    h=19.2,
+    a=0.345,
+    s=0.402,
 )

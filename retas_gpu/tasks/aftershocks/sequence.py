@@ -153,11 +153,10 @@ def select_sequence(
         )
     catalog, choices["missed events"] = _with_missed_events(_scored_after(catalog, first), G)
     said = [message for reading in readings for message in reading.warnings]
+    own = catalog.t >= catalog.start
     doubts = [
         *(message for message in sieve.warnings if message not in said),
-        *twin_warnings(
-            catalog.rows[catalog.t >= catalog.start], catalog.t[catalog.t >= catalog.start]
-        ),
+        *twin_warnings(catalog.rows[own], catalog.t[own]),
         *quality.magnitude_warnings(catalog.above_completeness + mc, mc, delta_m or 1e-9),
     ]
     for message in doubts:
@@ -177,9 +176,7 @@ def _circle(rows: pd.DataFrame, event: pd.Series, radius: Any) -> tuple[Circle, 
     main = largest if largest["magnitude"] > event["magnitude"] else event
     if radius is not None:
         return Circle.around(*centre, reach), main, f"{reach:g} km around the epicentre, as given"
-    reach = round(usual_radius(main["magnitude"]))
-    if (km[late.index == main.name] > reach).any():
-        reach += 1
+    reach = math.ceil(usual_radius(main["magnitude"]))
     how = f"{REACH_IN_LENGTHS:g} rupture lengths and {_MARGIN_KM:g} km"
     return Circle.around(*centre, reach), main, f"{reach:g} km around the epicentre: {how}"
 
@@ -221,11 +218,11 @@ def _mc(
             f"the catalog's smallest magnitude, which is complete to judge by {name}",
         )
     else:
-        mc = round(float(np.quantile(m, 0.25, method="lower")), 1)
+        mc = math.floor(10 * np.quantile(m, 0.25, method="lower") + 1e-6) / 10
         how = "the lower quartile of the magnitudes, as they are too few for an estimate"
     if mc < floor:
         return floor, f"{floor:g}, as smaller events add little after an M {magnitude:.1f}"
-    return min(mc, math.floor(10 * magnitude) / 10), f"{mc:g}, {how}"
+    return mc, f"{mc:g}, {how}"
 
 
 def _scored_after(catalog: Catalog, first: int) -> Catalog:

@@ -7,9 +7,10 @@ marks it. The usual rate and the kernels' width are set first, and then held.
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.portable.backend import Backend
@@ -30,7 +31,9 @@ from retas_gpu.tasks.aftershocks.sequence import MARK, RUPTURE_ABOVE_MC, Sequenc
 from retas_gpu.tasks.fitting.priors import b_value
 
 OWN = "productivity_mainshock"
-YEAR = 365.0
+YEAR, LARGEST_RATIO = 365.0, 0.9
+# Unless it is given, the largest magnitude is a unit above the mainshock, but within these.
+M_MAX = (7.5, 9.5)
 _MARKED = Covariates(
     (MARK,), (0.0,), (0.0,), (Parameter(OWN, -50.0, 50.0, None),), np.zeros((1, 1))
 )
@@ -40,7 +43,7 @@ _WIDTHS, _WIDTH_SPREAD, _PLACED_EVENTS = 2.0 ** np.arange(-3.0, 1.6, 0.75), 0.6,
 
 @dataclass(frozen=True)
 class SequenceModel:
-    """`template` has the prior's means. Methods take rows of the four numbers."""
+    """`template` has `usual_numbers`. Methods take rows of the four numbers."""
 
     sequence: Sequence
     generic: Generic
@@ -49,9 +52,11 @@ class SequenceModel:
 
     @classmethod
     def of(
-        cls, sequence: Sequence, generic: Generic, m_max: float, backend: Backend
+        cls, sequence: Sequence, generic: Generic, m_max: float | None, backend: Backend
     ) -> "SequenceModel":
         catalog, magnitude = sequence.catalog, float(sequence.catalog.m[sequence.main])
+        if m_max is None:
+            m_max = round(max(float(np.clip(magnitude + 1, *M_MAX)), magnitude + 0.1), 1)
         b = b_value(catalog, b_prior(generic)).b
         narrower = math.exp(generic.gamma * (threshold(catalog) - REFERENCE_MC) / 2)
         least_rupture = min(magnitude, catalog.mc + RUPTURE_ABOVE_MC)
@@ -68,7 +73,7 @@ class SequenceModel:
             covariates=_MARKED,
         )
         own = cls(sequence, generic, model, Likelihood(backend, catalog, b=b))
-        own = replace(own, template=own.at(generic.prior(sequence)[0]))
+        own = replace(own, template=own.at(own.usual_numbers))
         own = replace(own, template=own.template.updated({"scale": 1 / own._usual_rate()}))
         return replace(own, template=own._with_own_widths())
 
@@ -88,15 +93,31 @@ class SequenceModel:
     def at(self, numbers: Host) -> Model:
         return self.template.updated({k: float(v) for k, v in self.values(numbers).items()})
 
-    def dies_out(self, numbers: Host) -> Host:
-        """Whether an event has, on average, less than one direct aftershock within a year."""
-        c, p = np.exp(numbers[..., 2]), numbers[..., 3]
-        in_a_year = np.exp(numbers[..., 1]) * _integral(YEAR, c, p) / _integral(WEEK, c, p)
-        return np.asarray(in_a_year * self._mean_boost < 1)
+    def dies_out(self, numbers: Host, b: Host | None = None) -> Host:
+        """Whether an event has, on average, under `LARGEST_RATIO` direct aftershocks in a year:
+        with the template's b-value, or with one for each row."""
+        boost: Host | float = self._usual_boost
+        if b is not None:
+            tried = np.linspace(b.min(), b.max(), 30)
+            boost = np.interp(b, tried, [*map(self._boost, tried)])
+        return np.asarray(numbers[..., 1] < _most_productive(numbers, boost))
+
+    @property
+    def usual_numbers(self) -> Host:
+        """The prior's medians, of the sequences that die out."""
+        numbers, spreads = self.generic.prior(self.sequence)
+        most = (_most_productive(numbers, self._usual_boost) - numbers[1]) / spreads[1]
+        numbers[1] += spreads[1] * special.ndtri_exp(special.log_ndtr(most) - math.log(2))
+        return numbers
 
     @cached_property
-    def _mean_boost(self) -> float:
-        return self.template.mean_productivity / self.template.params["K"]
+    def _usual_boost(self) -> float:
+        return self._boost(self.template.require_magnitudes().b)
+
+    def _boost(self, b: float) -> float:
+        """An event's mean productivity, over that of one of magnitude mc."""
+        law = replace(self.template.require_magnitudes(), b=b)
+        return replace(self.template, magnitudes=law).mean_productivity / self.template.params["K"]
 
     def _usual_rate(self) -> float:
         """The rate of independent events that best explains the earlier ones, with half an event
@@ -111,7 +132,8 @@ class SequenceModel:
         return rate
 
     def _with_own_widths(self) -> Model:
-        """Networks locate to a kilometre or to twenty, so the places so far choose the widths."""
+        """Networks locate to a kilometre or to twenty, so the places so far choose the widths.
+        What these change in the share of a kernel that lies in the circle is left out of that."""
         catalog, model, likelihood = self.sequence.catalog, self.template, self.likelihood
         if not len(scored := np.flatnonzero(catalog.scored)):
             return model
@@ -126,15 +148,22 @@ class SequenceModel:
 
         def height(factor: float) -> float:
             there = likelihood.space.download(terms.sums(scaled(factor), gradient=False).phi)
-            anywhere = terms.regional(scaled(factor), catalog.t[chosen])[0]
-            places = np.log((usual / area + there) / (usual + anywhere)).sum()
+            places = np.log(usual / area + there).sum()
             return float(places - (math.log(factor) / _WIDTH_SPREAD) ** 2 / 2)
 
         return scaled(max(_WIDTHS.tolist(), key=height))
 
 
-def b_prior(generic: Generic) -> "stats.rv_continuous":
+def b_prior(generic: Generic) -> Any:
+    from scipy import stats
+
     return stats.lognorm(generic.b_spread, scale=generic.b)
+
+
+def _most_productive(numbers: Host, boost: Host | float) -> Host:
+    """The limit on the second number, given the last two."""
+    c, p = np.exp(numbers[..., 2]), numbers[..., 3]
+    return np.asarray(np.log(LARGEST_RATIO / boost * _integral(WEEK, c, p) / _integral(YEAR, c, p)))
 
 
 def _integral(days: float, c: Host, p: Host) -> Host:

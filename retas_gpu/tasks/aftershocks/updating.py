@@ -83,7 +83,5 @@ def draw_numbers(model: SequenceModel, n: int, seed: int) -> Chains:
         logs[possible] = loglik(own) - (((own - means) / spreads) ** 2).sum(axis=1) / 2
         return logs
 
-    start = np.clip(means, _LOWEST + 0.1, _HIGHEST - 0.1)
-    while start[1] > _LOWEST[1] and not model.dies_out(start):
-        start[1] -= spreads[1]
+    start = np.clip(model.usual_numbers, _LOWEST + 0.1, _HIGHEST - 0.1)
     return sample(log_density, start, np.diag(spreads**2), n, seed, _WALKERS, _MOST_STEPS)

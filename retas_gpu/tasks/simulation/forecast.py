@@ -26,7 +26,7 @@ from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.tally import Tally
 
 KEPT_EVENTS = 3_000_000
-AFFORDABLE_EVENTS, _TRIALS = 1_000_000, 20
+AFFORDABLE_EVENTS, _TRIALS = 400_000, 20
 
 
 def forecast(
