@@ -169,7 +169,7 @@ def test_a_forecast_that_cannot_go_on_for_a_year_says_so(monkeypatch):
     ("chance", "n", "said"),
     [
         (0.0, 10_000, ("under 0.1%", "less than 1 in 1,000")),
-        (0.004, 1000, ("under 1%", "less than 1 in 100")),
+        (0.004, 1000, ("under 0.5%", "less than 1 in 200")),
         (0.0042, 10_000, ("0.4%", "about 1 in 200")),
         (0.26, 1000, ("26%", "about 1 in 4")),
         (0.62, 1000, ("62%", "about 6 in 10")),

@@ -214,6 +214,15 @@ def test_mc_is_chosen_above_an_incomplete_tail_and_far_enough_up_to_be_quick():
     assert select_sequence(tiny, MAIN_ID).catalog.mc == 2.5
 
 
+def test_a_file_that_mixes_networks_is_judged_by_the_place():
+    dense = sequence((-117.0, 34.0), 0, 2000).query("magnitude < 6").assign(event_id="")
+    sparse = sequence(aftershocks=900, earlier=0).query("magnitude >= 4.5")
+    assert 4.5 <= select_sequence(pd.concat([dense, sparse]), MAIN_ID).catalog.mc <= 5.0
+    with heard() as said:
+        alone = select_sequence(pd.concat([dense, sparse[:1]]), MAIN_ID, after(1))
+    assert (alone.catalog.mc, "is a guess" in said[-1]) == (4.5, True)
+
+
 def test_blasts_and_tied_times_do_no_harm():
     events = with_event(with_event(sequence(), 0.0, 4.0), 0.2, 6.9, event_type="explosion")
     chosen = select_sequence(events, None, after(1))

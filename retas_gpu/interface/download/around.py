@@ -11,10 +11,11 @@ from retas_gpu.catalog.readers.skipped import NoEventsError
 from retas_gpu.catalog.sightings import described
 from retas_gpu.errors import InputError, require_number
 from retas_gpu.interface.download.fetch import fetch_catalog, fetch_event
+from retas_gpu.tasks.aftershocks.local_mc import least_useful_mc
 from retas_gpu.tasks.aftershocks.sequence import (
     HISTORY_YEARS,
     checked_radius,
-    least_useful_mc,
+    is_given,
     usual_radius,
 )
 
@@ -38,7 +39,7 @@ def fetch_around(
             f"now ({now}) is before the event, the {described(event)}: give a later one."
         )
     least = least_useful_mc(event["magnitude"]) - _BELOW_CHOSEN
-    if mc is not None and str(mc).lower() != "auto":
+    if is_given(mc):
         least = require_number("mc", mc) - _BELOW_GIVEN
 
     def fetched(reach: float, start: pd.Timestamp, end: pd.Timestamp) -> list[pd.DataFrame]:

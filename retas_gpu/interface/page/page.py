@@ -93,9 +93,10 @@ def _headlines(
         for row in known.head(1).itertuples()
         if row.median
     ]
-    others = known.iloc[len(found) :]
+    others = known.iloc[1:]
     strong = others[others["magnitude"] >= _DAMAGING]
-    for row in (strong if len(strong) else others.tail(1)).head(2 - len(found)).itertuples():
+    shown = [known.head(0 if found else 1), strong.head(1) if len(strong) else others.tail(1)]
+    for row in pd.concat(shown).itertuples():
         harm = "serious damage" if row.magnitude >= _SEVERE else "damage"
         found.append(
             {

@@ -1,7 +1,6 @@
 """Chances, counts and spans of time in plain words."""
 
-import math
-
+_ROUND_CHANCES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
 _SPANS = {1.0: "day", 7.0: "week", 30.0: "month", 365.0: "year"}
 
 
@@ -40,8 +39,8 @@ def count_range(low: float, high: float) -> str:
 
 
 def _least_chance(n: int) -> float:
-    """The least power of ten that several continuations stand behind."""
-    return min(10.0 ** math.ceil(math.log10(5 / n)), 0.5)
+    """The least round chance that a few continuations stand behind."""
+    return next((share for share in _ROUND_CHANCES if share * n >= 3), 0.5)
 
 
 def _rounded(number: float, digits: int) -> str:

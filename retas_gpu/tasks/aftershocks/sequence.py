@@ -19,9 +19,9 @@ from retas_gpu.catalog.clock import (
     utc_time,
 )
 from retas_gpu.catalog.frames import standard_frame
-from retas_gpu.catalog.magnitude_estimates import FEWEST_FOR_MC, estimate_mc
 from retas_gpu.catalog.readers.reading import given_zone, readings_of
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE, bin_magnitudes, grid_step
+from retas_gpu.catalog.selection import AUTO
 from retas_gpu.catalog.sieve import Sieve
 from retas_gpu.catalog.sightings import described
 from retas_gpu.catalog.twins import twin_warnings
@@ -29,6 +29,7 @@ from retas_gpu.catalog.usable_rows import keep_usable
 from retas_gpu.errors import InputError, require_number, silenced, warn
 from retas_gpu.model.ruptures import REACH_IN_LENGTHS, rupture_km
 from retas_gpu.tasks.aftershocks.event import LATE_DAYS, find_event
+from retas_gpu.tasks.aftershocks.local_mc import GUESS, choose_mc
 from retas_gpu.tasks.fitting.incompleteness import choose_incompleteness
 
 HISTORY_YEARS, _MOST_EARLIER = 20, 5000
@@ -36,8 +37,7 @@ MARK = "is_mainshock"
 RUPTURE_ABOVE_MC = 2.0
 _MARGIN_KM, _WIDEST_KM = 50.0, 3000.0
 _USUAL_G = 4.5
-_FEWEST_TO_JUDGE = 10
-_INSTANT = 1000
+_INSTANT, _MINUTE = 1000, 60 * 10**6
 _NO_FILTERS = {"event_types": None, "max_depth": None}
 
 
@@ -77,9 +77,8 @@ def usual_radius(magnitude: float) -> float:
     return float(min(REACH_IN_LENGTHS * rupture_km(np.array(magnitude)) + _MARGIN_KM, _WIDEST_KM))
 
 
-def least_useful_mc(magnitude: float) -> float:
-    """Smaller events would cost time, and add nothing to a forecast of those that are felt."""
-    return math.ceil(10 * max(magnitude - 4.5, min(magnitude - 2.5, 2.5)) - 1e-6) / 10
+def is_given(mc: Any) -> bool:
+    return mc is not None and str(mc).lower() != AUTO
 
 
 def checked_radius(radius: Any) -> float:
@@ -127,7 +126,11 @@ def select_sequence(
     m = rows["magnitude"].to_numpy()
 
     delta_m, choices["magnitudes"] = _grid(m, delta_m)
-    mc, choices["mc"] = _mc(m, inside, ages, float(main["magnitude"]), mc, delta_m)
+    if is_given(mc):
+        mc, how = require_number("mc", mc), "as given"
+    else:
+        mc, how = choose_mc(m, km, ages, circle.radius, float(main["magnitude"]), delta_m)
+    choices["mc"] = f"{mc:g}, {how}"
     m = bin_magnitudes(m, mc, delta_m) if delta_m else m
     complete = m >= mc - MAGNITUDE_TOLERANCE
     if not complete[rows.index == chosen.name].all():
@@ -159,6 +162,11 @@ def select_sequence(
         *twin_warnings(catalog.rows[own], catalog.t[own]),
         *quality.magnitude_warnings(catalog.above_completeness + mc, mc, delta_m or 1e-9),
     ]
+    if how == GUESS and end - moment > _MINUTE:
+        doubts.append(
+            f"mc = {mc:g} is {GUESS}. If it leaves out events that large, the forecast is too low: "
+            "give mc."
+        )
     for message in doubts:
         warn(message)
     return Sequence(
@@ -188,41 +196,6 @@ def _grid(m: Host, delta_m: float | None) -> tuple[float | None, str]:
     if grid_step(m, [0.1]):
         return 0.1, "rounded to 0.1, as nearly all in the catalog are"
     return None, "taken as they are"
-
-
-def _mc(
-    m: Host, inside: Host, ages: Host, magnitude: float, given: Any, delta_m: float | None
-) -> tuple[float, str]:
-    if given is not None and str(given).lower() != "auto":
-        return require_number("mc", given), f"{float(given):g}, as given"
-    smallest, floor = math.ceil(10 * float(m.min()) - 0.5) / 10, least_useful_mc(magnitude)
-    # A network is at its worst just after a large event, so other times judge it better.
-    later = inside & (ages < np.median(np.append(ages[inside & (ages < 0)], 0.0)))
-    earlier = np.flatnonzero(inside & (ages > 0))
-    samples = {
-        "the place's earlier events": m[earlier[np.argsort(ages[earlier])[:_MOST_EARLIER]]],
-        "the later half of the sequence": m[later],
-        "the whole catalog": m,
-    }
-    name, sample = next(
-        ((name, own) for name, own in samples.items() if len(own) >= FEWEST_FOR_MC), ("", m)
-    )
-    if len(m) < _FEWEST_TO_JUDGE:
-        mc = min(smallest, round(magnitude - RUPTURE_ABOVE_MC, 1), 5.0)
-        how = "a guess, as the catalog has too few events to tell"
-    elif name and quality.commonest_above(sample, smallest, delta_m) is not None:
-        mc, how = estimate_mc(sample, delta_m).mc, f"estimated from {name}"
-    elif name:
-        mc, how = (
-            smallest,
-            f"the catalog's smallest magnitude, which is complete to judge by {name}",
-        )
-    else:
-        mc = math.floor(10 * np.quantile(m, 0.25, method="lower") + 1e-6) / 10
-        how = "the lower quartile of the magnitudes, as they are too few for an estimate"
-    if mc < floor:
-        return floor, f"{floor:g}, as smaller events add little after an M {magnitude:.1f}"
-    return mc, f"{mc:g}, {how}"
 
 
 def _scored_after(catalog: Catalog, first: int) -> Catalog:
