@@ -155,6 +155,7 @@ def main() -> None:
                 "forecasts",
             )
         )
+    rows = rows if asked.days == 7 else rows.drop(columns="rj_crps", errors="ignore")
     if asked.out:
         rows.to_csv(asked.out, index=False)
     if asked.which == "california":

@@ -1,4 +1,4 @@
-"""Simulation-based calibration (Talts et al. 2018) of both posteriors.
+"""Simulation-based calibration of both posteriors.
 
 Each sequence is simulated from a draw of the prior. If the posterior is right, that draw's rank
 among the posterior's is uniform. `posterior` fits the times alone and calls `rg.posterior`, and

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 from functools import cache
@@ -13,6 +14,8 @@ from retas_gpu.backends.cuda import device
 from retas_gpu.interface.cli import main
 from tests.support.stand_in import StandInGpu
 
+# Compiling kernels makes millions of objects, which the usual threshold would scan again and again.
+gc.set_threshold(50_000)
 # Shrinking a failure can take thousands of fits.
 _PHASES = Phase.explicit, Phase.generate
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, phases=_PHASES)

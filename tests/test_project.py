@@ -59,8 +59,8 @@ def run_examples(text, retas):
             exec(block, names)
             count += 1
         for line in block.replace("\\\n", " ").splitlines():
-            # Tests reach no service. test_fetch.py runs that command against a loopback server.
-            if line.startswith("retas ") and not line.startswith("retas fetch "):
+            # Tests reach no service: other tests run these commands against a loopback server.
+            if line.startswith("retas ") and not re.match(r"retas (fetch|aftershocks usgs) ", line):
                 code, _, err = retas(*shlex.split(line, comments=True)[1:])
                 assert code == 0, (line, err)
                 count += 1
@@ -96,11 +96,14 @@ def install(source, target):
     )
     kernels = {path.stem for path in target.glob("retas_gpu/backends/cuda/kernels/*.cu")}
     assert kernels == {"common", *card.FILES}
+    assert (target / "retas_gpu/interface/page/page.html").is_file()
 
 
-def run_twice(target, home, arguments, prefix=()):
-    """The first run compiles. Returns what it printed, and the second one's messages."""
+def fit_twice(target, home, retas, prefix=()):
+    """The first run compiles, and the second does not."""
     home.mkdir()
+    retas("demo", "--out", home / "quakes.csv")
+    arguments = ["fit", "quakes.csv", "--spatial", "none", "--renewal", "exponential"]
     environment = {
         k: v for k, v in os.environ.items() if k not in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
     }
@@ -113,11 +116,12 @@ def run_twice(target, home, arguments, prefix=()):
     again = subprocess.run(
         command, cwd=home, env=environment, capture_output=True, text=True, check=True
     )
-    return result.stdout, again.stderr
+    assert "loglik" in result.stdout.lower().replace("-", "")
+    assert "Compiling" not in again.stderr
 
 
 @pytest.mark.slow
-def test_a_wheel_runs_from_a_read_only_folder(tmp_path):
+def test_a_wheel_runs_from_a_read_only_folder(tmp_path, retas):
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT],
         check=True,
@@ -130,11 +134,9 @@ def test_a_wheel_runs_from_a_read_only_folder(tmp_path):
     require_tool(not prefix or shutil.which("setpriv"), "as root, this test needs setpriv")
     subprocess.run(["chmod", "-R", "a-w", target], check=True)
     try:
-        report, messages = run_twice(target, tmp_path / "home", ["demo"], prefix)
+        fit_twice(target, tmp_path / "home", retas, prefix)
     finally:
         subprocess.run(["chmod", "-R", "u+w", target], check=True)
-    assert "Ranked by AIC" in report
-    assert "Compiling" not in messages
     assert not list(target.rglob("*.nbi"))
     assert list((tmp_path / "home").rglob("*.nbi"))
 
@@ -144,9 +146,5 @@ def test_a_git_url_installs_and_runs(tmp_path, retas):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
     install(f"git+{ROOT.as_uri()}", tmp_path / "site")
-    retas("demo", "--out", tmp_path / "quakes.csv")
-    times_alone = ["fit", tmp_path / "quakes.csv", "--spatial", "none", "--renewal", "exponential"]
-    report, messages = run_twice(tmp_path / "site", tmp_path / "home", times_alone)
-    assert "loglik" in report.lower().replace("-", "")
-    assert "Compiling" not in messages
+    fit_twice(tmp_path / "site", tmp_path / "home", retas)
     assert list((tmp_path / "site").rglob("*.nbi"))

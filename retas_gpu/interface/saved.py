@@ -202,7 +202,7 @@ def _as_dict(value: Any) -> dict[str, Any] | None:
 
 def _stored_map(projection: Projection | None) -> dict[str, Any] | None:
     marked = {"azimuthal": True} if isinstance(projection, Azimuthal) else {}
-    return projection and asdict(projection) | marked
+    return None if projection is None else asdict(projection) | marked
 
 
 def _map(stored: dict[str, Any] | None) -> Projection | None:

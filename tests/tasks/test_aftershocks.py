@@ -85,6 +85,7 @@ def test_a_catalog_without_places_is_refused():
         ahead(sequence().drop(columns=["longitude", "latitude"]))
 
 
+@pytest.mark.slow
 def test_one_row_is_enough_and_the_prior_holds_at_any_mc():
     alone = sequence(aftershocks=0, earlier=0)
     assert rg.aftershocks(alone, n=100).catalog.mc == 4.5
@@ -94,6 +95,7 @@ def test_one_row_is_enough_and_the_prior_holds_at_any_mc():
     assert np.median(low.counts) > 50
 
 
+@pytest.mark.slow
 def test_the_forecast_passes_smoothly_from_the_prior_to_the_sequence():
     quiet, busy = (sequence(aftershocks=count, earlier=0) for count in (15, 1500))
     gaps, widths = [], []
@@ -168,6 +170,7 @@ def test_a_smaller_circle_counts_fewer():
     assert np.median(near.counts) == pytest.approx(within, rel=0.35)
 
 
+@pytest.mark.slow
 def test_the_usual_rate_comes_from_earlier_events():
     for earlier in (30, 1000):
         rate = 365.25 / model_of(sequence(earlier=earlier)).template.renewal.mean
@@ -231,6 +234,7 @@ def test_blasts_and_tied_times_do_no_harm():
     assert chosen.catalog.removed == {"of type explosion": 1}
 
 
+@pytest.mark.slow
 def test_a_regional_fit_stands_in_for_the_generic_values():
     alone, medians = sequence(aftershocks=0, earlier=0), []
     catalog = rg.Catalog.from_frame(sequence(), mc=3.0, delta_m=0.1)
@@ -245,6 +249,7 @@ def test_a_regional_fit_stands_in_for_the_generic_values():
     assert "regional" in week.choices["prior"]
 
 
+@pytest.mark.slow
 def test_a_fit_of_its_circle_can_be_saved_and_brought_up_to_date(tmp_path):
     events = sequence((179.97, -30.0))
     catalog = select_sequence(events, MAIN_ID, after(5)).catalog
@@ -259,6 +264,7 @@ def test_a_fit_of_its_circle_can_be_saved_and_brought_up_to_date(tmp_path):
     assert week.rate_map()["rate"].sum() == pytest.approx(week.counts.mean())
 
 
+@pytest.mark.slow
 def test_other_back_ends_agree(anywhere):
     week = ahead(sequence(), n=200, **anywhere)
     pd.testing.assert_frame_equal(week.parameters, usual().parameters[:200], rtol=1e-5)

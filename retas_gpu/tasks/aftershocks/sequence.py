@@ -74,7 +74,7 @@ class Sequence:
 
 
 def usual_radius(magnitude: float) -> float:
-    return float(min(REACH_IN_LENGTHS * rupture_km(np.array(magnitude)) + _MARGIN_KM, _WIDEST_KM))
+    return min(REACH_IN_LENGTHS * float(rupture_km(np.array(magnitude))) + _MARGIN_KM, _WIDEST_KM)
 
 
 def is_given(mc: Any) -> bool:

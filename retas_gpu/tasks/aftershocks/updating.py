@@ -69,9 +69,9 @@ class TimesLikelihood:
 
 def is_possible(model: SequenceModel, numbers: Host) -> Host:
     """Where the prior has any mass."""
-    possible = ((numbers > _LOWEST) & (numbers < _HIGHEST)).all(axis=1)
+    possible = np.asarray(((numbers > _LOWEST) & (numbers < _HIGHEST)).all(axis=1))
     possible[possible] = model.dies_out(numbers[possible])
-    return np.asarray(possible)
+    return possible
 
 
 def draw_numbers(model: SequenceModel, n: int, seed: int) -> Chains:

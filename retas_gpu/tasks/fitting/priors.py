@@ -105,7 +105,7 @@ def b_draws(above: Host, step: float | None, law: Any, n: int, rng: np.random.Ge
     bounded = _B if law is None else within_support(_B, law)
     ends = np.log([bounded.lower, bounded.upper])
     for _ in range(2):
-        edges = np.linspace(*ends, _B_CELLS + 1)
+        edges = np.linspace(ends[0], ends[1], _B_CELLS + 1)
         b = np.exp((edges[1:] + edges[:-1]) / 2)
         logs = _b_loglik(b, above, step) + (0.0 if law is None else law.logpdf(b) + np.log(b))
         held = np.flatnonzero(logs > logs.max() - 30)
