@@ -21,7 +21,7 @@ _ZONES = {0.95: "#fee8a8", 0.8: "#fdb366", 0.5: "#e8613c"}
 _TICKS = {1 / 144: "10 min", 1 / 24: "hour", 1: "day", 7: "week", 30: "month", 365: "year"}
 _TICKS |= {3650: "10 years"}
 _FIRST_DAYS, _BINS_PER_DECADE, _TIMES_PER_BIN = 0.005, 4, 24
-_FEW, _MOSTLY_RECORDED = 20, 0.8
+_FEW, _MOSTLY_RECORDED, _MOST_TICKS = 20, 0.8, 6
 _SIZE = 4.4, 4.4
 
 
@@ -36,8 +36,14 @@ def draw_map(forecast: Forecast) -> Figure:
     centres = [
         np.append(edges, 2 * edges[-1] - edges[-2]) - (edges[1] - edges[0]) / 2 for edges in (x, y)
     ]
-    for level, colour in zip(levels, _ZONES.values(), strict=True):
-        axes.contourf(*centres, rates.T, [level * 0.999, np.inf], colors=[colour], alpha=0.75)
+    # An area that reaches down to an even background would have an outline of mere noise.
+    zones = {
+        share: own for share, own in zip(_ZONES, levels, strict=True) if own > 2 * np.median(rates)
+    }
+    for share, level in zones.items():
+        axes.contourf(
+            *centres, rates.T, [level * 0.999, np.inf], colors=[_ZONES[share]], alpha=0.75
+        )
     east, north = canvas.map_places(catalog, *catalog.places)
     since = catalog.inside & (catalog.t > catalog.t[main])
     sizes = float(np.clip(60 / np.sqrt(since.sum() + 1), 1, 9)) * 2.5 ** (catalog.m - catalog.mc)
@@ -49,8 +55,8 @@ def draw_map(forecast: Forecast) -> Figure:
     )
     canvas.frame_map(axes, catalog, land=True)
     figure.legend(
-        [*(Patch(color=colour) for colour in reversed(_ZONES.values())), star, dots],
-        [*(f"{share:.0%}" for share in reversed(_ZONES)), f"M {catalog.m[main]:.1f}", "since"],
+        [*(Patch(color=_ZONES[share]) for share in reversed(zones)), star, dots],
+        [*(f"{share:.0%}" for share in reversed(zones)), f"M {catalog.m[main]:.1f}", "since"],
         loc="outside upper center",
         ncols=5,
         frameon=False,
@@ -71,6 +77,7 @@ def draw_decay(forecast: Forecast) -> Figure:
     _future(axes, forecast, edges, age)
     axes.set(xscale="log", yscale="log")
     ticks = [days for days in _TICKS if axes.get_xlim()[0] <= days <= axes.get_xlim()[1]]
+    ticks = [days for days in ticks if days != 7 or len(ticks) < _MOST_TICKS]
     if len(ticks) > 1:
         axes.set_xticks(ticks, [_TICKS[days] for days in ticks])
         axes.xaxis.set_minor_locator(NullLocator())
