@@ -26,6 +26,7 @@ def example(request, tmp_path_factory):
     return names["truth"], names["catalog"], names["fit"]
 
 
+@pytest.mark.slow
 def test_it_recovers_its_truth(example):
     truth, catalog, fit = example
     assert (fit.converged, fit.covariance_ok, fit.on_bound, fit.model.fused) == (

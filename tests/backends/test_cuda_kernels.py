@@ -54,6 +54,7 @@ def test_the_machine_code_of_the_pair_loops(file, kernel, architecture, tmp_path
     assert max(map(len, loops[kernel] + loops[f"{kernel}_mixed"])) <= budget
 
 
+@pytest.mark.slow
 def test_without_volatile_the_mixed_loop_would_convert_its_parameters(tmp_path):
     source = card.source_of("pairs").replace("volatile ", "")
     loops = nvrtc.pair_loops(source, 89, tmp_path)["sums_mixed"]

@@ -111,6 +111,7 @@ def test_cells_whose_mass_is_all_in_one_source_are_summed_well(q, gamma):
 
 @pytest.mark.parametrize("mixed", [False, True])
 @pytest.mark.parametrize("name", ["clusters", "taper", "gaussian", "ruptures"])
+@pytest.mark.slow
 def test_an_expansion_follows_the_sums_to_second_order(name, mixed, grouped):
     anchor, catalog, _ = geometry(name)
     errors = []
@@ -403,6 +404,7 @@ def test_what_follows_a_fit_is_as_with_every_pair(name):
     assert (fast.temporal, fast.spatial) == pytest.approx((exact.temporal, exact.spatial), abs=2e-6)
 
 
+@pytest.mark.slow
 def test_residuals_through_groups_are_uniform():
     model = replace(
         FORECASTING, renewal=rg.Exponential(1.0), ruptures=replace(samples.RUPTURES, k=None)

@@ -123,6 +123,7 @@ def differences(name):
 
 
 @pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.slow
 def test_the_gradient_is_that_of_differences(name, anywhere):
     model, catalog, _ = case(name)
     assert_allclose(scaled_gradient(model, catalog, **anywhere)[1:], differences(name), atol=2e-6)

@@ -180,6 +180,7 @@ def test_the_usual_rate_comes_from_earlier_events():
     assert late[0] > late[1] + 2
 
 
+@pytest.mark.slow
 def test_a_deep_event_has_fewer_aftershocks():
     alone = sequence(aftershocks=0, earlier=0)
     shallow, deep = (ahead(alone.assign(depth=z), 0.0, mc=3).counts for z in (np.nan, 400.0))

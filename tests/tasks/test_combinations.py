@@ -124,6 +124,7 @@ def busy():
 @pytest.mark.parametrize("sign", FAULTS)
 @settings(max_examples=8)
 @given(selection=SELECTIONS, through_an_update=st.booleans())
+@pytest.mark.slow
 def test_a_guard_that_fires_alone_fires_in_company(sign, selection, through_an_update):
     assert not selected(selection, busy()).warnings
     rows = FAULTS[sign](busy())

@@ -61,6 +61,7 @@ class WithMean(rg.Renewal):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_sound_parts_pass(part, anywhere):
     assert rg.check_part(part, **anywhere) is None
 

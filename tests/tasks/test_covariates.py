@@ -158,6 +158,7 @@ def test_replicates_and_saved_fits_keep_the_columns(fitted, tmp_path):
     assert_allclose(slopes, fitted.params["productivity_depth"], atol=0.03)
 
 
+@pytest.mark.slow
 def test_a_blank_counts_as_the_mean_and_is_announced(fitted):
     catalog, mean = fitted.catalog, fitted.model.covariates.means[0]
     blank, filled = (

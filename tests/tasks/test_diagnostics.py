@@ -279,6 +279,7 @@ def test_a_forecast_from_a_catalog_that_ended_long_before():
         rg.forecast(MODEL, replace(catalog, end=500.0), 1.0, 10)
 
 
+@pytest.mark.slow
 def test_times_in_seconds():
     for days, where in (
         (800, lambda c: c.warnings),

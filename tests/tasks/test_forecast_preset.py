@@ -225,6 +225,7 @@ def test_a_fit_gives_each_continuation_its_own_parameters(fit):
     assert drawn["c"].corr(drawn["p"]) == pytest.approx(correlation, abs=0.05)
 
 
+@pytest.mark.slow
 def test_each_continuation_follows_its_own_draw():
     """With cascades made negligible, a count is Poisson with the mean that its own draw gives."""
     fit = rg.fit(simulated(days=150), "exponential", background=MODEL.background)
@@ -246,6 +247,7 @@ def test_each_continuation_follows_its_own_draw():
     assert means[group].mean() > 2 * np.median(means)
 
 
+@pytest.mark.slow
 def test_draws_that_explode_are_counted():
     fit = rg.fit(simulated(days=150), "exponential", background=MODEL.background)
     near_critical = replace(fit, model=fit.model.updated({"K": 1.8 * fit.params["K"]}))
@@ -444,6 +446,7 @@ def test_the_bootstrap_keeps_the_ruptures(fit):
     assert table["K_r"].dropna().between(1e-4, 0.05).all()
 
 
+@pytest.mark.slow
 def test_a_fit_and_a_forecast_run_whole_on_the_device(fit, gpu):
     catalog = fit.catalog.until(700.0)
     on_gpu, on_cpu = (

@@ -100,6 +100,7 @@ def test_a_prior_on_b(delta_m):
     assert (fit.params["b"], fit.stderr["b"]) == pytest.approx((b, error), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_prior_serves_a_fit_through_groups():
     catalog = simulated(variant(spatial=rg.PowerLaw(0.002, 1.8, 0.7)), 1400)
     options = OPTIONS | {"spatial": "power-law", "priors": {"q": stats.norm(1.5, 0.02)}}
@@ -109,6 +110,7 @@ def test_a_prior_serves_a_fit_through_groups():
         assert abs(fast.params[name] - exact.params[name]) < 0.02 * exact.stderr[name], name
 
 
+@pytest.mark.slow
 def test_priors_are_saved_and_bootstrapped(mode, catalog, tmp_path):
     mode.save(tmp_path / "fit.retas")
     loaded = rg.load(tmp_path / "fit.retas")
