@@ -64,13 +64,8 @@ def doctor(
 for command in (
     *(fitting.demo, catalogs.fetch, catalogs.mc, fitting.fit, assessing.show, assessing.check),
     *(assessing.score, assessing.bootstrap, assessing.posterior, saved_fit.decluster),
-    *(
-        saved_fit.simulate,
-        aftershocks.aftershocks,
-        forecasting.forecast,
-        forecasting.backtest,
-        doctor,
-    ),
+    *(saved_fit.simulate, aftershocks.aftershocks, forecasting.forecast, forecasting.backtest),
+    doctor,
 ):
     app.command()(with_option_groups(command))
 

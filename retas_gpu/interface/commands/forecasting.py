@@ -124,8 +124,9 @@ def forecast(
 
 
 def _draws(path: Path) -> pd.DataFrame:
+    source = require_file(path)
     try:
-        return pd.read_csv(require_file(path), float_precision="round_trip")
+        return pd.read_csv(source, float_precision="round_trip")
     except (ValueError, OSError):
         raise InputError(f"{path} is no table of draws: write one with retas posterior.") from None
 

@@ -53,9 +53,8 @@ def find_event(
     if (given := timestamp_of("event", event)) == given.normalize() and ":" not in text:
         windows = [(lags >= 0) & (lags < US_PER_DAY)]
     for within in (within for within in windows if within.any()):
-        return _largest(
-            rows[within]
-        ), "by its time" if within.sum() == 1 else "the largest at that time"
+        how = "by its time" if within.sum() == 1 else "the largest at that time"
+        return _largest(rows[within]), how
     raise InputError(
         f"No earthquake in the catalog is at {text}: check the time and its zone. The nearest is "
         f"the {described(rows.iloc[int(np.abs(lags).argmin())])}."

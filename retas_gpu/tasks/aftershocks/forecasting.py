@@ -8,7 +8,7 @@ import pandas as pd
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.errors import silenced, warn
 from retas_gpu.model.magnitudes import excesses
-from retas_gpu.tasks.aftershocks.generic import GENERIC, NAMES, Generic
+from retas_gpu.tasks.aftershocks.generic import GENERIC, NAMES
 from retas_gpu.tasks.aftershocks.sequence import Sequence
 from retas_gpu.tasks.aftershocks.sequence_model import SequenceModel, b_prior
 from retas_gpu.tasks.aftershocks.updating import draw_numbers
@@ -45,7 +45,7 @@ def forecast_sequence(
         result = forecast(model, catalog, days, n, seed, parameters=draws, **engine)
     assert result.parameters is not None
     result.parameters.attrs = chains.summary(list(NAMES))
-    choices = sequence.choices | _choices(own, generic, fit is not None, chains)
+    choices = sequence.choices | _choices(own, fit is not None, chains)
     result = result.with_fields(
         m_max_assumed=m_max is None, mainshock=sequence.mainshock, choices=choices
     )
@@ -55,10 +55,8 @@ def forecast_sequence(
     return result
 
 
-def _choices(
-    own: SequenceModel, generic: Generic, regional: bool, chains: Chains
-) -> dict[str, str]:
-    sequence, (means, _) = own.sequence, generic.prior(own.sequence)
+def _choices(own: SequenceModel, regional: bool, chains: Chains) -> dict[str, str]:
+    sequence, (means, _) = own.sequence, own.generic.prior(own.sequence)
     usual = "none, as the catalog has no event from the months before"
     if days := sequence.earlier_days:
         usual = (

@@ -10,7 +10,7 @@ import pandas as pd
 from retas_gpu.arrays import Host
 from retas_gpu.catalog import quality
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.catalog.circle import Circle
+from retas_gpu.catalog.circle import Circle, bearings
 from retas_gpu.catalog.clock import (
     US_PER_DAY,
     format_time,
@@ -178,7 +178,7 @@ def _circle(rows: pd.DataFrame, event: pd.Series, radius: Any) -> tuple[Circle, 
     """And the mainshock, whose size sets the radius."""
     centre = float(event["longitude"]), float(event["latitude"])
     late = rows[rows["time"] >= event["time"] - pd.Timedelta(days=LATE_DAYS)]
-    km = Circle.around(*centre, 1.0).km_from_centre(*late[["longitude", "latitude"]].to_numpy().T)
+    km = bearings(*centre, late["longitude"].to_numpy(), late["latitude"].to_numpy())[0]
     reach = usual_radius(event["magnitude"]) if radius is None else checked_radius(radius)
     largest = late[km <= reach].nlargest(1, "magnitude").iloc[0]
     main = largest if largest["magnitude"] > event["magnitude"] else event

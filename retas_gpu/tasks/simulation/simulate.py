@@ -164,7 +164,8 @@ def events_frame(events: Arranged, model: Model) -> pd.DataFrame:
         "parent": events.parent,
         "generation": events.generation,
     }
-    columns |= zip(model.terms[0].covariates.columns, events.covariates.T, strict=False)
+    if (covariates := model.terms[0].covariates).simulated:
+        columns |= zip(covariates.columns, events.covariates.T, strict=True)
     if model.incompleteness:
         columns["recorded"] = recorded = np.empty(len(m), dtype=bool)
         edges = np.flatnonzero(np.diff(events.catalog, prepend=-1, append=-1))
