@@ -5,6 +5,7 @@ from retas_gpu.catalog.readers.read import read_catalog
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import BackendError, EventLimitError, InputError, RetasError, RetasWarning
 from retas_gpu.interface.aftershocks import aftershocks
+from retas_gpu.interface.csep.evaluation import CsepTests, csep_tests
 from retas_gpu.interface.download.client import DownloadError
 from retas_gpu.interface.download.fetch import fetch_catalog
 from retas_gpu.interface.other_packages import from_etas, from_r_etas
@@ -35,6 +36,7 @@ from retas_gpu.tasks.fitting.result import Fit, compare
 from retas_gpu.tasks.intensity import intensity
 from retas_gpu.tasks.posterior import posterior
 from retas_gpu.tasks.residuals.residuals import Residuals, residuals
+from retas_gpu.tasks.rolling import rolling_forecasts
 from retas_gpu.tasks.score import Score, score
 from retas_gpu.tasks.shape_test import ShapeTest, shape_test
 from retas_gpu.tasks.simulation.forecast import forecast
@@ -49,6 +51,7 @@ __all__ = [
     "BrownianPassageTime",
     "Catalog",
     "ContractError",
+    "CsepTests",
     "Decay",
     "DownloadError",
     "EventLimitError",
@@ -86,6 +89,7 @@ __all__ = [
     "bootstrap",
     "check_part",
     "compare",
+    "csep_tests",
     "decluster",
     "episodes",
     "fetch_catalog",
@@ -102,6 +106,7 @@ __all__ = [
     "posterior",
     "read_catalog",
     "residuals",
+    "rolling_forecasts",
     "score",
     "shape_test",
     "simulate",

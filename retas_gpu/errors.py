@@ -36,22 +36,23 @@ class RetasWarning(UserWarning):
     """The input is usable, but deserves a look."""
 
 
-_silent = ContextVar("silent", default=False)
+_held: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Without the package's warnings. Unlike a filter, this holds for one thread only."""
-    token = _silent.set(True)
+def silenced() -> Iterator[list[str]]:
+    """The package's warnings go to this list. Unlike a filter, that holds for one thread only."""
+    token = _held.set(messages := list[str]())
     try:
-        yield
+        yield messages
     finally:
-        _silent.reset(token)
+        _held.reset(token)
 
 
 def warn(message: str) -> None:
     """Issue a `RetasWarning` at the line that called into the package."""
-    if _silent.get():
+    if (held := _held.get()) is not None:
+        held.append(message)
         return
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith(("retas_gpu.", "contextlib")):

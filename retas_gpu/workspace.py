@@ -21,6 +21,9 @@ class Workspace:
         result: T = self._kept[name][2]
         return result
 
+    def holds(self, name: Any, key: Any) -> bool:
+        return name in self._kept and bool(self._kept[name][0] == key)
+
     def results(self) -> list[Any]:
         return [result for *_, result in self._kept.values()]
 

@@ -302,7 +302,10 @@ class Catalog:
         known = slice(0, int(np.searchsorted(self.t, end)))
         columns = {name: getattr(self, name) for name in ("t", "x", "y", "m", "inside")}
         kept = {name: values[known] for name, values in columns.items() if values is not None}
-        return replace(self, **kept, rows=self.rows.iloc[known], end=end)
+        earlier = replace(self, **kept, rows=self.rows.iloc[known], end=end)
+        if "noise_level" in self.__dict__ and known.stop:
+            earlier.__dict__["noise_level"] = self.noise_level.until(end)
+        return earlier
 
     @property
     def tied_to_previous(self) -> Host:

@@ -6,6 +6,7 @@ The inner maximum, without G, is the noise level. It belongs to the j with the l
 (t - t_j) / 10^(m_j / SLOPE), so it follows the lower envelope of straight lines.
 """
 
+import copy
 import math
 
 import numpy as np
@@ -28,30 +29,21 @@ class NoiseLevel:
 
     def __init__(self, t: Host, m: Host) -> None:
         self.t, self.m = t, m
-        starts, sources = [], []
-        # Events that may still set the level: time, duration, when the one below takes over, index.
-        stack: list[tuple[float, float, float, int]] = []
-        durations = recovery_days(m - m.min()).tolist()
-        for j, (now, duration) in enumerate(zip(t.tolist(), durations, strict=True)):
-            while stack and stack[-1][2] < now:
-                starts.append(stack.pop()[2])
-                sources.append(stack[-1][3])
-            until = math.inf
-            while stack:
-                since, older, handover, _ = stack[-1]
-                if older > duration:
-                    until = now + (now - since) * duration / (older - duration)
-                    if until < handover:
-                        break
-                until = math.inf
-                stack.pop()
-            stack.append((now, duration, until, j))
-            starts.append(now)
-            sources.append(j)
-        while len(stack) > 1:
-            starts.append(stack.pop()[2])
-            sources.append(stack[-1][3])
-        self.starts, self.sources = np.array(starts), np.array(sources)
+        until, heir = _handovers(t, recovery_days(m - m.min()))
+        gap = source = np.arange(len(t))
+        following, pieces = np.append(t[1:], math.inf), [(gap, t, source)]
+        while (passes := until[source] < following[gap]).any():
+            gap, start, source = gap[passes], until[source[passes]], heir[source[passes]]
+            pieces.append((gap, start, source))
+        gap, starts, sources = map(np.concatenate, zip(*pieces, strict=True))
+        order = np.argsort(gap, kind="stable")
+        self.starts, self.sources = starts[order], sources[order]
+
+    def until(self, end: float) -> "NoiseLevel":
+        """Of the events before `end`, and good until then."""
+        earlier, pieces = copy.copy(self), slice(np.searchsorted(self.starts, end))
+        earlier.starts, earlier.sources = self.starts[pieces], self.sources[pieces]
+        return earlier
 
     def at(self, times: Host) -> Host:
         """The level just before each time; minus infinity up to the first event."""
@@ -59,6 +51,24 @@ class NoiseLevel:
         source = self.sources[np.maximum(piece, 0)]
         lag = np.where(piece >= 0, times - self.t[source], math.inf)
         return np.asarray(self.m[source] - SLOPE * np.log10(lag))
+
+
+def _handovers(t: Host, durations: Host) -> tuple[Host, Host]:
+    """When an earlier event first outlasts each one, and which. It can only be the last larger
+    event, or the last that is larger still, and so on."""
+    larger, own = np.arange(len(t)) - 1, np.arange(1, len(t))
+    while len(own := own[(larger[own] >= 0) & (durations[larger[own]] <= durations[own])]):
+        larger[own] = larger[larger[own]]
+    until, heir, own = np.full(len(t), math.inf), larger.copy(), np.flatnonzero(larger >= 0)
+    rival = larger[own]
+    while len(own):
+        now, duration = t[own], durations[own]
+        crossing = now + (now - t[rival]) * duration / (durations[rival] - duration)
+        sooner = crossing <= until[own]
+        until[own[sooner]], heir[own[sooner]] = crossing[sooner], rival[sooner]
+        more = larger[rival] >= 0
+        own, rival = own[more], larger[rival[more]]
+    return until, heir
 
 
 def is_recorded(m: Host, completeness: Host, delta_m: float | None) -> Host:

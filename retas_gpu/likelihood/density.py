@@ -13,6 +13,7 @@ from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
 from retas_gpu.likelihood.gauss_grid import GaussGrid, Wider
 from retas_gpu.model.background import Background, KernelDensity, Uniform
+from retas_gpu.model.model import Model
 from retas_gpu.model.moments import MOMENTS
 from retas_gpu.workspace import Workspace
 
@@ -26,6 +27,13 @@ def kernel_masses(backend: Backend, kernels: KernelDensity, region: Region | Non
     x, y, sharpness = map(backend.space.upload, (kernels.x, kernels.y, kernels.stretch**-2.0))
     moments = backend.region_moments(kernels.profile, x, y, sharpness, region)
     return np.maximum(backend.space.download(moments[0, :]), 0.0)
+
+
+def background_masses(backend: Backend, model: Model, region: Region | None) -> Host | None:
+    """`kernel_masses`, if the model's main-shocks have kernels."""
+    kernels = model.background
+    located = model.has_places and isinstance(kernels, KernelDensity)
+    return kernel_masses(backend, kernels, region) if located else None  # type: ignore[arg-type]
 
 
 def normalised_weights(weights: Host, masses: Host, least_share: float = 1e-9) -> Host:

@@ -28,14 +28,19 @@ Regional = Callable[[Host], Host]
 class Detection:
     """Of a catalog in which every event is recorded."""
 
-    def __init__(self, catalog: Catalog) -> None:
+    def __init__(self, start: float, end: float) -> None:
         # Those of the scored window: from, to, and the share.
-        self.periods = [(catalog.start, catalog.end, 1.0)]
+        self.periods = [(start, end, 1.0)]
 
     @staticmethod
-    def of(catalog: Catalog, b: float | None, orphans: Orphans | None) -> "Detection":
-        complete = b is None or (catalog.G is None and catalog.mc_history is None)
-        return Detection(catalog) if complete else PartialDetection(catalog, b or 0.0, orphans)
+    def of(
+        catalog: Catalog, b: float | None, orphans: Orphans | None, start: float | None = None
+    ) -> "Detection":
+        """`start` replaces that of the catalog's scored window."""
+        start = catalog.start if start is None else start
+        if b is None or (catalog.G is None and catalog.mc_history is None):
+            return Detection(start, catalog.end)
+        return PartialDetection(catalog, b, orphans, start)
 
     def share(self, times: Host) -> Host:
         """w just before each time."""
@@ -57,9 +62,9 @@ class Detection:
         """The integral of w times `boost`: the time in which the renewal clock runs."""
         return times
 
-    def missed(self, c: float) -> Rule:
+    def missed(self, c: float, since: float = -math.inf) -> Rule:
         """Times and positive weights that integrate the period's share less w, times any rate
-        that is smooth in the log of its lag plus c."""
+        that is smooth in the log of its lag plus c. `since` is the window's start, or earlier."""
         return np.empty(0), np.empty(0)
 
     def recorded(self, times: Host, integral: Host, regional: Regional, c: float) -> Host:
@@ -70,8 +75,8 @@ class Detection:
 class PartialDetection(Detection):
     """The incomplete stretches of a catalog, in pieces that no event interrupts."""
 
-    def __init__(self, catalog: Catalog, b: float, orphans: Orphans | None) -> None:
-        super().__init__(catalog)
+    def __init__(self, catalog: Catalog, b: float, orphans: Orphans | None, start: float) -> None:
+        super().__init__(start, catalog.end)
         self._power, self._t = SLOPE * b, catalog.t
         self._history = history = catalog.mc_history or McHistory((0.0,), (catalog.mc,))
         self._shares = 10 ** (-b * (np.array(history.levels) - catalog.mc))
@@ -79,10 +84,12 @@ class PartialDetection(Detection):
             orphans.at(np.array(history.levels)) if orphans else np.ones(len(self._shares))
         )
         self._steps = np.array(history.days[1:])
-        edges = np.clip([0.0, *self._steps, math.inf], catalog.start, catalog.end).tolist()
+        edges = np.clip([0.0, *self._steps, math.inf], start, catalog.end).tolist()
         periods = zip(edges, edges[1:], self._shares.tolist(), strict=False)
         self.periods = [period for period in periods if period[0] < period[1]] or self.periods
-        self._starts, self._lengths, self._offsets, self._recovery = _pieces(catalog, self._steps)
+        self._starts, self._lengths, self._offsets, self._recovery = _pieces(
+            catalog, [start, *self._steps]
+        )
         self._level = (self._shares * self._boosts)[history.period(self._starts)]
         everything = np.arange(len(self._starts))
         self._lost_before = np.append(0.0, np.cumsum(self._lost(everything, self._lengths)))
@@ -121,17 +128,18 @@ class PartialDetection(Detection):
         carried = np.append(0.0, np.cumsum(-np.diff(factors) * at_steps))
         return np.asarray(factors[period] * integral + carried[period])
 
-    def missed(self, c: float) -> Rule:
-        if not self._lengths.any():
+    def missed(self, c: float, since: float = -math.inf) -> Rule:
+        lengths = self._lengths * (self._starts >= since)
+        if not lengths.any():
             return super().missed(c)
         since_event = self._starts - self._t[np.searchsorted(self._t, self._starts, "right") - 1]
-        own = self._offsets == 0
+        own = (self._offsets == 0) & (lengths > 0)
         # A piece that starts on its own event begins with a singular panel.
         head = np.where(own, np.minimum(self._lengths, c), 0.0)
         parts = self._singular_panels(np.flatnonzero(own), head[own], c)
         # Each further panel is at most as long as the way back to the nearest singularity.
         back = np.minimum(self._offsets, since_event + c)
-        piece = np.flatnonzero(head < self._lengths)
+        piece = np.flatnonzero(head < lengths)
         low = head[piece]
         while piece.size:
             distance = low + back[piece]
@@ -180,14 +188,14 @@ class PartialDetection(Detection):
         return np.asarray(self._level[piece] * (elapsed - seen / (1 + self._power)))
 
 
-def _pieces(catalog: Catalog, steps: Host) -> tuple[Host, Host, Host, Host]:
+def _pieces(catalog: Catalog, cuts: list[float]) -> tuple[Host, Host, Host, Host]:
     """Of each: the start, the length, the time since the event that raises mc, and its recovery
     time. Without short-term incompleteness there is one, of no length."""
     if catalog.G is None:
         return np.zeros(1), np.zeros(1), np.ones(1), np.ones(1)
     starts, sources = catalog.noise_level.starts, catalog.noise_level.sources
     # More cuts, so that a piece lies in one period, and is wholly scored or wholly history.
-    for day in (catalog.start, *steps):
+    for day in cuts:
         if cut := int(np.searchsorted(starts, day)):
             starts, sources = np.insert(starts, cut, day), np.insert(sources, cut, sources[cut - 1])
     origins = catalog.t[sources]

@@ -36,65 +36,55 @@ class Exposure:
 
     def __init__(self, backend: Backend, catalog: Catalog, detection: Detection) -> None:
         self._backend, self._catalog, self._detection = backend, catalog, detection
-        self._spans = [
-            (share, *map(backend.space.upload, spans))
-            for share, *spans in self._overlaps(catalog.t, catalog.t, catalog.end)
-        ]
-        self._kept = Workspace()
+        self.start, self._kept = detection.periods[0][0], Workspace()
 
     def missed(self, onset: float) -> tuple[Host, Host]:
         """Times in the scored window, and weights, as `Detection.missed`."""
-
-        def compute() -> tuple[Host, Host]:
-            times, weights = self._detection.missed(c)
-            return times[times > self._catalog.start], weights[times > self._catalog.start]
-
         c = rule_onset(onset)
-        return self._kept.get("rule", c, compute)
+        return self._kept.get("rule", c, lambda: self._detection.missed(c, self.start))
 
-    def moments(self, omori: Omori) -> Array:
-        """As `Omori.integral_moments`, per event."""
+    def moments(self, omori: Omori, events: Host | None = None) -> Array:
+        """As `Omori.integral_moments`, for every event or for some."""
+        space, xp = self._backend.space, self._backend.space.xp
 
         def compute() -> Array:
-            xp = self._backend.space.xp
             moments = _weighted(
-                (share, omori.integral_moments(xp, *s)) for share, *s in self._spans
+                (w, omori.integral_moments(xp, *s)) for w, *s in self._spans(events)
             )
-            if not (backwards := self._backwards(omori.c)):
+            if not (backwards := self._backwards(omori.c, events)):
                 return moments
             kernel = PairKernel.decaying(omori, Profile(), backwards[1])
             rows = xp.flip(backwards[0].sums(kernel, _LAG_MOMENTS), axis=1)
             return moments - xp.concat([rows[:1, :], rows[1:, :] * rows[0, :]])
 
-        return self._kept.get("moments", omori.lag_key, compute)
+        if events is None:
+            return self._kept.get("moments", omori.lag_key, compute)
+        if self._kept.holds("moments", omori.lag_key):
+            return xp.take(self.moments(omori), space.upload(events, "int64"), axis=1)
+        return compute()
 
     def of(self, term: Any, gradient: bool, events: Host | None = None) -> Array:
         """As `Aftershocks.integral_rows`, for every event or for some."""
         space, xp = self._backend.space, self._backend.space.xp
-        chosen = np.arange(len(self._catalog.t)) if events is None else events
-        index, m = (
-            space.upload(chosen, "int64"),
-            space.upload(self._catalog.m[chosen] - self._catalog.mc),
+        m = space.upload(
+            self._catalog.m[slice(None) if events is None else events] - self._catalog.mc
         )
         if term.rate.FUSED:
-            return term.rows_from(xp, xp.take(self.moments(term.rate), index, axis=1), m, gradient)
+            return term.rows_from(xp, self.moments(term.rate, events), m, gradient)
         with np.errstate(all="ignore"):
             rows = _weighted(
-                (share, term.integral_rows(xp, *(xp.take(a, index) for a in spans), m, gradient))
-                for share, *spans in self._spans
+                (w, term.integral_rows(xp, *s, m, gradient)) for w, *s in self._spans(events)
             )
-        if not (backwards := self._backwards(term.onset)):
+        if not (backwards := self._backwards(term.onset, events)):
             return rows
-        pairs = self._backend.pairs(
-            backwards[0].sources, Points.in_time(-self._catalog.t[chosen][::-1])
-        )
         weights, own = xp.exp(backwards[1]), xp.flip(m)[:, None]
 
         def formula(tile: Tile) -> Iterator[Array]:
             rates = term.rate_rows(xp, tile.lag, own[tile.rows, :], gradient)
             return (weights[tile.seen] * row for row in rates)
 
-        return rows - xp.flip(formula_sums(self._backend, pairs, formula, rows.shape[0]), axis=1)
+        missed = formula_sums(self._backend, backwards[0], formula, rows.shape[0])
+        return rows - xp.flip(missed, axis=1)
 
     def between(self, term: Aftershocks, origin: Host, begin: Host, end: Host) -> Host:
         """`of` over given stretches and for a magnitude of mc, before what is `missed`."""
@@ -111,18 +101,32 @@ class Exposure:
             first = np.maximum(begin, low)
             yield share, first - origin, np.maximum(np.minimum(end, high) - first, 0.0)
 
-    def _backwards(self, onset: float) -> tuple[Pairs, Array] | None:
+    def _times(self, events: Host | None) -> Host:
+        return self._catalog.t if events is None else self._catalog.t[events]
+
+    def _spans(self, events: Host | None) -> list[tuple[float, Array, Array]]:
+        """`_overlaps` from these events on."""
+
+        def compute() -> list[tuple[float, Array, Array]]:
+            t, upload = self._times(events), self._backend.space.upload
+            return [
+                (w, upload(a), upload(b)) for w, a, b in self._overlaps(t, t, self._catalog.end)
+            ]
+
+        return self._kept.get(("spans", events is None), Same(events), compute)
+
+    def _backwards(self, onset: float, events: Host | None) -> tuple[Pairs, Array] | None:
         """With time reversed, the nodes are sources, of these log weights, and the events their
         targets. None if nothing is missed."""
 
         def build() -> tuple[Pairs, Array]:
-            nodes, events = (Points.in_time(-t[::-1]) for t in (times, self._catalog.t))
-            return self._backend.pairs(nodes, events), self._backend.space.upload(
-                np.log(weights[::-1])
-            )
+            nodes, targets = (Points.in_time(-t[::-1]) for t in (times, self._times(events)))
+            log_weights = self._backend.space.upload(np.log(weights[::-1]))
+            return self._backend.pairs(nodes, targets), log_weights
 
         times, weights = self.missed(onset)
-        return self._kept.get("backwards", Same(times), build) if len(times) else None
+        key = Same(times), Same(events)
+        return self._kept.get(("backwards", events is None), key, build) if len(times) else None
 
 
 def _weighted(parts: Iterable[tuple[float, Array]]) -> Array:

@@ -17,7 +17,7 @@ from retas_gpu.likelihood.density import BackgroundAt
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.exposure import Exposure
 from retas_gpu.likelihood.pace import Paced
-from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, FUSED, POISSON, Plan
+from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, FORMULAS, POISSON, Plan
 from retas_gpu.likelihood.terms.evaluator import event_points
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.incompleteness import Orphans
@@ -44,6 +44,12 @@ class Evaluation:
     def phi(self) -> Array:
         assert self.sums is not None
         return self.sums.phi
+
+
+def forward_backward(backend: Backend, plan: Plan, times: Host, end: float) -> ForwardBackward:
+    if plan.renewal == FORMULAS:
+        return ForwardBackward(backend.space, times, end, backend.skipping)
+    return backend.forward_backward(times, end)
 
 
 class Likelihood:
@@ -110,12 +116,9 @@ class Likelihood:
             times, end = self.state_times, self.end
             if history:
                 times, end = times[: self.history_states], self.start
-            if fused:
-                return self.backend.forward_backward(times, end)
-            return ForwardBackward(self.space, times, end, self.backend.skipping)
+            return forward_backward(self.backend, self.plan(model), times, end)
 
-        fused = self.plan(model).renewal in (FUSED, POISSON)
-        return self._passes.get(history, fused, build)
+        return self._passes.get(history, self.plan(model).renewal == FORMULAS, build)
 
     def sample(self, size: int) -> tuple[Host, Triggering]:
         """Evenly spaced targets, by their position among all, and the terms at those alone."""

@@ -1,5 +1,7 @@
 """A varying rate of main-shocks, as a change in the pace of the renewal clock."""
 
+import math
+
 import numpy as np
 
 from retas_gpu.arrays import Host
@@ -35,8 +37,8 @@ class Paced(Detection):
         since = self._plain.clock(times) - self._plain_at_edges[k]
         return np.maximum(self._at_edges[k] + self._factors[k] * since, 0.0) * (times > 0)
 
-    def missed(self, c: float) -> Rule:
-        return self._plain.missed(c)
+    def missed(self, c: float, since: float = -math.inf) -> Rule:
+        return self._plain.missed(c, since)
 
     def recorded(self, times: Host, integral: Host, regional: Regional, c: float) -> Host:
         return self._plain.recorded(times, integral, regional, c)

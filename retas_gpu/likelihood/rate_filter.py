@@ -7,6 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from retas_gpu.arrays import Host
+from retas_gpu.backends.contracts import TINY
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.summation import sums_within
 from retas_gpu.model.model import Model
@@ -22,41 +25,50 @@ def regularity(law: Renewal) -> float:
     return ratio**2 if math.isfinite(ratio) and ratio > 0 else 1.0
 
 
+def is_behind(rate: VaryingRate, catalog: Catalog) -> bool:
+    """Whether it must be carried on, which any driver must then allow."""
+    behind = catalog.end > rate.end + 1e-9
+    if behind and rate.response:
+        rate.response.driver.require_reaches(rate.end, catalog.end)
+    return behind
+
+
 def following(likelihood: Likelihood, model: Model) -> Likelihood:
     """The likelihood under the model's varying rate, if it has one."""
     if model.rate is None:
         return likelihood
-    catalog = likelihood.catalog
-    rate = model.rate.on(catalog)
-    if catalog.end <= rate.end + 1e-9:
-        return likelihood.paced(rate)
-    if rate.response:
-        rate.response.driver.require_reaches(rate.end, catalog.end)
-    return likelihood.paced(_filtered(likelihood.paced(rate), model, rate))
-
-
-def _filtered(held: Likelihood, model: Model, rate: VaryingRate) -> VaryingRate:
-    """Each later bin has the rate that the earlier ones foretell, by a normal posterior."""
-    catalog, download = held.catalog, held.space.download
+    catalog, download = likelihood.catalog, likelihood.space.download
+    held = likelihood.paced(rate := model.rate.on(catalog))
+    if not is_behind(rate, catalog):
+        return held
     phi = download(held.aftershock_rate(model, sums_within(held, model)[0].phi))
-    later = (catalog.on_clock & (catalog.t > rate.end))[held.targets]
-    # Each event's odds of being a main-shock, and their expected numbers, if g stayed as it was.
-    main = download(held.density(model))[later] / model.renewal.mean
-    log_odds = np.log(main + 1e-300) - np.log(phi[later] + 1e-300)
-    edges = rate.steps(catalog.end)[0][:: rate.cells_per_bin][len(rate.g) :]
-    expected = np.diff(held.detection.clock(np.clip(edges, 0.0, catalog.end))) / model.renewal.mean
-    ends = np.searchsorted(cells_of(edges, catalog.t[held.targets][later]), np.arange(len(edges)))
+    later = catalog.on_clock & (catalog.t > rate.end)
+    ratios = (download(held.density(model)) / (phi + TINY))[later[held.targets]]
+    return likelihood.paced(
+        filtered(rate, model.renewal, held.detection, catalog.end, catalog.t[later], ratios)
+    )
+
+
+def filtered(
+    rate: VaryingRate, law: Renewal, held: Detection, end: float, t: Host, ratios: Host
+) -> VaryingRate:
+    """Each later bin has the rate that the earlier ones foretell, by a normal posterior. `held`,
+    and the `ratios` ν / φ at the later events, are as they would be if g stayed as it was."""
+    log_odds = np.log(ratios / law.mean + TINY)
+    edges = rate.steps(end)[0][:: rate.cells_per_bin][len(rate.g) :]
+    expected = np.diff(held.clock(np.clip(edges, 0.0, end))) / law.mean
+    ends = np.searchsorted(cells_of(edges, t), np.arange(len(edges)))
 
     rough, scatter, chances, shifts, more = rate.table
     walk, own = float(chances @ rough**2), float(chances @ scatter**2)
     change, g, errors = float(chances @ shifts), [], []
     variance = max(rate.covariance[0][0] + float(chances @ (more + (shifts - change) ** 2)), 0.0)
-    for k, width in enumerate(np.diff(np.minimum(edges, catalog.end)).tolist()):
+    for k, width in enumerate(np.diff(np.minimum(edges, end)).tolist()):
         variance += walk * width
         g.append(rate.latest + change + own / 2)
         errors.append(math.sqrt(whole := variance + own))
         if whole:
-            odds, weight = log_odds[ends[k] : ends[k + 1]], regularity(model.renewal)
+            odds, weight = log_odds[ends[k] : ends[k + 1]], regularity(law)
             mode, left = _updated(change, whole, odds, expected[k], weight)
             change += variance / whole * (mode - change)
             variance -= (variance / whole) ** 2 * (whole - left)
@@ -68,7 +80,7 @@ def _filtered(held: Likelihood, model: Model, rate: VaryingRate) -> VaryingRate:
         rate,
         g=(*rate.g, *g),
         errors=(*rate.errors, *errors),
-        end=catalog.end,
+        end=end,
         outlooks=tuple(each._replace(shift=0.0, variance=0.0) for each in rate.outlooks),
         latest=rate.latest + change,
         covariance=tuple(map(tuple, covariance.tolist())),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from retas_gpu.arrays import Array
+from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import TINY, PairKernel, PairSums
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.pairs import Pairs
@@ -202,7 +202,9 @@ def _checked_groups(
     if tolerance and likelihood.plan(model).grouped_results:
         if intensity is None:
             intensity = _intensity(likelihood, model, None)
-        mixed = mixed and _float32_serves(likelihood, model, tolerance, intensity)
+        mixed = mixed and float32_serves(
+            likelihood.space, likelihood.catalog.t, model, tolerance, intensity
+        )
         share = tried_share(likelihood, model, tolerance, intensity, gradient, mixed)
         for _ in range(_TIGHTENINGS):
             grouped = triggering.grouped(model, share * intensity)
@@ -222,10 +224,7 @@ def _checked_groups(
     return _Checked(triggering, False, None, triggering.sums(model, gradient), 0.0)
 
 
-def _float32_serves(
-    likelihood: Likelihood, model: Model, tolerance: float, intensity: Array
-) -> bool:
-    space, t = likelihood.space, likelihood.catalog.t
+def float32_serves(space: Space, t: Host, model: Model, tolerance: float, intensity: Array) -> bool:
     unit = intensity / (model.params["K"] or 1.0)
     in_range = space.xp.all((unit > 1 / _MIXED_RANGE) & (unit < _MIXED_RANGE))
     gaps, shortest = np.diff(t), _MIXED_RESOLUTION * np.abs(t[1:])

@@ -34,8 +34,6 @@ class Aftershocks:
     rate: Any
     kernel: SpatialKernel
     covariates: Covariates = field(default=NO_COVARIATES, kw_only=True)
-    LEARNS_FROM_HISTORY: ClassVar[bool] = False
-    """Whether a forecast weighs events before the scored window, too."""
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:

@@ -112,7 +112,6 @@ class RuptureAftershocks(DecayingAftershocks):
 
     law: Ruptures
     located: bool
-    LEARNS_FROM_HISTORY: ClassVar[bool] = True
 
     @classmethod
     def of(cls, law: Ruptures, ordinary: Aftershocks) -> "RuptureAftershocks":

@@ -18,9 +18,10 @@ from retas_gpu.catalog.projection import wrap_longitude
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
 from retas_gpu.errors import InputError, require_count, require_number, silenced, warn
 from retas_gpu.tasks.fitting.result import Fit
+from retas_gpu.tasks.maps.grid import Grid
+from retas_gpu.tasks.maps.rates import rates_on
 from retas_gpu.tasks.simulation.cascade import checked_seed
 from retas_gpu.tasks.simulation.forecast import forecast
-from retas_gpu.tasks.simulation.rate_map import Grid
 from retas_gpu.tasks.workers import map_in_order
 
 DELAYS = (1 / 24, 1.0)
@@ -131,9 +132,9 @@ class _Trial:
 
         spatial = np.nan
         if model.has_places and len(seen):
-            grid = Grid(catalog, CELL)
+            grid = Grid.square(catalog, CELL)
             # One more event, spread evenly, keeps the score finite far from every kernel.
-            expected = grid.rates(recorded(), model, self.days) * self.n + grid.area_shares()
+            expected = rates_on(grid, issued, recorded()) * self.n + grid.area_shares()
             cells = grid.cells_of(*(a[seen] for a in catalog.places))
             spatial = float(np.log(expected[cells] / expected.sum()).mean())
         else:

@@ -6,6 +6,7 @@ from typing import Any
 from weakref import WeakKeyDictionary, proxy
 
 from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, warn
 from retas_gpu.likelihood.likelihood import Evaluation, Likelihood
@@ -20,15 +21,22 @@ _prepared: WeakKeyDictionary[Catalog, Likelihood] = WeakKeyDictionary()
 
 
 @contextmanager
-def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Iterator[Likelihood]:
-    """The likelihood's own catalog says which events the model scores."""
+def checked_backend(model: Model, catalog: Catalog, backend: Any, device: Any) -> Iterator[Backend]:
+    """Once the model is known to suit both it and the catalog."""
     require_compatible(model, catalog)
     for message in model.terms[0].covariates.warnings(catalog):
         warn(message)
-    observed = model.observed(catalog)
-    b = model.require_magnitudes().b if model.incompleteness or catalog.mc_history else None
     with use_backend(backend, device, len(catalog.t)) as engine:
         require_conforming(model, engine, catalog.end)
+        yield engine
+
+
+@contextmanager
+def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Iterator[Likelihood]:
+    """The likelihood's own catalog says which events the model scores."""
+    with checked_backend(model, catalog, backend, device) as engine:
+        observed = model.observed(catalog)
+        b = model.require_magnitudes().b if model.incompleteness or catalog.mc_history else None
         # Taken out while in use, so that two threads never share one.
         likelihood = _prepared.pop(catalog, None)
         held = likelihood and (

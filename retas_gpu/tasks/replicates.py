@@ -11,8 +11,9 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.completeness import is_recorded
 from retas_gpu.errors import EventLimitError, require_count, silenced
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
+from retas_gpu.likelihood.recent import Recent
 from retas_gpu.model.model import Model
-from retas_gpu.tasks.evaluate import prepared
+from retas_gpu.tasks.evaluate import checked_backend
 from retas_gpu.tasks.fitting.fit import fit as fit_catalog
 from retas_gpu.tasks.fitting.orphans import held_share
 from retas_gpu.tasks.fitting.priors import checked_priors
@@ -21,6 +22,7 @@ from retas_gpu.tasks.simulation import simulate
 from retas_gpu.tasks.simulation.cascade import runaway_reason
 from retas_gpu.tasks.simulation.continuations import Continuations
 from retas_gpu.tasks.simulation.parameters import Parameters
+from retas_gpu.workspace import Workspace
 
 _LARGEST_SIZE_RATIO = 50
 # Without a start, the history is the event on the origin.
@@ -60,18 +62,11 @@ class Replicates:
         self._held = np.array([held_share(catalog, b, level) for level in levels])
         self._continuations = None
         if len(past.t):
-            with prepared(self._model, past, *backend) as likelihood:
+            with checked_backend(self._model, past, *backend) as engine:
+                recent = Recent(engine, self._model, past, DEFAULT_TOLERANCE, Workspace())
                 days, parameters = catalog.end - past.end, Parameters.of(self._model)
                 self._continuations = Continuations(
-                    likelihood,
-                    parameters,
-                    days,
-                    n,
-                    seed,
-                    self._max_events,
-                    DEFAULT_TOLERANCE,
-                    backend,
-                    likelihood.rate,
+                    recent, parameters, days, n, seed, self._max_events, backend
                 )
 
     def __getitem__(self, number: int) -> Catalog:
@@ -136,6 +131,8 @@ class Refit:
             "tolerance": fit.tolerance or DEFAULT_TOLERANCE,
             "shape_check": False,
         }
+        if estimated and fit.background == "declustered":
+            options["min_bandwidth"] = fit.model.background.bandwidth[0]
         return cls(options)
 
     def __call__(self, catalog: Catalog, backend: Any, device: Any) -> Fit:

@@ -1,12 +1,15 @@
 """Independent tasks, here or on an executor."""
 
+import math
 import os
 import pickle
 import signal
 import subprocess
 import sys
-from collections.abc import Callable, Iterable
-from concurrent.futures import Executor, ProcessPoolExecutor
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Executor, Future, ProcessPoolExecutor
+from contextlib import closing
 from functools import cache
 from multiprocessing import get_context
 from typing import Any, TypeVar
@@ -26,20 +29,46 @@ def map_in_order(
     progress: bool,
     what: str = "fits",
 ) -> list[T]:
-    """Run here, or on any executor. Stopping early cancels what has not started."""
-    items = list(items)
-    sent = _scattered(task, executor)
-    futures = [executor.submit(_on_a_worker, sent, item) for item in items] if executor else []
-    results = []
-    try:
-        with Progress(progress, len(items)) as display:
-            for done, item in enumerate(items):
-                display.update(f"{done:,} of {len(items):,} {what}", done)
-                results.append(futures[done].result() if futures else task(item))
-    finally:
-        for future in futures[len(results) :]:
-            future.cancel()
+    items, results = list(items), []
+    with (
+        Progress(progress, len(items)) as display,
+        closing(in_order(task, items, executor)) as done,
+    ):
+        for number in range(len(items)):
+            display.update(f"{number:,} of {len(items):,} {what}", number)
+            results.append(next(done))
     return results
+
+
+def in_order(
+    task: Callable[[Any], T],
+    items: Iterable[Any],
+    executor: Executor | None,
+    ahead: float = math.inf,
+) -> Generator[T, None, None]:
+    """Run here, or on any executor, which is at most `ahead` items before their user. Stopping
+    early cancels what has not started."""
+    if executor is None:
+        yield from map(task, items)
+        return
+    sent, futures = _scattered(task, executor), deque[Future[T]]()
+    try:
+        for item in items:
+            futures.append(executor.submit(_on_a_worker, sent, item))
+            if len(futures) > ahead:
+                yield futures.popleft().result()
+        while futures:
+            yield futures.popleft().result()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def worker_count(executor: Any) -> int:
+    """Of a pool or a Dask cluster; of any other executor, a guess."""
+    if client := getattr(executor, "_client", None):
+        return max(sum(client.nthreads().values()), 1)
+    return int(getattr(executor, "_max_workers", usable_cores()))
 
 
 def _scattered(task: Any, executor: Any) -> Any:

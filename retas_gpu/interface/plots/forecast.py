@@ -15,8 +15,9 @@ from retas_gpu.errors import InputError, require_number
 from retas_gpu.interface.files import FileName
 from retas_gpu.interface.plots import canvas
 from retas_gpu.model.model import require_compatible
+from retas_gpu.tasks.maps.grid import Grid
+from retas_gpu.tasks.maps.rates import rates_on
 from retas_gpu.tasks.simulation.forecast_result import Forecast
-from retas_gpu.tasks.simulation.rate_map import Grid
 
 _MOST_BARS = 60
 
@@ -69,9 +70,9 @@ def mapped_rates(
     if canvas.is_azimuthal(catalog):
         catalog = replace(catalog, projection=None, region=catalog.plane_region)
         cell = cell and require_number("cell", cell, 0) * KM_PER_DEGREE
-    grid = Grid(catalog, cell, forecast.batches())
+    grid = Grid.square(catalog, cell, forecast.batches())
     batches = (own.subset(forecast.counts[own.catalog] <= most) for own in forecast.batches())
-    rates = grid.rates(batches, forecast.model, forecast.days)
+    rates = rates_on(grid, forecast, batches)
     return *grid.edges, rates.reshape(grid.shape)
 
 

@@ -17,7 +17,14 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.density import NO_GRADIENT
 from retas_gpu.likelihood.exposure import Exposure
-from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, Sources, TermSums
+from retas_gpu.likelihood.terms.evaluator import (
+    Emitters,
+    Evaluator,
+    Integral,
+    Sources,
+    TermSums,
+    event_points,
+)
 from retas_gpu.model.aftershocks import DecayingAftershocks
 from retas_gpu.model.profile import Profile
 from retas_gpu.model.ruptures import (
@@ -50,6 +57,18 @@ def _outline(events: Points, j: int, reach: float) -> Host:
     return np.append(j, j + 1 + np.flatnonzero(near)[:OUTLINE_EVENTS])
 
 
+def outlines_of(term: RuptureAftershocks, catalog: Catalog) -> tuple[Host, Host, OutlinePoints]:
+    """The rows of the ruptures, of which there must be one; those of all points; and the points."""
+    law, events = term.law, event_points(catalog)
+    ruptures = np.flatnonzero(law.includes(catalog.m))
+    m = catalog.m[ruptures]
+    reach = law.reach(m) if term.located else np.full(len(m), -1.0)
+    groups = [_outline(events, j, r) for j, r in zip(ruptures.tolist(), reach, strict=True)]
+    first, members = np.cumsum([0, *map(len, groups)]), np.concatenate(groups)
+    own = events[members]
+    return ruptures, members, OutlinePoints(first, own.t, own.x, own.y, law.length(m))
+
+
 class RuptureEvaluator(Evaluator):
     def __init__(
         self,
@@ -60,17 +79,10 @@ class RuptureEvaluator(Evaluator):
         targets: Host,
     ) -> None:
         super().__init__(term, backend, catalog, exposure, targets)
-        law, events = term.law, self.sources
-        self.events = np.flatnonzero(law.includes(catalog.m))
-        m = catalog.m[self.events]
-        self._boosts = np.exp(law.beta * (m - catalog.mc))
+        self.events, self._members, self.points = outlines_of(term, catalog)
+        self._boosts = np.exp(term.law.beta * (catalog.m[self.events] - catalog.mc))
         self._values = {name: z[self.events] for name, z in self.covariates.items()}
-        reach = law.reach(m) if term.located else np.full(len(m), -1.0)
-        groups = [_outline(events, j, r) for j, r in zip(self.events.tolist(), reach, strict=True)]
-        self._members = np.concatenate(groups)
-        sizes, members = np.array([len(group) for group in groups]), events[self._members]
-        first = np.append(0, np.cumsum(sizes))
-        self.points = OutlinePoints(first, members.t, members.x, members.y, law.length(m))
+        first, sizes = self.points.first, np.diff(self.points.first)
         self._owner = np.repeat(np.arange(len(sizes)), sizes)
         self._rank = np.arange(first[-1]) - first[self._owner]
         self._last = first[1:] - 1
@@ -236,8 +248,10 @@ class RuptureEvaluator(Evaluator):
     def _epoch_exposures(self, unit: DecayingAftershocks) -> Host:
         """`Exposure.of`, for a magnitude of mc, shared out among each rupture's epochs."""
         joined, first = self.points.t, self.points.first
-        origin = joined[first[self._owner]]
-        rows = self.exposure.between(unit, origin, joined, np.append(joined[1:], 0.0))
+        spans = np.array([joined[first[self._owner]], joined, np.append(joined[1:], 0.0)])
+        seen = spans[2] > self.exposure.start
+        rows = np.zeros((1 + len(unit.rate_names), len(joined)))
+        rows[:, seen] = self.exposure.between(unit, *spans[:, seen]) if seen.any() else 0.0
         times, weights = self.exposure.missed(unit.onset)
         for j, growing, epoch in self._growing(times):
             lag, size = times[growing] - joined[first[j]], first[j + 1] - first[j]
@@ -253,7 +267,8 @@ class RuptureEvaluator(Evaluator):
     def _growing(self, times: Host) -> Iterator[tuple[int, slice, Host]]:
         """For each rupture with an outline: the times before it is whole, and their epochs."""
         joined, first = self.points.t, self.points.first
-        for j in np.flatnonzero(self._last > first[:-1]).tolist():
+        earliest = times[0] if len(times) else math.inf
+        for j in np.flatnonzero((self._last > first[:-1]) & (joined[self._last] >= earliest)):
             ends = np.searchsorted(times, joined[first[j] : first[j + 1]], side="right")
             epoch = np.repeat(np.arange(first[j], self._last[j]), np.diff(ends))
             yield j, slice(int(ends[0]), int(ends[-1])), epoch

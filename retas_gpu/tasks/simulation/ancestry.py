@@ -13,8 +13,9 @@ from retas_gpu.backends.contracts import OutlinePoints
 from retas_gpu.backends.cpu.lanes import WIDTH
 from retas_gpu.backends.cpu.stepping_state import Ancestry
 from retas_gpu.backends.fused import time_sums
+from retas_gpu.likelihood.recent import Recent
 from retas_gpu.likelihood.terms.evaluator import Sources
-from retas_gpu.tasks.simulation.legacy import Past, cells_of
+from retas_gpu.tasks.simulation.legacy import cells_of
 from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.past_ruptures import past_outlines
 from retas_gpu.tasks.simulation.productivity import Productivity
@@ -28,9 +29,9 @@ class ActivePast:
     outlines: OutlinePoints | None = None
     sequences: tuple[Host, Any] | None = None
 
-    def __init__(self, parameters: Parameters, days: float, seed: int, past: Past | None) -> None:
+    def __init__(self, parameters: Parameters, days: float, seed: int, past: Recent | None) -> None:
         values, self._model = parameters.values, parameters.model
-        self._longest = days + values["c"].max() + (past.likelihood.catalog.end if past else 0.0)
+        self._longest = days + values["c"].max() + (past.catalog.end if past else 0.0)
         self._range = values["p"].min(), values["p"].max(), values["c"].min()
         self._rates = self.mixtures(values)[0]
         self._productivity: Productivity | None = None
@@ -46,7 +47,7 @@ class ActivePast:
             youngest=none,
             ruptures=np.empty((2, 0)),
             tallies=np.array([0.0, 0.0, 0.0, -np.inf]),
-            origin=-past.likelihood.catalog.end if past else 0.0,
+            origin=-past.catalog.end if past else 0.0,
         )
         # Per group: the means of m, the age and the covariates.
         self._traits = np.empty((2 + len(self._model.terms[0].covariates.columns), 0))
@@ -60,9 +61,9 @@ class ActivePast:
         rates[0] = time_sums.STILL
         return rates, weights[: -len(p)] * np.exp(-np.outer(values["c"], rates))
 
-    def factors(self, values: dict[str, Host], catalogs: range) -> tuple[Host, Host]:
-        """`Draws.factors` and `Draws.shapes`, from values that have an item for each catalog."""
-        model, ordinary = self._model, len(self.ancestry.youngest)
+    def factors(self, parameters: Parameters, catalog: Host) -> tuple[Host, Host]:
+        """`Draws.factors` and `Draws.shapes`, from parameters with an item for each catalog."""
+        model, values, ordinary = self._model, parameters.values, len(self.ancestry.youngest)
         term: Any = model.terms[0]
         own = term.stacked_rate(values)
         steps = np.broadcast_arrays(own.delta - term.rate.delta, term.rate.decay - own.decay)
@@ -75,24 +76,25 @@ class ActivePast:
         factors[:, :ordinary] *= values["K"][:, None]
         factors[:, ordinary:] *= values.get("K_r", own.K)[:, None]
         if self._productivity:
-            shapes[:, ordinary:], rate = self._productivity.posterior(values, catalogs)
+            pairs = catalog[:, None], np.arange(factors.shape[1] - ordinary)
+            shapes[:, ordinary:], rate = self._productivity.posterior(parameters, *pairs)
             factors[:, ordinary:] /= rate
         return factors, shapes
 
-    def _inherit(self, past: Past, days: float, seed: int) -> None:
-        likelihood, model, catalog = past.likelihood, self._model, past.likelihood.catalog
-        (evaluator, term), *ruptures = likelihood.triggering.terms(model)
+    def _inherit(self, past: Recent, days: float, seed: int) -> None:
+        active, model, catalog = past.active(), self._model, past.catalog
+        (evaluator, term), *ruptures = past.triggering.terms(model)
         ages, centred = catalog.end - catalog.t, term.covariates.centred(catalog)
         traits = np.vstack([evaluator.sources.m, ages, centred])
         self._add_events(evaluator, term, traits)
-        sources = likelihood.active.sources(model)
+        sources = active.sources(model)
         if model.ruptures:
-            self.outlines, self.sequences, self._productivity = past_outlines(past, model, 1, seed)
+            self.outlines, self.sequences, self._productivity = past_outlines(past, 1, seed)
         for outlines, of_ruptures in ruptures:
             sources[1] = self._add_ruptures(outlines, of_ruptures, sources[1], traits)
 
         end = np.array([catalog.end])
-        course = likelihood.active.course_at(model, likelihood.detection, end, sources)
+        course = active.course_at(model, past.detection, end, sources)
         latest = catalog.t[catalog.on_clock].max(initial=-np.inf) - catalog.end
         tallies = np.array([*course.tallies[:, -1], course.expected.number[-1], latest])
         self.ancestry = self.ancestry._replace(tallies=tallies)

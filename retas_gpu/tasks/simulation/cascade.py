@@ -20,7 +20,7 @@ from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import EventLimitError, InputError, require_count
 from retas_gpu.likelihood import plan
-from retas_gpu.likelihood.density import kernel_masses, normalised_weights
+from retas_gpu.likelihood.density import normalised_weights
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.simulation.formula_steps import FormulaBranching
@@ -236,7 +236,8 @@ def runaway_reason(model: Model, days: float) -> str:
     )
 
 
-def domain_of(backend: Backend, model: Model, region: Region | None) -> Domain:
+def domain_of(model: Model, region: Region | None, masses: Host | None) -> Domain:
+    """`masses` are those of the background's kernels in the region."""
     nowhere = Domain.plane()
     if not model.has_places:
         return nowhere
@@ -248,8 +249,7 @@ def domain_of(backend: Backend, model: Model, region: Region | None) -> Domain:
         if region is None:
             raise InputError("A uniform background needs a bounded region: give region=.")
         return domain
-    if region is not None:
-        masses = kernel_masses(backend, kernels, region)
+    if masses is not None:
         normalised_weights(kernels.weights, masses, _LEAST_BACKGROUND_SHARE)
     widths = np.outer(kernels.bandwidth, kernels.stretch)
     cumulative = np.cumsum(kernels.weights)

@@ -11,8 +11,7 @@ from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.contracts import MAIN_SHOCK
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.errors import EventLimitError
-from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.model.varying_rate import VaryingRate
+from retas_gpu.likelihood.recent import Recent
 from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, cascade_for, domain_of
 from retas_gpu.tasks.simulation.history import History
 from retas_gpu.tasks.simulation.offspring import Setting
@@ -28,7 +27,8 @@ _OVERFULL = 3
 
 
 class Batch(NamedTuple):
-    """Events in order of catalog and time, which runs from the forecast's start."""
+    """Events in order of catalog and time, which runs from the forecast's start. `main` marks
+    the main-shocks, and `inherited` the children of events before the start."""
 
     catalogs: range
     capped: Host
@@ -38,6 +38,7 @@ class Batch(NamedTuple):
     y: Host
     m: Host
     main: Host
+    inherited: Host
     covariates: Host
 
     def subset(self, chosen: Host) -> "Batch":
@@ -47,20 +48,18 @@ class Batch(NamedTuple):
 class Continuations:
     def __init__(
         self,
-        likelihood: Likelihood,
+        past: Recent,
         parameters: Parameters,
         days: float,
         n: int,
         seed: int,
         max_events: int | None,
-        tolerance: float,
         backend: tuple[Any, Any],
-        rate: VaryingRate | None,
     ) -> None:
         self.n, self._parameters, self._backend = n, parameters, backend
-        self.history = History(likelihood, parameters, days, n, seed, tolerance)
-        domain = domain_of(likelihood.backend, parameters.model, likelihood.catalog.plane_region)
-        paces = Paces(rate, likelihood.catalog.end, days, seed) if rate else None
+        self.history = History(past, parameters, days, n, seed)
+        domain = domain_of(past.model, past.catalog.plane_region, past.kernel_masses())
+        paces = Paces(past.rate, past.catalog.end, days, seed) if past.rate else None
         self._setting = Setting(
             domain, days, seed, self.history.outlines, paces, self.history.active
         )
@@ -108,5 +107,5 @@ class Continuations:
         )
         events = cascade.grow(self.history.founders(cascade, catalogs))
         m = magnitudes_of(events, self._parameters.model)
-        main = events.parent == MAIN_SHOCK
-        return Batch(catalogs, cascade.capped, *events[:4], m, main, events.covariates)
+        kinds = events.parent == MAIN_SHOCK, events.parent < MAIN_SHOCK
+        return Batch(catalogs, cascade.capped, *events[:4], m, *kinds, events.covariates)

@@ -1,6 +1,7 @@
 """`forecast`: simulated continuations of a catalog."""
 
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.series import in_days
 from retas_gpu.errors import InputError, require_count, require_number, warn
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, checked_tolerance
+from retas_gpu.likelihood.recent import Recent
 from retas_gpu.model.driver import Driver
 from retas_gpu.model.model import Model, require_model
 from retas_gpu.tasks.conformance import require_conforming
-from retas_gpu.tasks.evaluate import prepared
+from retas_gpu.tasks.evaluate import checked_backend
 from retas_gpu.tasks.fitting.result import Fit
+from retas_gpu.tasks.maps.rates import Carried
 from retas_gpu.tasks.progress import Progress
 from retas_gpu.tasks.simulation import diagnostics, simulate
 from retas_gpu.tasks.simulation.cascade import checked_seed
@@ -24,6 +27,7 @@ from retas_gpu.tasks.simulation.continuations import Batch, Continuations
 from retas_gpu.tasks.simulation.forecast_result import Forecast, Simulated
 from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.tally import Tally
+from retas_gpu.workspace import Workspace
 
 KEPT_EVENTS = 3_000_000
 AFFORDABLE_EVENTS, _TRIALS = 400_000, 20
@@ -71,7 +75,8 @@ def forecast(
     max_events : int, optional
         Per continuation: by default 20 million, and less for one whose parameters explode.
     tolerance : float
-        As for `fit`.
+        With 0, the latest main-shock and each rupture's productivity are learned from all events,
+        and not only from the last 1,000. Otherwise as for `fit`.
     backend : str
         As for `fit`.
     device : int, optional
@@ -89,38 +94,84 @@ def forecast(
     >>> 0 < week.probability(4.0) < 1
     True
     """
-    days, n = require_number("days", days, 0), require_count("n", n, most=simulate.MOST_CATALOGS)
-    seed, tolerance = checked_seed(seed), checked_tolerance(tolerance)
-    max_events = None if max_events is None else require_count("max_events", max_events)
-    fit, known = (model, model.model) if isinstance(model, Fit) else (None, require_model(model))
-    assumed = m_max is None and known.require_magnitudes().m_max is None
-    m_max = simulate.plausible_m_max(known, require_catalog(catalog).m) if m_max is None else m_max
-    known = _with_plan(simulate.with_m_max(known, m_max), require_catalog(catalog), days, driver)
-    if parameters is not None:
-        drawn = Parameters.given(parameters, known, n)
-    else:
-        drawn = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
-    # A sequence's productivity learns from all of its events, in the history too.
-    learns = catalog.start and any(term.LEARNS_FROM_HISTORY for term in known.terms)
-    past = replace(catalog, start=0.0) if learns else catalog
-    backend = sized(backend, device, len(catalog.t))
-    with prepared(known, past, backend, device) as likelihood:
-        require_conforming(known, likelihood.backend, catalog.end + days)
-        continuations = Continuations(
-            likelihood,
-            drawn,
-            days,
-            n,
-            seed,
-            max_events,
-            tolerance,
-            (backend, device),
-            likelihood.rate,
+    issuer = Issuer.checked(days, n, m_max, max_events, tolerance, backend, device)
+    result = issuer.issue(model, catalog, checked_seed(seed), parameters, driver, progress=progress)
+    for message in diagnostics.of_forecast(result):
+        warn(message)
+    return result
+
+
+@dataclass(frozen=True)
+class Issuer:
+    """The arguments of `forecast` that any number of forecasts can share."""
+
+    days: float
+    n: int
+    m_max: float | None
+    max_events: int | None
+    tolerance: float
+    backend: Any
+    device: Any
+
+    @classmethod
+    def checked(
+        cls, days: Any, n: Any, m_max: Any, max_events: Any, tolerance: Any, *engine: Any
+    ) -> "Issuer":
+        days, n = (
+            require_number("days", days, 0),
+            require_count("n", n, most=simulate.MOST_CATALOGS),
+        )
+        max_events = None if max_events is None else require_count("max_events", max_events)
+        return cls(days, n, m_max, max_events, checked_tolerance(tolerance), *engine)
+
+    def issue(
+        self,
+        model: Model | Fit,
+        catalog: Catalog,
+        seed: int,
+        parameters: pd.DataFrame | None,
+        driver: Any,
+        carried: Carried | None = None,
+        progress: bool = False,
+    ) -> Forecast:
+        """What is `carried` was left by earlier forecasts of this model and catalog."""
+        days, n, m_max = self.days, self.n, self.m_max
+        fit, known = (
+            (model, model.model) if isinstance(model, Fit) else (None, require_model(model))
+        )
+        assumed = m_max is None and known.require_magnitudes().m_max is None
+        if m_max is None:
+            m_max = simulate.plausible_m_max(known, require_catalog(catalog).m)
+        known = _with_plan(
+            simulate.with_m_max(known, m_max), require_catalog(catalog), days, driver
+        )
+        if parameters is not None:
+            drawn = Parameters.given(parameters, known, n)
+        else:
+            drawn = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
+        where = sized(self.backend, self.device, len(catalog.t)), self.device
+        with checked_backend(known, catalog, *where) as engine:
+            require_conforming(known, engine, catalog.end + days)
+            past = Recent(engine, known, catalog, self.tolerance, carried or Workspace())
+            continuations = Continuations(past, drawn, days, n, seed, self.max_events, where)
+        batches, tally, capped = _gone_through(continuations, days, catalog.mc, progress)
+        return Forecast(
+            Simulated(batches, tally, carried),
+            *(capped, continuations.max_events, float(m_max), days, known, catalog, seed),
+            engine.name,
+            pd.DataFrame(drawn.values) if fit or parameters is not None else None,
+            continuations.explosive.copy(),
+            _sequences(catalog, *found) if (found := continuations.history.sequences) else None,
+            assumed,
         )
 
-    tally, capped = Tally.standard(n, days, catalog.mc), np.zeros(n, dtype=bool)
-    kept: list[Batch] = []
-    events = 0
+
+def _gone_through(
+    continuations: Continuations, days: float, mc: float, progress: bool
+) -> tuple[Iterable[Batch], Tally, Host]:
+    """The batches, kept if they are few; their tally; and which continuations were capped."""
+    n, events, kept = continuations.n, 0, list[Batch]()
+    tally, capped = Tally.standard(n, days, mc), np.zeros(n, dtype=bool)
     with Progress(progress, n) as display:
         for batch in continuations:
             tally.add(batch)
@@ -130,18 +181,7 @@ def forecast(
             display.update(
                 f"{batch.catalogs.stop:,} continuations, {events:,} events", batch.catalogs.stop
             )
-    result = Forecast(
-        Simulated(kept or continuations, tally),
-        *(capped, continuations.max_events, float(m_max), days, known, catalog, seed),
-        likelihood.backend.name,
-        pd.DataFrame(drawn.values) if fit or parameters is not None else None,
-        continuations.explosive.copy(),
-        _sequences(catalog, *found) if (found := continuations.history.sequences) else None,
-        assumed,
-    )
-    for message in diagnostics.of_forecast(result):
-        warn(message)
-    return result
+    return kept or continuations, tally, capped
 
 
 def affordable(model: Model, catalog: Catalog, days: float, **options: Any) -> int:

@@ -15,8 +15,9 @@ from retas_gpu.catalog.clock import format_time
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
 from retas_gpu.errors import InputError, require_number
 from retas_gpu.model.model import Model
+from retas_gpu.tasks.maps.grid import Grid
+from retas_gpu.tasks.maps.rates import Carried, rates_on, require_places
 from retas_gpu.tasks.simulation.continuations import Batch
-from retas_gpu.tasks.simulation.rate_map import Grid
 from retas_gpu.tasks.simulation.simulate import on_the_globe
 from retas_gpu.tasks.simulation.tally import MAGNITUDES, Tally
 
@@ -25,10 +26,12 @@ RECENT_DAYS = 30.0
 
 @dataclass(frozen=True)
 class Simulated:
-    """Batches that can be gone through any number of times, and their standard tally."""
+    """Batches that can be gone through any number of times, and their standard tally. Rolling
+    forecasts share what is `carried`."""
 
     batches: Iterable[Batch]
     tally: Tally
+    carried: Carried | None = None
 
 
 class _Events:
@@ -101,9 +104,9 @@ class Forecast:
     mainshock: pd.Series | None = None
     choices: dict[str, str] = field(default_factory=dict)
 
-    def with_fields(self, **changes: Any) -> "Forecast":
+    def with_fields(self, carried: Carried | None = None, **changes: Any) -> "Forecast":
         """As `dataclasses.replace`, which would gather all `events` into a frame."""
-        return replace(self, events=self._simulated, **changes)
+        return replace(self, events=replace(self._simulated, carried=carried), **changes)
 
     @property
     def n(self) -> int:
@@ -122,7 +125,7 @@ class Forecast:
     def _simulated(self) -> Simulated:
         """Of a forecast that was given its events as a frame."""
         catalog, t, x, y, m = (self.events[name].to_numpy() for name in ("catalog_id", *"txym"))
-        columns = catalog, t - self.catalog.end, x, y, m, np.zeros(len(t), dtype=bool)
+        columns = catalog, t - self.catalog.end, x, y, m, *np.zeros((2, len(t)), dtype=bool)
         batch = Batch(range(self.n), self.capped, *columns, np.empty((len(t), 0)))
         tally = Tally.standard(self.n, self.days, self.catalog.mc)
         tally.add(batch)
@@ -130,6 +133,10 @@ class Forecast:
 
     def batches(self) -> Iterator[Batch]:
         return iter(self._simulated.batches)
+
+    @property
+    def carried(self) -> Carried | None:
+        return self._simulated.carried
 
     def frames(self) -> Iterator[pd.DataFrame]:
         """`events` in pieces of whole continuations; `attrs["catalogs"]` is their range."""
@@ -252,17 +259,53 @@ class Forecast:
     def rate_map(self, cell: float | None = None) -> pd.DataFrame:
         """The expected number of events in each square cell, listed by its centre.
 
+        Kernels are integrated over the cells, so no cell of the region has 0.
+
         Parameters
         ----------
         cell : float, optional
             Their side, in degrees or plane units. By default about 50 span the region.
         """
-        if not self.model.has_places:
-            raise InputError(
-                "A time-only model forecasts no places: fit one with a spatial kernel."
-            )
-        grid = Grid(self.catalog, cell, self.batches())
-        return grid.frame(grid.rates(self.batches(), self.model, self.days))
+        require_places(self)
+        grid = Grid.square(self.catalog, cell, self.batches())
+        return grid.frame(rates_on(grid, self))
+
+    def cell_rates(self, region: Any = None, magnitudes: Sequence[float] | None = None) -> Host:
+        """The expected number of events, with a row for each cell and a column for each bin.
+
+        Parameters
+        ----------
+        region : pyCSEP region, str, path or array_like, optional
+            The cells: a region of pyCSEP's or its name, such as "california_relm", or a file or
+            table of their south-west corners. By default, cells of 0.1° cover the model's region.
+        magnitudes : sequence of float, optional
+            The bins' lower edges; the last is open. By default they are the region's own, or else
+            0.1 apart from mc on. Bins above `m_max` have 0.
+        """
+        from retas_gpu.interface.csep.regions import bins_of
+
+        return bins_of(self.catalog, region, magnitudes).rates(self)
+
+    def to_gridded(
+        self,
+        region: Any = None,
+        magnitudes: Sequence[float] | None = None,
+        path: str | PathLike[str] | None = None,
+    ) -> Any:
+        """`cell_rates` as pyCSEP's GriddedForecast.
+
+        Parameters
+        ----------
+        region : pyCSEP region, str, path or array_like, optional
+            As for `cell_rates`.
+        magnitudes : sequence of float, optional
+            As for `cell_rates`.
+        path : str or path-like, optional
+            A .dat file to write, which `csep.load_gridded_forecast` reads.
+        """
+        from retas_gpu.interface.csep.gridded import gridded
+
+        return gridded(self, region, magnitudes, path)
 
     def to_csep(self, path: str | PathLike[str]) -> None:
         """Write pyCSEP's catalog-forecast CSV.

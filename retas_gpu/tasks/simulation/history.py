@@ -1,6 +1,5 @@
 """What the past hands to a forecast: a renewal clock of uncertain age, and aftershocks to come."""
 
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,10 +9,9 @@ from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import Events
 from retas_gpu.backends.portable import philox
 from retas_gpu.likelihood import plan
-from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.summation import sums_within
+from retas_gpu.likelihood.recent import Recent
 from retas_gpu.tasks.simulation.cascade import Cascade
-from retas_gpu.tasks.simulation.legacy import FusedLegacy, Legacy, Past, drawn_from
+from retas_gpu.tasks.simulation.legacy import FusedLegacy, Legacy, drawn_from
 from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.past_ruptures import RuptureLegacy
 
@@ -24,29 +22,18 @@ class History:
     """The catalog is walked once, however many continuations follow. Time 0 is its end."""
 
     def __init__(
-        self,
-        likelihood: Likelihood,
-        parameters: Parameters,
-        days: float,
-        n: int,
-        seed: int,
-        tolerance: float,
+        self, past: Recent, parameters: Parameters, days: float, n: int, seed: int
     ) -> None:
-        model = parameters.model
         self._parameters, self._seed = parameters, seed
-        past = Past(likelihood, cache(lambda: sums_within(likelihood, model, tolerance)[0].phi), n)
-        self._clock_ages, latest = np.zeros(1), np.ones(1)
-        if not model.renewal.memoryless:
-            latest = likelihood.sweeps(model, past.phi(), smooth=False)[0].latest
-            self._clock_ages = likelihood.end - likelihood.state_times[-len(latest) :]
-        self._clock_cumulative = np.cumsum(latest)
+        self._clock_ages, chances = past.latest_main_shock()
+        self._clock_cumulative = np.cumsum(chances)
         self._legacies, self.active = list[Legacy](), None
-        if model.activity:
+        if parameters.model.activity:
             from retas_gpu.tasks.simulation.ancestry import ActivePast
 
             self.active = ActivePast(parameters, days, seed, past)
-        for number, method in enumerate(() if self.active else likelihood.plan(model).terms):
-            self._legacies.append(_LEGACIES[method](past, parameters, number, days, seed))
+        for number, method in enumerate(() if self.active else past.plan.terms):
+            self._legacies.append(_LEGACIES[method](past, parameters, number, days, n, seed))
         heirs: list[Any] = self._legacies or [self.active]
         self.direct_aftershocks = sum(own.direct_aftershocks for own in heirs)
         self.outlines = next(filter(None, (own.outlines for own in heirs)), None)

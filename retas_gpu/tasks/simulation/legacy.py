@@ -1,16 +1,14 @@
 """The aftershocks that past events still have in a forecast, by each kind of triggering term."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from retas_gpu.arrays import Array, Host
+from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import PAST_EVENT, BranchingLaw, Events, OutlinePoints
 from retas_gpu.backends.portable import philox, sampling
 from retas_gpu.backends.portable.branching import mean_children
-from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.recent import Recent
 from retas_gpu.likelihood.terms.evaluator import event_points
 from retas_gpu.tasks.simulation.cascade import Cascade
 from retas_gpu.tasks.simulation.formula_steps import term_streams
@@ -18,29 +16,24 @@ from retas_gpu.tasks.simulation.parameters import Parameters
 
 # Where each catalog has its own parameters, past events share a bound in cells of this size.
 _MAGNITUDE_CELL, _LOG_CELL = 0.25, 0.5
-
-
-@dataclass(frozen=True)
-class Past:
-    """What a legacy is made from. It keeps none of this, since workers are sent a copy of it."""
-
-    likelihood: Likelihood
-    phi: Callable[[], Array]
-    n: int
+_OLD_IN_WINDOWS = 30
 
 
 class Legacy:
-    """Of the model's term `number`, by its own formulas. Time 0 is the catalog's end."""
+    """Of the model's term `number`, by its own formulas. Time 0 is the catalog's end.
+
+    It does not keep `past`, since workers are sent a copy of it.
+    """
 
     outlines: OutlinePoints | None = None
     sequences: tuple[Host, Any] | None = None
     """Past events that have a productivity of their own, and its mean."""
 
     def __init__(
-        self, past: Past, parameters: Parameters, number: int, days: float, seed: int
+        self, past: Recent, parameters: Parameters, number: int, days: float, n: int, seed: int
     ) -> None:
         self._parameters, self._number, self._days, self._seed = parameters, number, days, seed
-        catalog = past.likelihood.catalog
+        catalog = past.catalog
         events = event_points(catalog)
         self._t, self._x, self._y = catalog.t - catalog.end, events.x, events.y
         self._m, self._covariates = (
@@ -48,7 +41,7 @@ class Legacy:
             parameters.model.terms[number].covariates,
         )
         self._centred = self._covariates.centred(catalog)
-        self._prepare(past)
+        self._prepare(past, n)
 
     @property
     def direct_aftershocks(self) -> float:
@@ -67,7 +60,7 @@ class Legacy:
             chosen[draw[own] == k] = drawn_from(cumulative, pick[draw[own] == k])
         return self._children(cascade, chosen, stream, ids[own])
 
-    def _prepare(self, past: Past) -> None:
+    def _prepare(self, past: Recent, n: int) -> None:
         draws = range(len(self._parameters.draws))
         self._totals = np.array([self._means(self._parameters, k).sum() for k in draws])
 
@@ -102,7 +95,7 @@ class Legacy:
 class FusedLegacy(Legacy):
     """Every catalog can have its own parameters, as the Omori law's means are easily bounded."""
 
-    def _prepare(self, past: Past) -> None:
+    def _prepare(self, past: Recent, n: int) -> None:
         self._cells, self._first = self._grouped_parents()
 
     def founders(self, cascade: Cascade, catalogs: range) -> Events:
@@ -145,14 +138,20 @@ class FusedLegacy(Legacy):
         if len(self._parameters) == 1:
             return np.arange(len(self._t)), np.arange(len(self._t) + 1)
         logs = np.array(self._covariates.slopes)[:, None] * self._centred
-        return cells_of(self._m, self._days * 1e-4 - self._t, *logs)
+        ages = self._days * 1e-4 - self._t
+        # Old events have few children, so looser bounds cost less than more cells.
+        old = ages > _OLD_IN_WINDOWS * self._days
+        coarse = np.where(old, np.exp(np.ceil(np.log(ages))), ages)
+        return cells_of(np.where(old, np.floor(self._m), self._m), coarse, *logs)
 
 
 def cells_of(m: Host, ages: Host, *log_factors: Host) -> tuple[Host, Host]:
     """Events that are alike in all these, cell by cell, and where each cell starts."""
     keys = np.floor([m / _MAGNITUDE_CELL, *(a / _LOG_CELL for a in (np.log(ages), *log_factors))])
-    order = np.lexsort(keys)
-    changes = np.flatnonzero(np.diff(keys[:, order]).any(axis=0)) + 1
+    keys = (keys - keys.min(axis=1, keepdims=True)).astype(int)[::-1]
+    cells = np.ravel_multi_index(keys, keys.max(axis=1) + 1)
+    order = np.argsort(cells.astype(np.min_scalar_type(cells.max())), kind="stable")
+    changes = np.flatnonzero(np.diff(cells[order])) + 1
     return order, np.concatenate([[0], changes, [len(order)]])
 
 

@@ -164,6 +164,19 @@ class Parameters:
             lambda model, *a: model.terms[number].integral(np, *a), catalog, *arrays
         )
 
+    def highest_means(self, number: int, days: float, t: Host, m: Host, centred: Host) -> Host:
+        """A bound on `means` times `factors` in any catalog. Only a fused term's is finite."""
+        if not (term := self.model.terms[number]).fused:
+            return np.full(len(t), np.inf)
+        law = BranchingLaw(*self.laws(days, term).T)
+        # The mean falls with c and the taper, and is convex in p and in delta.
+        rise, delta = np.meshgrid(*([a.min(), a.max()] for a in (law.rise, law.delta)))
+        worst = {"K": law.K.max(), "c": law.c.min(), "decay": law.decay.min(), "end": days}
+        corners = law._replace(**worst, delta=delta.reshape(-1, 1), rise=rise.reshape(-1, 1))
+        slopes = (self.values[name] for name in term.covariates.params)
+        logs = (np.maximum(a.min() * z, a.max() * z) for a, z in zip(slopes, centred, strict=True))
+        return np.asarray(mean_children(np, corners, t, m).max(axis=0) * np.exp(sum(logs)))
+
     def laws(self, days: float, term: Any = None) -> Host:
         """A `BranchingLaw` in each row, with placeholders for whatever is not a fused part's."""
         magnitudes, law = self.model.require_magnitudes(), self.model.renewal

@@ -7,10 +7,10 @@ import numpy as np
 from retas_gpu.arrays import Host
 from retas_gpu.backends.contracts import PAST_RUPTURE, Events, OutlinePoints
 from retas_gpu.backends.portable import philox
-from retas_gpu.model.model import Model
+from retas_gpu.likelihood.recent import Recent
 from retas_gpu.model.ruptures import RuptureAftershocks
 from retas_gpu.tasks.simulation.cascade import Cascade
-from retas_gpu.tasks.simulation.legacy import Legacy, Past
+from retas_gpu.tasks.simulation.legacy import Legacy
 from retas_gpu.tasks.simulation.productivity import Productivity, sample_productivity
 from retas_gpu.tasks.simulation.ruptures import RuptureOffspring
 
@@ -20,17 +20,17 @@ _LARGEST_MEAN = 1e12
 
 
 def past_outlines(
-    past: Past, model: Model, number: int, seed: int
+    past: Recent, number: int, seed: int
 ) -> tuple[OutlinePoints | None, tuple[Host, Any], Productivity | None]:
     """`Legacy.outlines` and `Legacy.sequences`, and the law of the sequences' productivity."""
-    likelihood, term = past.likelihood, model.terms[number]
+    term = past.model.terms[number]
     assert isinstance(term, RuptureAftershocks)
-    if not (evaluator := likelihood.triggering.evaluator(number, term)):
+    if not (evaluator := past.triggering.evaluator(number, term)):
         return None, (np.empty(0, np.int64), 1.0), None
-    outlines = evaluator.points._replace(t=evaluator.points.t - likelihood.catalog.end)
+    outlines = evaluator.points._replace(t=evaluator.points.t - past.catalog.end)
     if not term.law.k:
         return outlines, (evaluator.events, 1.0), None
-    productivity = sample_productivity(likelihood, evaluator, model, term, past.phi(), seed)
+    productivity = sample_productivity(evaluator, term, past.parts(number), past.intensity(), seed)
     return outlines, (evaluator.events, productivity.mean), productivity
 
 
@@ -53,34 +53,39 @@ class RuptureLegacy(Legacy):
         counts = cascade.within_limit(parents, upload(count, "int64"), counted=False)
         return offspring.children(cascade, parents, counts, upload(PAST_RUPTURE - rupture, "int64"))
 
-    def _prepare(self, past: Past) -> None:
-        found = past_outlines(past, self._parameters.model, self._number, self._seed)
+    def _prepare(self, past: Recent, n: int) -> None:
+        found = past_outlines(past, self._number, self._seed)
         self.outlines, self.sequences, productivity = found
         self._events = found[1][0]
-        self._broods = self._drawn_broods(past.n if self.outlines else 0, productivity)
+        self._broods = self._drawn_broods(n if self.outlines else 0, productivity)
 
     def _drawn_broods(self, n: int, productivity: Productivity | None) -> tuple[Host, Host, Host]:
-        """Catalog, rupture and number of children, wherever that is not 0."""
+        """Catalog, rupture and number of children, wherever that is not 0.
+
+        With a gamma productivity it is negative binomial, which is a process of clusters of
+        logarithmic size. In most pairs the first comes too late, as a bound shows at little cost.
+        """
         rng = np.random.default_rng([self._seed, _RUPTURES_PURPOSE])
-        parts = [(np.empty(0, np.int64),) * 3]
-        step, t, m = (
-            _VALUES_AT_ONCE // (len(self._events) + 1) + 1,
-            self._t[self._events],
-            self._m[self._events],
-        )
+        parameters, events, parts = self._parameters, self._events, [(np.empty(0, np.int64),) * 3]
+        t, m, centred = self._t[events], self._m[events], self._centred[:, events]
+        bounds = parameters.highest_means(self._number, self._days, t, m, centred)
+        bounds = bounds * productivity.highest_mean(parameters) if productivity else bounds
+        step = _VALUES_AT_ONCE // (len(events) + 1) + 1
         for start in range(0, n, step):
-            catalogs = range(start, min(start + step, n))
-            parameters = self._parameters[catalogs]
-            own = np.arange(start, start + len(parameters))[:, None]
-            mean = parameters.means(self._number, self._days, own, t, m)
-            mean = mean * parameters.factors(own, self._centred[:, self._events])
+            arrivals = rng.standard_exponential((min(step, n - start), len(events)))
+            row, j = np.nonzero(arrivals < bounds)
+            catalog, first = row + start, arrivals[row, j]
+            mean = parameters.means(self._number, self._days, catalog, t[j], m[j])
+            mean = np.clip(mean * parameters.factors(catalog, centred[:, j]), 0.0, _LARGEST_MEAN)
             if productivity:
-                shape, rate = productivity.posterior(parameters.values, catalogs)
+                shape, rate = productivity.posterior(parameters, catalog, j)
                 odds = np.minimum(mean / rate, _LARGEST_MEAN / (shape + 1))
-                counts = rng.negative_binomial(shape, 1 / (1 + odds))
+                some = first < shape * np.log1p(odds)
+                odds, left = odds[some], shape[some] - first[some] / np.log1p(odds[some])
+                counts = rng.logseries(odds / (1 + odds)) + rng.poisson(rng.gamma(left, odds))
             else:
-                counts = rng.poisson(np.minimum(mean, _LARGEST_MEAN), (len(catalogs), len(t)))
-            row, rupture = np.nonzero(counts)
-            parts.append((row + start, rupture, counts[row, rupture]))
+                some = first < mean
+                counts = 1 + rng.poisson((mean - first)[some])
+            parts.append((catalog[some], j[some], counts))
         catalog, rupture, count = map(np.concatenate, zip(*parts, strict=True))
         return catalog, rupture, count

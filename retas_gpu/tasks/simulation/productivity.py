@@ -1,4 +1,4 @@
-"""Each sequence's own productivity Z, given its events so far.
+"""Each sequence's own productivity Z, given the recent events.
 
 Gibbs steps alternate: each event is given to a source in proportion to its rate, and then Z_j is
 gamma with shape k + N_j and rate k + E_j. N_j events went to rupture j, and Z = 1 expects E_j.
@@ -9,12 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from retas_gpu.arrays import Array, Host
-from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.likelihood.renewal_clock import RenewalClock
+from retas_gpu.arrays import Host
 from retas_gpu.likelihood.terms.ruptures import RuptureEvaluator
-from retas_gpu.model.model import Model
 from retas_gpu.model.ruptures import RuptureAftershocks
+from retas_gpu.tasks.simulation.parameters import Parameters
 
 _SWEEPS, _WARM_UP = 400, 100
 # In a smaller share of an event's intensity, the likelihood is taken as linear in Z.
@@ -37,45 +35,41 @@ class Productivity:
     def mean(self) -> Host:
         return np.asarray((self.k + self.counts.mean(axis=0)) / (self.k + self.expected))
 
-    def posterior(self, values: dict[str, Host], catalogs: range) -> tuple[Host, Host]:
-        """The shape and rate of Z, a row per catalog. The events pin down Z K_r and not Z, so E_j
-        follows each catalog's own parameters."""
+    def posterior(self, parameters: Parameters, catalog: Host, rupture: Host) -> tuple[Host, Host]:
+        """The shape and rate of Z. The events pin down Z K_r and not Z, so E_j follows each
+        catalog's own parameters."""
+        rows, (factors, steps) = parameters.rows(catalog), self._moves(parameters)
+        moved = sum(step[rows] * self.slopes[name][rupture] for name, step in steps.items())
+        expected = self.expected[rupture] * factors[rows] * np.exp(moved)
+        return self.k + self.counts[catalog % len(self.counts), rupture], self.k + expected
+
+    def highest_mean(self, parameters: Parameters) -> Host:
+        """For each rupture, a bound on shape / rate."""
+        factors, steps = self._moves(parameters)
+        ends = (np.outer([a.min(), a.max()], self.slopes[name]) for name, a in steps.items())
+        least = self.expected * factors.min() * np.exp(sum(own.min(axis=0) for own in ends))
+        return np.asarray((self.k + self.counts.max(axis=0)) / (self.k + least))
+
+    def _moves(self, parameters: Parameters) -> tuple[Host, dict[str, Host]]:
+        values = parameters.values
         steps = self.term.decay.steps_to(values)
         steps |= {name: values[name] - own for name, own in self.term.covariates.params.items()}
-        moved = sum(np.outer(step, self.slopes[name]) for name, step in steps.items())
-        scale = (values["K_r"] / self.term.law.K_r)[:, None] * np.exp(moved)
-        sweeps = np.arange(catalogs.start, catalogs.stop) % len(self.counts)
-        return self.k + self.counts[sweeps], self.k + self.expected * scale
+        return values["K_r"] / self.term.law.K_r, steps
 
 
 def sample_productivity(
-    likelihood: Likelihood,
-    evaluator: RuptureEvaluator,
-    model: Model,
-    term: RuptureAftershocks,
-    phi: Array,
-    seed: int,
+    evaluator: RuptureEvaluator, term: RuptureAftershocks, rates: Host, intensity: Host, seed: int
 ) -> Productivity:
-    download, scored = likelihood.space.download, likelihood.catalog.scored[likelihood.targets]
-    main_rate = RenewalClock(likelihood, model, phi).at_events[0] if scored.any() else np.empty(0)
-    background = main_rate * download(likelihood.density(model))[scored] + 1e-300
-    intensity = background + download(phi)[scored]
+    """`rates` has a row for each rupture, at the events that have this `intensity`. Ruptures after
+    the last of those may be missing."""
     k, (unit, gradient) = term.law.k or math.inf, evaluator.expected(term)
-    expected, slopes = (
-        term.law.K_r * unit,
-        {name: row / (unit + 1e-300) for name, row in gradient.items()},
-    )
+    slopes = {name: row / (unit + 1e-300) for name, row in gradient.items()}
+    shares = np.pad(rates / intensity, ((0, len(unit) - len(rates)), (0, 0)))
+    weighty = shares > _SLIGHT
+    expected = np.maximum(term.law.K_r * unit - shares.sum(axis=1, where=~weighty), 0.0)
 
-    entries = []
-    for j, (_, rates) in enumerate(evaluator.each(term)):
-        shares = rates[scored] / intensity
-        events = np.flatnonzero(shares > _SLIGHT)
-        expected[j] = max(expected[j] - (shares.sum() - shares[events].sum()), 0.0)
-        entries.append((events, np.full(len(events), j), shares[events]))
-    event, rupture, share = map(np.concatenate, zip(*entries, strict=True))
-    order = np.argsort(event, kind="stable")
-    rupture, share = rupture[order], share[order]
-    event = np.unique(event[order], return_inverse=True)[1]
+    event, rupture = np.nonzero(weighty.T)
+    share, event = shares[rupture, event], np.unique(event, return_inverse=True)[1]
     others = np.maximum(1 - np.bincount(event, share), 1e-12)
     first = np.searchsorted(event, np.arange(len(others) + 1))
 

@@ -15,7 +15,7 @@ from retas_gpu.catalog.completeness import NoiseLevel, is_recorded
 from retas_gpu.catalog.projection import Projection, wrap_longitude
 from retas_gpu.catalog.region import Region, require_region
 from retas_gpu.errors import InputError, require_count, require_number, warn
-from retas_gpu.likelihood.density import background_mass
+from retas_gpu.likelihood.density import background_mass, background_masses
 from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
 from retas_gpu.model.model import Model, require_model
 from retas_gpu.model.scope import is_same_area
@@ -126,7 +126,8 @@ def draw_catalogs(
     if model.rate and model.rate.response:
         model.rate.response.driver.require_reaches(0.0, days)
     paces = Paces(model.rate, 0.0, days, seed) if model.rate else None
-    setting = Setting(domain_of(backend, model, region), days, seed, paces=paces)
+    domain = domain_of(model, region, background_masses(backend, model, region))
+    setting = Setting(domain, days, seed, paces=paces)
     parameters = Parameters.of(model)[catalogs]
     cascade = cascade_for(model)(backend, parameters, setting, catalogs, max_events)
     return cascade.grow(cascade.main_shocks())

@@ -84,7 +84,7 @@ class Stepping(Cascade):
             model.terms[0].covariates.stacked_slopes(values),
             rates + named.decay[:, None],
             coefficients,
-            *past.factors(values, catalogs),
+            *past.factors(own, ids),
             region_kernels.edge_columns(shape, self._setting.domain.ring),
             own.main_rates()[:, None] * paces,
         ]

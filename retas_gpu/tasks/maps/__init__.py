@@ -1,0 +1,1 @@
+"""Where a forecast expects its events."""

@@ -1,0 +1,109 @@
+"""A model's kernels as clouds: of the past events, of main-shocks, and of any event's children."""
+
+import math
+
+import numpy as np
+
+from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.likelihood.terms.ruptures import outlines_of
+from retas_gpu.model.aftershocks import Aftershocks
+from retas_gpu.model.background import KernelDensity
+from retas_gpu.model.model import Model
+from retas_gpu.model.profile import GAUSSIAN, Profile
+from retas_gpu.model.ruptures import OUTLINE_DAYS, OUTLINE_EVENTS, PROFILE, RuptureAftershocks
+from retas_gpu.tasks.maps.clouds import Cloud, Descent, Ladder
+
+# A kernel of one's own is sampled evenly, and each offset is blurred by this share of its length.
+_SAMPLES, _BLUR = 2**17, 0.1
+_EVEN_STEPS = np.array([[0.7548776662466927], [0.5698402909980532]])  # the plastic number's
+_HIGHEST_RATIO = 0.9
+# The part of a rupture's disc that lies within its outline's reach is about this kernel.
+_CORE_Q, _CORE_SCALE = 4.0, 2.5
+
+
+def children(term: Aftershocks, catalog: Catalog, events: Host, start: float, days: float) -> Host:
+    """The mean number that each of these events has in the days from `start`, by this term."""
+    ages, m = start - catalog.t[events], catalog.m[events] - catalog.mc
+    with np.errstate(all="ignore"):
+        means = np.maximum(term.integral(np, ages, np.full(len(ages), days), m), 0.0)
+    if term.covariates.columns:
+        means *= np.exp(term.covariates.slopes @ term.covariates.centred(catalog)[:, events])
+    return np.asarray(means)
+
+
+def around(term: Aftershocks, x: Host, y: Host, m: Host, weights: Host) -> Cloud:
+    """The term's kernel on events that are m above mc."""
+    if term.kernel.FUSED:
+        profile: Profile = term.kernel.profile  # type: ignore[attr-defined]
+        return _of_profile(profile, x, y, weights, np.exp(profile.gamma * m))
+    if not weights.any():
+        return Cloud(*np.empty((4, 0)))
+    cumulative, order = np.cumsum(weights), np.arange(_SAMPLES) + 0.5
+    parent = np.searchsorted(cumulative, order / _SAMPLES * cumulative[-1])
+    dx, dy = term.kernel.draw_offsets(*(order * _EVEN_STEPS % 1), m[parent])
+    each = np.full(_SAMPLES, cumulative[-1] / _SAMPLES)
+    return Cloud(x[parent] + dx, y[parent] + dy, each, _BLUR**2 * (dx**2 + dy**2) + 1e-100)
+
+
+def along(term: RuptureAftershocks, catalog: Catalog, means: Host) -> list[Cloud]:
+    """The catalog's ruptures, which have these mean numbers of children."""
+    law, points = term.law, outlines_of(term, catalog)[2]
+    heads, sizes = points.first[:-1], np.diff(points.first)
+    parts = law.a + sizes - 1
+    weights, scales = np.repeat(means / parts, sizes), np.full(len(points.t), law.h**2)
+    disc, scales[heads] = law.a * weights[heads], (law.s * points.length) ** 2
+    # An outline that still grows takes over from the disc, with events from the disc's core.
+    room = np.where(catalog.end - points.t[heads] < OUTLINE_DAYS, OUTLINE_EVENTS + 1 - sizes, 0)
+    joining = np.minimum(means, room)
+    left = parts * (np.log1p(joining / parts) + (means - joining) / (parts + joining))
+    weights[heads] = disc * np.minimum(left / (means + 1e-300), 1.0)
+    young, x, y = joining > 0, points.x, points.y
+    core = x[heads], y[heads], disc - weights[heads], _CORE_SCALE * scales[heads] + 3 * law.h**2
+    return [Cloud(x, y, weights, scales, PROFILE.q), Cloud(*(a[young] for a in core), _CORE_Q)]
+
+
+def of_background(kernels: KernelDensity) -> Cloud:
+    return _of_profile(kernels.profile, kernels.x, kernels.y, kernels.weights, kernels.stretch**2)
+
+
+def descent_of(model: Model, days: float) -> Descent:
+    """Of an event within the days, on average over its magnitude and its time."""
+    law, left = model.require_magnitudes(), np.array(days / math.e)
+    m, chances = law.grid()
+    variances, weights = [], []
+    for term in model.terms:
+        with np.errstate(all="ignore"):
+            means = chances * np.maximum(term.integral(np, 0 * m, left + 0 * m, m), 0.0)
+        if isinstance(term, RuptureAftershocks):
+            scales = (term.law.s * term.law.length(m + law.mc)) ** 2 + term.law.h**2
+            cloud = Cloud(m, m, means * term.law.includes(m + law.mc), scales, PROFILE.q)
+        else:
+            cloud = around(term, 0 * m, 0 * m, m, means)
+            if not term.kernel.FUSED:
+                cloud = _as_gaussians(cloud)
+        if math.isfinite(cloud.q):
+            widths = np.sqrt(cloud.scales)
+            ladder = Ladder.between(widths.min() / 30, widths.max() * 1e6, cloud.q)
+            shares = cloud.weights @ ladder.shares(cloud.scales, cloud.q)
+            cloud = cloud._replace(weights=shares, scales=ladder.variances)
+        variances.append(cloud.scales)
+        weights.append(cloud.weights)
+    ratio = model.branching_ratio(float(left))
+    chances = np.concatenate(weights)
+    return Descent(
+        min(ratio, _HIGHEST_RATIO), np.concatenate(variances), chances / (chances.sum() + 1e-300)
+    )
+
+
+def _as_gaussians(offsets: Cloud) -> Cloud:
+    """A few hundred that are about as far-reaching as these samples."""
+    step = _SAMPLES // 512
+    squares = np.sort(offsets.x**2 + offsets.y**2)[step // 2 :: step]
+    return offsets._replace(weights=step * offsets.weights[::step], scales=squares / 2)
+
+
+def _of_profile(profile: Profile, x: Host, y: Host, weights: Host, factors: Host) -> Cloud:
+    q = math.inf if profile.kind == GAUSSIAN else profile.q
+    scale, aspect = (profile.ax * profile.ay) ** -0.5, math.sqrt(profile.ay / profile.ax)
+    return Cloud(x, y, weights, scale * factors, q, aspect)
