@@ -32,7 +32,7 @@ def intensity_at_events(likelihood: Likelihood, model: Model, phi: Array) -> Int
     download, count = likelihood.space.download, len(catalog)
     if not count:
         raise InputError("The catalog has no scored events: widen its window.")
-    main_rate, log_quiet = (a[-count:] for a in RenewalClock.of(likelihood, model, phi).at_events)
+    main_rate, log_quiet = (a[-count:] for a in RenewalClock(likelihood, model, phi).at_events)
     times = catalog.t[catalog.on_clock]
     detection, factor = likelihood.detection, np.ones(count)
     if course := likelihood.course(model):

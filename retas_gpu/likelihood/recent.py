@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import TINY
+from retas_gpu.backends.contracts import TINY, Sweeps
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.rounding import strictly_rising
@@ -24,7 +24,6 @@ from retas_gpu.likelihood.likelihood import Likelihood, forward_backward
 from retas_gpu.likelihood.pace import Paced
 from retas_gpu.likelihood.plan import Plan
 from retas_gpu.likelihood.rate_filter import filtered, is_behind
-from retas_gpu.likelihood.renewal_clock import RenewalClock
 from retas_gpu.likelihood.summation import float32_serves, sums_within
 from retas_gpu.likelihood.triggering import Triggering
 from retas_gpu.model.background import KernelDensity
@@ -74,16 +73,16 @@ class Recent:
         """The ages that it may have on the renewal clock, and their chances."""
         if self.model.renewal.memoryless:
             return np.zeros(1), np.ones(1)
-        clock = self._clock
-        return clock.end - clock.t[-len(clock.latest) :], clock.latest
+        ages, sweeps = self._clock
+        return ages[-len(sweeps.latest) :], sweeps.latest
 
-    def intensity(self) -> Host:
-        """At the window's events, without any factor of activity."""
+    def per_rate(self) -> Host:
+        """At the window's events: the chance of being an aftershock, over φ. Times a source's rate
+        there, it is the chance that this is the parent."""
         if not self.window:
             return np.empty(0)
-        phi, nu = self._sums(self.window)
-        main_rate = self._clock.at_events[0][-self.window :]
-        return np.asarray(phi + main_rate * nu * self.detection.boost(self._t[-self.window :]))
+        p_main = self.backend.space.download(self._clock[1].p_main)[-self.window :]
+        return np.asarray(np.maximum(1 - p_main, 0.0) / self._sums(self.window)[0])
 
     def parts(self, number: int) -> Host:
         """Of a term whose `Evaluator.each` gives few: a row of each one's rate at those events."""
@@ -127,7 +126,7 @@ class Recent:
         def build() -> Triggering:
             targets = self._last(count)
             targets[-1] |= not count
-            return Triggering(self._unsorted, self.catalog, self._exposure, targets)
+            return Triggering(self._unsorted, self.catalog, self._exposure, targets, self.kept)
 
         return self._triggering.get("terms", count, build)
 
@@ -193,26 +192,26 @@ class Recent:
         return phi, nu * detection.boost(self._t[len(self._t) - count :])
 
     @cached_property
-    def _clock(self) -> RenewalClock:
-        """The sweep takes the event before its first for a main-shock. It goes back until one of
-        half the length ends alike."""
+    def _clock(self) -> tuple[Host, Sweeps]:
+        """The sweeps take the event before their first for a main-shock. They go back until some
+        of half the length end alike."""
         count = self.window
         while True:
             phi, nu = self._rates(count, self.detection)
             odds = np.log(nu) - np.log(phi)
-            clock = self._swept(odds)
+            ages, sweeps = self._swept(odds, smooth=bool(count and self.model.ruptures))
             if count == len(self._t) or self.model.renewal.memoryless:
-                return clock
-            own, other = clock.latest[::-1], self._swept(odds[count // 2 :]).latest[::-1]
+                return ages, sweeps
+            own, other = sweeps.latest[::-1], self._swept(odds[count // 2 :])[1].latest[::-1]
             if 1 - np.minimum(own[: len(other)], other[: len(own)]).sum() < _FORGOTTEN:
-                return clock
+                return ages, sweeps
             count = min(4 * count, len(self._t))
 
-    def _swept(self, odds: Host) -> RenewalClock:
+    def _swept(self, odds: Host, smooth: bool = False) -> tuple[Host, Sweeps]:
+        """Over the last events, which have these log odds. Also the states' ages at the end."""
         days = np.append(self._day_before(len(odds)), self._t[len(self._t) - len(odds) :])
         clock = self.detection.clock(np.append(days, self.catalog.end))
         times = strictly_rising(clock[:-1] - clock[0])
         end = float(max(clock[-1] - clock[0], times[-1]))
-        law, odds = self.model.renewal, self.backend.space.upload(np.append(0.0, odds))
-        passes = forward_backward(self.backend, self.plan, times, end)
-        return RenewalClock(law, passes, passes.run(odds, law, False), odds)
+        passes, odds = forward_backward(self.backend, self.plan, times, end), np.append(0.0, odds)
+        return end - times, passes.run(self.backend.space.upload(odds), self.model.renewal, smooth)

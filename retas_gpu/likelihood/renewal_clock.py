@@ -10,34 +10,25 @@ import numpy as np
 from scipy.special import logsumexp
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import Sweeps
-from retas_gpu.backends.portable.forward_backward import (
-    ForwardBackward,
-    live_bands,
-    relative_weights,
-)
+from retas_gpu.backends.portable.forward_backward import live_bands, relative_weights
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.model import Model
-from retas_gpu.model.renewal import Renewal, floored
+from retas_gpu.model.renewal import floored
 
 
 class RenewalClock:
     """States are the origin (0) and the events on the clock (1, 2, ...). All times are those of
     `Detection.clock`."""
 
-    def __init__(self, law: Renewal, passes: ForwardBackward, result: Sweeps, odds: Array) -> None:
-        download = passes.space.download
-        self.law, self.t, self.end = law, passes.times, passes.end
-        self.latest, self._forward_backward = result.latest, passes
+    def __init__(self, likelihood: Likelihood, model: Model, phi: Array) -> None:
+        result, odds = likelihood.sweeps(model, phi, smooth=False)
+        download = likelihood.space.download
+        self.law, self.t = model.renewal, likelihood.state_times
+        self.latest, self._forward_backward = result.latest, likelihood.forward_backward(model)
         self._steps = download(result.steps)
         self._increments = self._steps + download(odds)
         # The oldest state still live once state i is the newest.
         self._oldest = np.append(download(result.first)[1:], len(self.t) - len(self.latest))
-
-    @classmethod
-    def of(cls, likelihood: Likelihood, model: Model, phi: Array) -> "RenewalClock":
-        swept = likelihood.sweeps(model, phi, smooth=False)
-        return cls(model.renewal, likelihood.forward_backward(model), *swept)
 
     def hazard(self, times: Host) -> Host:
         """The main-shock rate at times after the origin, averaged over the latest main-shock."""

@@ -39,10 +39,15 @@ class TriggerSums:
 
 class Triggering:
     def __init__(
-        self, backend: Backend, catalog: Catalog, exposure: Exposure, targets: Host
+        self,
+        backend: Backend,
+        catalog: Catalog,
+        exposure: Exposure,
+        targets: Host,
+        carried: Workspace | None = None,
     ) -> None:
         self.backend, self.exposure = backend, exposure
-        self._setting = backend, catalog, exposure, targets
+        self._setting = backend, catalog, exposure, targets, carried
         self._evaluators = Workspace()
 
     def terms(self, model: Model) -> list[tuple[Any, Any]]:

@@ -78,7 +78,7 @@ def decluster(
         p_main = np.minimum(likelihood.space.download(smoothed.p_main)[past:], 1.0)
         total, best_term, best, drawn = (a[observed.scored[likelihood.targets]] for a in parents)
         if trees:
-            is_main = RenewalClock.of(likelihood, model, phi).draw_main_shocks(rng, trees)[:, past:]
+            is_main = RenewalClock(likelihood, model, phi).draw_main_shocks(rng, trees)[:, past:]
             drawn = np.where(is_main.T, -1, drawn)
 
     result = catalog.rows[observed.scored].assign(
@@ -161,6 +161,6 @@ def latest_main_shock(
     from scipy import sparse
 
     with prepared(model, catalog, backend, device) as likelihood:
-        clock = RenewalClock.of(likelihood, model, sums_within(likelihood, model, tolerance)[0].phi)
+        clock = RenewalClock(likelihood, model, sums_within(likelihood, model, tolerance)[0].phi)
     i, j, p = map(np.concatenate, zip(*clock.probabilities(), strict=True))
     return sparse.csr_array((p, (i, j)), shape=(len(clock.t) + 1, len(clock.t)))

@@ -67,7 +67,7 @@ def intensity(
     with prepared(model, catalog, backend, device) as likelihood:
         rates[0] = 1 / model.renewal.mean
         if not model.renewal.memoryless:
-            clock = RenewalClock.of(
+            clock = RenewalClock(
                 likelihood, model, sums_within(likelihood, model, tolerance)[0].phi
             )
             rates[0, order] = clock.hazard(

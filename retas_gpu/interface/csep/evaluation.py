@@ -269,7 +269,8 @@ def _gain(forecast: Forecast, bins: Bins, rival: Any, seen: Any) -> dict[str, fl
     ]
     if not (rates[0].all() and rates[1].all()):
         warn(
-            f"An event fell in a bin of rate 0 in the window from {forecast.start}, so the gain is not finite: raise m_max, or fit a larger region."
+            f"An event fell in a bin of rate 0 in the window from {forecast.start}, so the gain "
+            "is not finite: raise m_max, or fit a larger region."
         )
     with np.errstate(all="ignore"):
         logs = np.log(rates[0]) - np.log(scale * rates[1])

@@ -39,7 +39,7 @@ def plot_fit(fit: Fit, path: FileName | None, backend: Any) -> Figure:
         phi = sums_within(likelihood, model)[0].phi
         smoothed = likelihood.sweeps(model, phi, smooth=True)[0].p_main
         p_main = likelihood.space.download(smoothed)[likelihood.history_states :]
-        clock = RenewalClock.of(likelihood, model, phi)
+        clock = RenewalClock(likelihood, model, phi)
         if model.has_places:
             _epicentres(axes["map"], fit, likelihood, p_main)
         if model.activity:

@@ -83,8 +83,16 @@ class Evaluator:
     """Such a term has float32 sums too, and its integral always comes with the gradient."""
 
     def __init__(
-        self, term: Any, backend: Backend, catalog: Catalog, exposure: Exposure, targets: Host
+        self,
+        term: Any,
+        backend: Backend,
+        catalog: Catalog,
+        exposure: Exposure,
+        targets: Host,
+        carried: Workspace | None,
     ) -> None:
+        """What is `carried` was left by this very term, on this catalog with an earlier end."""
+        self.carried = carried
         self.backend, self.space = backend, backend.space
         self.catalog, self.exposure = catalog, exposure
         self.sources = event_points(catalog)

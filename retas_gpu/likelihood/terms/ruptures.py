@@ -16,7 +16,6 @@ from retas_gpu.backends.contracts import TINY, OutlineKernel, OutlinePoints, Pai
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.density import NO_GRADIENT
-from retas_gpu.likelihood.exposure import Exposure
 from retas_gpu.likelihood.terms.evaluator import (
     Emitters,
     Evaluator,
@@ -57,13 +56,24 @@ def _outline(events: Points, j: int, reach: float) -> Host:
     return np.append(j, j + 1 + np.flatnonzero(near)[:OUTLINE_EVENTS])
 
 
-def outlines_of(term: RuptureAftershocks, catalog: Catalog) -> tuple[Host, Host, OutlinePoints]:
+def _finished(catalog: Catalog, ruptures: Host) -> int:
+    """How many have outlines that no later event can join."""
+    return int(np.searchsorted(catalog.t[ruptures], catalog.end - OUTLINE_DAYS))
+
+
+def outlines_of(
+    term: RuptureAftershocks, catalog: Catalog, carried: Workspace | None
+) -> tuple[Host, Host, OutlinePoints]:
     """The rows of the ruptures, of which there must be one; those of all points; and the points."""
     law, events = term.law, event_points(catalog)
     ruptures = np.flatnonzero(law.includes(catalog.m))
     m = catalog.m[ruptures]
     reach = law.reach(m) if term.located else np.full(len(m), -1.0)
-    groups = [_outline(events, j, r) for j, r in zip(ruptures.tolist(), reach, strict=True)]
+    whole = carried.get("outlines", None, list[Host]) if carried else []
+    finished = _finished(catalog, ruptures)
+    groups = whole[:finished]
+    groups += [_outline(events, ruptures[j], reach[j]) for j in range(len(groups), len(m))]
+    whole += groups[len(whole) : finished]
     first, members = np.cumsum([0, *map(len, groups)]), np.concatenate(groups)
     own = events[members]
     return ruptures, members, OutlinePoints(first, own.t, own.x, own.y, law.length(m))
@@ -71,15 +81,10 @@ def outlines_of(term: RuptureAftershocks, catalog: Catalog) -> tuple[Host, Host,
 
 class RuptureEvaluator(Evaluator):
     def __init__(
-        self,
-        term: RuptureAftershocks,
-        backend: Backend,
-        catalog: Catalog,
-        exposure: Exposure,
-        targets: Host,
+        self, term: RuptureAftershocks, backend: Backend, catalog: Catalog, *setting: Any
     ) -> None:
-        super().__init__(term, backend, catalog, exposure, targets)
-        self.events, self._members, self.points = outlines_of(term, catalog)
+        super().__init__(term, backend, catalog, *setting)
+        self.events, self._members, self.points = outlines_of(term, catalog, self.carried)
         self._boosts = np.exp(term.law.beta * (catalog.m[self.events] - catalog.mc))
         self._values = {name: z[self.events] for name, z in self.covariates.items()}
         first, sizes = self.points.first, np.diff(self.points.first)
@@ -230,11 +235,17 @@ class RuptureEvaluator(Evaluator):
         """Per epoch: the kernel's mass in the region, and its derivatives by h, a and s."""
 
         def compute() -> Host:
-            x, y, sharpness = map(self.space.upload, (*self.points[2:4], self._widths(law) ** -2.0))
+            known = self.carried.get("moments", None, list[Host]) if self.carried else []
+            old = known[0] if known else np.empty((3, 0))
+            columns = *self.points[2:4], self._widths(law) ** -2.0
+            if old.shape[1] == len(self._rank):
+                return old
+            x, y, sharpness = (self.space.upload(a[old.shape[1] :]) for a in columns)
             region = self.catalog.plane_region if term.located else None
-            return self.space.download(
-                self.backend.region_moments(PROFILE, x, y, sharpness, region)
-            )
+            new = self.backend.region_moments(PROFILE, x, y, sharpness, region)
+            moments = np.hstack([old, self.space.download(new)])
+            known[:] = [moments[:, : self.points.first[_finished(self.catalog, self.events)]]]
+            return moments
 
         law, heads = term.law, self.points.first[self._owner]
         mass, share, _ = self._integrals.get("points", (law.h, law.s), compute)

@@ -52,7 +52,7 @@ def main_shock_weights(likelihood: Likelihood, point: Point) -> Host:
     buffer = ~catalog.on_clock & (catalog.t > 0)
     if buffer.any():
         phi = point.evaluation.phi
-        rate = RenewalClock.of(likelihood, model, phi).hazard(
+        rate = RenewalClock(likelihood, model, phi).hazard(
             likelihood.detection.clock(catalog.t[buffer])
         )
         background = rate * download(likelihood.density(model))[buffer] + TINY

@@ -55,7 +55,7 @@ class Ladder(NamedTuple):
     @classmethod
     def between(cls, narrowest: float, widest: float, q: float, through: float = 1.0) -> "Ladder":
         """For kernels with this q. One of its variances is `through`."""
-        step = _GAUSSIAN_STEP if math.isinf(q) else min(_STEP, 1.3 / math.sqrt(q))
+        step = _step(q)
         low, high = (math.log(width**2 / through) / step for width in (narrowest, widest))
         return cls(through * np.exp(step * np.arange(math.floor(low), math.ceil(high) + 1)), step)
 
@@ -89,22 +89,30 @@ class Ladder(NamedTuple):
         return np.asarray((1 - descent.ratio) * everyone)
 
 
-def integrated(cloud: Cloud, descent: Descent, edges: Edges) -> Host:
+def integrated(clouds: list[Cloud], descent: Descent, edges: Edges) -> Host:
     """The mass in each cell, of shape (columns, rows)."""
     total = np.zeros((len(edges[0]) - 1, len(edges[1]) - 1))
-    if not len(cloud.x):
-        return total
-    stretches = math.sqrt(cloud.aspect), 1 / math.sqrt(cloud.aspect)
-    axes = [_Axis(*own) for own in zip(edges, stretches, strict=True)]
+    for _, alike in groupby((c for c in clouds if len(c.x)), lambda c: (_step(c.q), c.aspect)):
+        total += _on_one_ladder(list(alike), descent, edges)
+    return total
+
+
+def _step(q: float) -> float:
+    return _GAUSSIAN_STEP if math.isinf(q) else min(_STEP, 1.3 / math.sqrt(q))
+
+
+def _on_one_ladder(clouds: list[Cloud], descent: Descent, edges: Edges) -> Host:
+    first, total = clouds[0], np.zeros((1, 1))
+    axes = [_Axis(edges[0], first.aspect**0.5), _Axis(edges[1], first.aspect**-0.5)]
     narrowest = _NARROWEST * min(axis.cell / axis.stretch for axis in axes)
     widest = _WIDEST * max(np.ptp(axis.edges) / axis.stretch for axis in axes)
-    ladder = Ladder.between(narrowest, widest, cloud.q, least := float(cloud.scales.min()))
-    kinds, kind = _numbered(np.rint(np.log(cloud.scales / least) / _SCALE_STEP).astype(int))
-    shares = ladder.shares(least * np.exp(_SCALE_STEP * kinds), cloud.q) @ ladder.families(descent)
+    ladder = Ladder.between(narrowest, widest, first.q, float(first.scales.min()))
+    of_points, of_kinds = zip(*(_by_kind(cloud, ladder) for cloud in clouds), strict=True)
+    shares = np.vstack(of_kinds) @ ladder.families(descent)
     used = shares.max(axis=0) > _NEGLIGIBLE
     # A row for each point. Its columns are at first the kinds, and then the rungs that are left.
-    weights = sparse.csr_array((cloud.weights, kind, np.arange(len(kind) + 1)))
-    places, to_rungs, merged_for = np.array(cloud[:2]), shares[:, used], 0.0
+    weights = sparse.block_diag(of_points, "csr")
+    places, to_rungs, merged_for = np.hstack([c[:2] for c in clouds]), shares[:, used], 0.0
     bands = groupby(np.sqrt(ladder.variances[used]), lambda s: [axis.band(s) for axis in axes])
     for sigmas in (np.array(list(band)) for _, band in bands):
         if (bins := [axis.bin(sigmas[0]) for axis in axes])[0] > merged_for:
@@ -115,8 +123,16 @@ def integrated(cloud: Cloud, descent: Descent, edges: Edges) -> Host:
         near = [axis.reaches(a, sigmas[-1]) for axis, a in zip(axes, places, strict=True)]
         if (chosen := near[0] & near[1] & own.any(axis=1)).any():
             spreads = (axis.spread(a[chosen], sigmas) for axis, a in zip(axes, places, strict=True))
-            total += _summed(*spreads, own[chosen])
+            total = total + _summed(*spreads, own[chosen])
     return total
+
+
+def _by_kind(cloud: Cloud, ladder: Ladder) -> tuple[Any, Host]:
+    """Kernels of nearly one scale are of a kind: each point's weight by kind, and their shares."""
+    least = cloud.scales.min()
+    kinds, kind = _numbered(np.rint(np.log(cloud.scales / least) / _SCALE_STEP).astype(int))
+    weights = sparse.csr_array((cloud.weights, kind, np.arange(len(kind) + 1)))
+    return weights, ladder.shares(least * np.exp(_SCALE_STEP * kinds), cloud.q)
 
 
 def _merged(places: Host, weights: Any, axes: list["_Axis"], bins: list[float]) -> tuple[Host, Any]:

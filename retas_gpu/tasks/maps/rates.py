@@ -8,7 +8,7 @@ is the better estimate, it takes over:
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -18,6 +18,7 @@ import numpy as np
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.projection import Azimuthal
 from retas_gpu.errors import InputError
+from retas_gpu.likelihood.terms.ruptures import outlines_of
 from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.ruptures import RuptureAftershocks
@@ -81,74 +82,78 @@ class _Kernels:
             even, kernels = self._grid.area_shares(), self._model.background
             if not isinstance(kernels, KernelDensity):
                 return even
-            mass = self._mapped(sources.of_background(kernels))
+            mass = self._mapped([sources.of_background(kernels)])
             # Gaussians end in zeros, which no score could bear.
             return np.asarray(mass / (mass.sum() + 1e-300) + 1e-16 * even)
 
         return self._kept.get("main-shocks", self._key, compute)
 
     def of_past(self) -> Host:
-        return np.asarray(sum(self._of_term(*own) for own in enumerate(self._model.terms)))
+        catalog, clouds, of_old = self._catalog, list[Cloud](), list[Host]()
+        for number, term in enumerate(self._model.terms):
+            if isinstance(term, RuptureAftershocks):
+                clouds += self._ruptures(term)
+                continue
+            old, maps = self._of_old_events(number, term)
+            clouds.append(self._around(term, np.arange(old, len(catalog.t)), catalog.end))
+            of_old += maps
+        return np.asarray(sum(of_old, self._mapped(clouds)))
 
-    def _of_term(self, number: int, term: Aftershocks) -> Host | float:
-        catalog, days, sequences = self._catalog, self._forecast.days, self._forecast.sequences
-        means = partial(sources.children, term, catalog, days=days)
-        if isinstance(term, RuptureAftershocks):
-            if not len(events := np.flatnonzero(term.law.includes(catalog.m))):
-                return 0.0
-            own = 1.0 if sequences is None else sequences["productivity"].to_numpy()
-            clouds = sources.along(term, catalog, own * means(events, catalog.end))
-            return sum(map(self._mapped, clouds))
+    def _children(self, term: Aftershocks, events: Host, start: float) -> Host:
+        return sources.children(term, self._catalog, events, start, self._forecast.days)
 
-        def mapped(events: Host, start: float) -> Host:
-            x, y, m = (a[events] for a in (*catalog.places, catalog.m))
-            return self._mapped(sources.around(term, x, y, m - catalog.mc, means(events, start)))
+    def _around(self, term: Aftershocks, events: Host, start: float) -> Cloud:
+        x, y, m = (a[events] for a in (*self._catalog.places, self._catalog.m))
+        return sources.around(term, x, y, m - self._catalog.mc, self._children(term, events, start))
 
-        events = np.arange(len(catalog.t))
-        old, of_old = self._of_old_events(number, means, mapped) if self._carried else (0, 0.0)
-        return of_old + mapped(events[old:], catalog.end)
+    def _ruptures(self, term: RuptureAftershocks) -> list[Cloud]:
+        catalog, sequences = self._catalog, self._forecast.sequences
+        if not term.law.includes(catalog.m).any():
+            return []
+        events, _, points = outlines_of(term, catalog, self._carried)
+        own = 1.0 if sequences is None else sequences["productivity"].to_numpy()
+        return sources.along(term, catalog, points, own * self._children(term, events, catalog.end))
 
-    def _of_old_events(
-        self,
-        number: int,
-        means: Callable[[Host, float], Host],
-        mapped: Callable[[Host, float], Host],
-    ) -> tuple[int, Host | float]:
-        """How many events fade so slowly that their map can be interpolated, and that map."""
-        assert self._carried is not None
+    def _of_old_events(self, number: int, term: Aftershocks) -> tuple[int, list[Host]]:
+        """How many events fade so slowly that their map can be interpolated, and any such map."""
+        if self._carried is None:
+            return 0, []
         span, now = self._carried.span, self._catalog.end
         first, passed = span * (now // span), now / span % 1
         old = np.arange(np.searchsorted(self._catalog.t, first - 2 * span))
+        key, starts = (*self._key, first), first + span * _NODES
 
-        def at_nodes(what: Callable[[Host, float], Host]) -> Host:
-            return np.array([what(old, first + span * node) for node in _NODES])
+        def means() -> Host:
+            return np.array([self._children(term, old, start) for start in starts])
+
+        def maps() -> Host:
+            return np.array([self._mapped([self._around(term, old, start)]) for start in starts])
 
         weights = np.linalg.solve(np.vander(_NODES).T, np.vander([passed], len(_NODES))[0])
-        key, exact = (*self._key, first), means(old, now)
-        found = weights @ self._kept.get(("means", number), key, partial(at_nodes, means))
-        if np.abs(found - exact).sum() > _INTERPOLATION_ERROR * exact.sum():
-            return 0, 0.0
-        maps = self._kept.get(("old", number), key, partial(at_nodes, mapped))
-        return len(old), np.maximum(weights @ maps, 0.0)
+        exact = self._children(term, old, now)
+        errors = np.abs(weights @ self._kept.get(("means", number), key, means) - exact)
+        if not errors.sum() < _INTERPOLATION_ERROR * exact.sum():
+            return 0, []
+        return len(old), [np.maximum(weights @ self._kept.get(("old", number), key, maps), 0.0)]
 
     @cached_property
     def _descent(self) -> Descent:
         compute = partial(sources.descent_of, self._model, self._forecast.days)
         return self._kept.get("descent", self._key, compute)
 
-    def _mapped(self, cloud: Cloud) -> Host:
+    def _mapped(self, clouds: list[Cloud]) -> Host:
         grid = self._grid
         if isinstance(grid.projection, Azimuthal):
-            return np.asarray(self._resampled(cloud, grid.projection) * grid.area_shares())
-        return np.asarray(integrated(cloud, self._descent, grid.plane_edges).ravel() * grid.inside)
+            return np.asarray(self._resampled(clouds, grid.projection) * grid.area_shares())
+        return np.asarray(integrated(clouds, self._descent, grid.plane_edges).ravel() * grid.inside)
 
-    def _resampled(self, cloud: Cloud, on: Azimuthal) -> Host:
+    def _resampled(self, clouds: list[Cloud], on: Azimuthal) -> Host:
         """Meridians are not straight on this map, so cells take their density from a fine grid."""
         region = self._catalog.plane_region
         assert region is not None
         plane = replace(self._catalog, projection=None, region=region)
         fine = Grid.square(plane, np.ptp(region.ring, axis=0).max() / _RASTER)
-        mass = integrated(cloud, self._descent, fine.edges).ravel()
+        mass = integrated(clouds, self._descent, fine.edges).ravel()
         steps = (np.arange(_POINTS_PER_CELL) + 0.5) / _POINTS_PER_CELL
         x, y = ((a[:-1, None] + np.outer(np.diff(a), steps)).ravel() for a in self._grid.cut_edges)
         found = mass[fine.cells_of(*on.to_plane(*np.meshgrid(x, y, indexing="ij")))]

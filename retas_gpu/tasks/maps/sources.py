@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from retas_gpu.arrays import Host
+from retas_gpu.backends.contracts import OutlinePoints
 from retas_gpu.catalog.catalog import Catalog
-from retas_gpu.likelihood.terms.ruptures import outlines_of
 from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
@@ -46,10 +46,11 @@ def around(term: Aftershocks, x: Host, y: Host, m: Host, weights: Host) -> Cloud
     return Cloud(x[parent] + dx, y[parent] + dy, each, _BLUR**2 * (dx**2 + dy**2) + 1e-100)
 
 
-def along(term: RuptureAftershocks, catalog: Catalog, means: Host) -> list[Cloud]:
+def along(
+    term: RuptureAftershocks, catalog: Catalog, points: OutlinePoints, means: Host
+) -> list[Cloud]:
     """The catalog's ruptures, which have these mean numbers of children."""
-    law, points = term.law, outlines_of(term, catalog)[2]
-    heads, sizes = points.first[:-1], np.diff(points.first)
+    law, heads, sizes = term.law, points.first[:-1], np.diff(points.first)
     parts = law.a + sizes - 1
     weights, scales = np.repeat(means / parts, sizes), np.full(len(points.t), law.h**2)
     disc, scales[heads] = law.a * weights[heads], (law.s * points.length) ** 2

@@ -30,7 +30,7 @@ def past_outlines(
     outlines = evaluator.points._replace(t=evaluator.points.t - past.catalog.end)
     if not term.law.k:
         return outlines, (evaluator.events, 1.0), None
-    productivity = sample_productivity(evaluator, term, past.parts(number), past.intensity(), seed)
+    productivity = sample_productivity(evaluator, term, past.parts(number) * past.per_rate(), seed)
     return outlines, (evaluator.events, productivity.mean), productivity
 
 

@@ -58,13 +58,13 @@ class Productivity:
 
 
 def sample_productivity(
-    evaluator: RuptureEvaluator, term: RuptureAftershocks, rates: Host, intensity: Host, seed: int
+    evaluator: RuptureEvaluator, term: RuptureAftershocks, shares: Host, seed: int
 ) -> Productivity:
-    """`rates` has a row for each rupture, at the events that have this `intensity`. Ruptures after
-    the last of those may be missing."""
+    """`shares` has a row for each rupture: its chance of being each event's parent, if Z = 1.
+    Ruptures after the last of those events may be missing."""
     k, (unit, gradient) = term.law.k or math.inf, evaluator.expected(term)
     slopes = {name: row / (unit + 1e-300) for name, row in gradient.items()}
-    shares = np.pad(rates / intensity, ((0, len(unit) - len(rates)), (0, 0)))
+    shares = np.pad(shares, ((0, len(unit) - len(shares)), (0, 0)))
     weighty = shares > _SLIGHT
     expected = np.maximum(term.law.K_r * unit - shares.sum(axis=1, where=~weighty), 0.0)
 
