@@ -19,8 +19,9 @@ class Thresholds:
     exact_gaussian: int = 200_000
     # A fit starts from a pilot that scores one event in several, if that leaves this many.
     pilot: int = 4000
-    # A forecast learns the state of the clock, and each productivity, from so many last events.
-    recent: int = 1000
+    # Beyond `small`, a forecast learns each productivity from so many last events. More scored
+    # worse on validation years, as a sequence's productivity drifts.
+    recent: int = 500
 
 
 USUAL = Thresholds()

@@ -15,6 +15,7 @@ from retas_gpu.interface.commands import (
     fitting,
     forecasting,
     options,
+    rolling,
     saved_fit,
 )
 from retas_gpu.interface.commands.selecting import with_option_groups
@@ -65,7 +66,7 @@ for command in (
     *(fitting.demo, catalogs.fetch, catalogs.mc, fitting.fit, assessing.show, assessing.check),
     *(assessing.score, assessing.bootstrap, assessing.posterior, saved_fit.decluster),
     *(saved_fit.simulate, aftershocks.aftershocks, forecasting.forecast, forecasting.backtest),
-    doctor,
+    *(rolling.rolling, rolling.floatcsep, doctor),
 ):
     app.command()(with_option_groups(command))
 

@@ -22,14 +22,14 @@ def check_outputs(outputs: Iterable[FileName | None], inputs: Iterable[FileName 
         if target in seen:
             raise InputError(f"Two outputs are both {name}: give each its own name.")
         seen.add(target)
-        with _explained(name):
+        with explained(name):
             _scratch_beside(target).unlink()
 
 
 @contextmanager
 def atomic_write(name: FileName, inputs: Iterable[FileName] = ()) -> Iterator[IO[bytes]]:
     target = _target(name, [Path(source) for source in inputs])
-    with _explained(name):
+    with explained(name):
         scratch = _scratch_beside(target)
         try:
             with scratch.open("wb") as stream:
@@ -44,7 +44,7 @@ def atomic_write(name: FileName, inputs: Iterable[FileName] = ()) -> Iterator[IO
 
 
 def _target(name: FileName, inputs: list[Path]) -> Path:
-    with _explained(name):
+    with explained(name):
         target = Path(name).expanduser().resolve()
         if not target.exists():
             return target
@@ -64,7 +64,7 @@ def _scratch_beside(target: Path) -> Path:
 
 
 @contextmanager
-def _explained(name: FileName) -> Iterator[None]:
+def explained(name: FileName) -> Iterator[None]:
     try:
         yield
     except InputError:

@@ -62,6 +62,8 @@ class Plan:
     # Among how many draws V and W are ranked; 0 where they have a closed form.
     rank_draws: int
     strips: bool
+    # How many of the last events a forecast learns from.
+    recent: int = 2**62
 
     @classmethod
     def of(
@@ -118,6 +120,7 @@ class Plan:
             tight_alternation=events <= sizes.large,
             rank_draws=0 if closed or not model.has_places else draws,
             strips=scored > sizes.large,
+            recent=sizes.recent if tolerance and not small else events,
         )
 
     def __str__(self) -> str:

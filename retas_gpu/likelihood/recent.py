@@ -38,8 +38,8 @@ _MOST_EXACT = 16
 
 
 class Recent:
-    """A catalog under one model. Its `window` is the last events on the clock, or with a tolerance
-    of 0, all. `kept` must have served only this model, and this catalog with an earlier end."""
+    """A catalog under one model. Its `window` is how many of the last events on the clock it learns
+    from. `kept` must have served only this model, and this catalog with an earlier end."""
 
     def __init__(
         self, backend: Backend, model: Model, catalog: Catalog, tolerance: float, kept: Workspace
@@ -49,7 +49,7 @@ class Recent:
         self.plan = Plan.of(backend, catalog, model, tolerance)
         self._events = np.flatnonzero(catalog.on_clock)
         self._t, self._b = catalog.t[self._events], model.require_magnitudes().b
-        self.window = min(backend.thresholds.recent if tolerance else 2**62, len(self._t))
+        self.window = min(self.plan.recent, len(self._t))
         self._plain = Detection.of(catalog, self._b, model.orphans, self._day_before(self.window))
         self._exposure = Exposure(backend, catalog, self._plain)
         self._triggering = Workspace()

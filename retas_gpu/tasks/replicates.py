@@ -12,6 +12,7 @@ from retas_gpu.catalog.completeness import is_recorded
 from retas_gpu.errors import EventLimitError, require_count, silenced
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.likelihood.recent import Recent
+from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.evaluate import checked_backend
 from retas_gpu.tasks.fitting.fit import fit as fit_catalog
@@ -131,8 +132,9 @@ class Refit:
             "tolerance": fit.tolerance or DEFAULT_TOLERANCE,
             "shape_check": False,
         }
-        if estimated and fit.background == "declustered":
-            options["min_bandwidth"] = fit.model.background.bandwidth[0]
+        kernels = fit.model.background
+        if estimated and fit.background == "declustered" and isinstance(kernels, KernelDensity):
+            options["min_bandwidth"] = kernels.bandwidth[0]
         return cls(options)
 
     def __call__(self, catalog: Catalog, backend: Any, device: Any) -> Fit:

@@ -132,7 +132,7 @@ def events_until(fit: Fit | Model, events: Any, end: Any) -> Catalog:
         raise InputError("A Model does not say how to select events: give a Catalog, or the Fit.")
     # Around an assumed region, a large event would widen the buffer for the days before it too.
     notes = tuple(note for note in fit.catalog.notes if note != ASSUMED_REGION)
-    if _day(fit.catalog, "end", end) <= fit.catalog.end:
+    if end is not None and _day(fit.catalog, "end", end) <= fit.catalog.end:
         raise InputError(f"The fit has seen all events before {end}: end later.")
     return replace(fit.catalog, notes=notes).reselect(events, end=end)
 

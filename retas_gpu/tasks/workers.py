@@ -135,7 +135,10 @@ def process_pool(workers: int) -> ProcessPoolExecutor:
 
 def _start_worker(threads: int) -> None:
     import numba
+    from scipy import linalg  # noqa: F401  # loads its BLAS, so that the limit holds for it too
+    from threadpoolctl import threadpool_limits
 
+    threadpool_limits(threads, "blas")
     numba.set_num_threads(min(threads, numba.get_num_threads()))
     # Ctrl-C is the parent's to handle.
     signal.signal(signal.SIGINT, signal.SIG_IGN)

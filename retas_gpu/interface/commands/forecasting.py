@@ -48,12 +48,12 @@ class Outputs:
             result.to_csep(self.out)
             inform(f"Wrote {self.out} in pyCSEP's format")
         elif self.out:
-            _write_events(result, self.out)
+            write_events(result, self.out)
             inform(
                 f"Wrote {self.out}; without longitudes and latitudes it is not in pyCSEP's format"
             )
         if self.events_out:
-            _write_events(result, self.events_out)
+            write_events(result, self.events_out)
         if self.rate_map:
             write_csv(result.rate_map(self.cell), self.rate_map)
         if self.plot:
@@ -82,7 +82,7 @@ def forecast(
         Path | None, Option(help="Draw the parameters from this file of retas posterior.")
     ] = None,
     m_max: options.MMax = None,
-    max_events: Annotated[int | None, Option(help="Per continuation. Default: 20 million.")] = None,
+    max_events: options.MaxEvents = None,
     as_json: options.Json = False,
     tolerance: options.Tolerance = DEFAULT_TOLERANCE,
     backend: options.BackendName = "auto",
@@ -131,7 +131,7 @@ def _draws(path: Path) -> pd.DataFrame:
         raise InputError(f"{path} is no table of draws: write one with retas posterior.") from None
 
 
-def _write_events(result: Forecast, path: Path) -> None:
+def write_events(result: Forecast, path: Path) -> None:
     unknown = [] if result.model.has_places else ["x", "y"]
     frames = result.frames()
     write_csv(

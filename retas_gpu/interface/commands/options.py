@@ -33,6 +33,7 @@ Tolerance = Annotated[
     float, Option(help="The error allowed in the log-likelihood per event; 0 sums every pair.")
 ]
 MMax = Annotated[float | None, Option(help="Default: the largest event's plus 1.")]
+MaxEvents = Annotated[int | None, Option(help="Per continuation. Default: 20 million.")]
 Driver = Annotated[
     Path | None, Option(help="A file of dates or days, and what drives main-shocks from each on.")
 ]

@@ -180,32 +180,36 @@ def in_window(forecast: Forecast, observed: Catalog) -> Host:
     return observed.inside & (observed.t >= start) & (observed.t < end)
 
 
+def counted(forecast: Forecast, counts: Host, observed: int | None) -> dict[str, Any]:
+    (start, end), scores = window_of(forecast), count_scores(counts, 0)
+    row = {"start": start, "end": end, "observed": observed, "mean": counts.mean()}
+    return row | {name: scores[name] for name in ("median", "low", "high")}
+
+
 def tested(forecast: Forecast, observed: Catalog, bins: Bins, rival: Any) -> dict[str, Any]:
-    """A row of `CsepTests.windows`."""
+    """A row of `CsepTests.windows`. If the window ends after the events, it has no verdict."""
     require_places(forecast)
     if (observed.region, observed.projection) != (
         forecast.catalog.region,
         forecast.catalog.projection,
     ):
         raise InputError("The events are of another region or map: select them with reselect.")
-    chosen = in_window(forecast, observed)
-    seen = _catalog(
-        _binned(observed, bins, *(a[chosen] for a in (*observed.places, observed.m)))[0], bins
-    )
+    chosen, complete = in_window(forecast, observed), is_observed(forecast, observed)
+    chosen &= complete
+    x, y, m = (a[chosen] for a in (*observed.places, observed.m))
+    seen = _catalog(_binned(observed, bins, x, y, m)[0], bins)
     simulated, counts = _simulated(forecast, bins)
-    scores = count_scores(counts, seen.event_count)
-    row = dict[str, Any](zip(("start", "end"), window_of(forecast), strict=True))
-    row |= {"observed": seen.event_count, "mean": counts.mean()}
-    row |= {name: scores[name] for name in ("median", "low", "high")}
+    row = counted(forecast, counts, seen.event_count if complete else None)
     for test in TESTS:
         quantiles: Any = None, None
-        if test == "number" or (seen.event_count and counts.any()):
+        if (test == "number" and complete) or (seen.event_count and counts.any()):
             with _PRINTING, redirect_stdout(io.StringIO()), np.errstate(all="ignore"):
                 run = getattr(pycsep("core.catalog_evaluations"), f"{test}_test")
                 quantiles = run(simulated, seen).quantile
         for side, value in zip(("above", "below"), quantiles, strict=True):
             row[f"{test}_{side}"] = math.nan if value is None or value < 0 else float(value)
-    return row if rival is None else row | _gain(forecast, bins, rival, seen)
+    gain = {} if rival is None else _gain(forecast, bins, rival, seen)
+    return row | (gain if complete else dict.fromkeys(gain))
 
 
 def _binned(catalog: Catalog, bins: Bins, x: Host, y: Host, m: Host) -> tuple[Host, Host]:
@@ -216,7 +220,7 @@ def _binned(catalog: Catalog, bins: Bins, x: Host, y: Host, m: Host) -> tuple[Ho
     rows = np.zeros(int(kept.sum()), pycsep("core.catalogs").CSEPCatalog.dtype)
     # At their cells' centres, no rounding can put them in another.
     centres = (bins.cells[cells[kept], :2] + bins.cells[cells[kept], 2:]) / 2
-    rows["longitude"], rows["latitude"], rows["magnitude"] = *centres.T, m[kept]
+    (rows["longitude"], rows["latitude"]), rows["magnitude"] = centres.T, m[kept]
     return rows, kept
 
 

@@ -279,7 +279,8 @@ class RuptureEvaluator(Evaluator):
         """For each rupture with an outline: the times before it is whole, and their epochs."""
         joined, first = self.points.t, self.points.first
         earliest = times[0] if len(times) else math.inf
-        for j in np.flatnonzero((self._last > first[:-1]) & (joined[self._last] >= earliest)):
+        growing = (self._last > first[:-1]) & (joined[self._last] >= earliest)
+        for j in np.flatnonzero(growing).tolist():
             ends = np.searchsorted(times, joined[first[j] : first[j + 1]], side="right")
             epoch = np.repeat(np.arange(first[j], self._last[j]), np.diff(ends))
             yield j, slice(int(ends[0]), int(ends[-1])), epoch

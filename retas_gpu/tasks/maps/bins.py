@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.projection import Projection
+from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError, warn
 from retas_gpu.tasks.maps.grid import MOST_CELLS, Grid
 from retas_gpu.tasks.maps.rates import rates_on, require_places
@@ -73,20 +76,19 @@ class Bins:
         return np.asarray(labels[grid.cells_of(x, y)])
 
     def _raster(self, catalog: Catalog) -> _Raster:
-        key = catalog.region, catalog.projection
-        return self.kept.get("raster", key, lambda: _raster_of(self.cells, catalog))
+        return _raster_of(self.cells.tobytes(), catalog.region, catalog.projection)
 
 
-def _raster_of(cells: Host, catalog: Catalog) -> _Raster:
-    assert catalog.region is not None
-    assert catalog.projection is not None
-    middles, box = (cells[:, 0] + cells[:, 2]) / 2, np.reshape(catalog.region.bounds, (2, 2))
-    turned = cells + np.outer(catalog.projection.unwrap(middles) - middles, [1, 0, 1, 0])
+@lru_cache(maxsize=1)
+def _raster_of(listed: bytes, region: Region, projection: Projection) -> _Raster:
+    cells = np.frombuffer(listed).reshape(-1, 4)
+    middles, box = (cells[:, 0] + cells[:, 2]) / 2, np.reshape(region.bounds, (2, 2))
+    turned = cells + np.outer(projection.unwrap(middles) - middles, [1, 0, 1, 0])
     spans = [np.clip(turned[:, k::2], *box[k]).round(DECIMALS) for k in (0, 1)]
     near = np.flatnonzero((np.diff(spans[0]) > 0) & (np.diff(spans[1]) > 0))
     if not len(near):
         raise InputError(
-            f"No cell lies in the model's region ({catalog.region}): give longitudes first, and "
+            f"No cell lies in the model's region ({region}): give longitudes first, and "
             "then latitudes."
         )
     x, y = (_edges(span[near], ends.round(DECIMALS)) for span, ends in zip(spans, box, strict=True))
@@ -95,7 +97,7 @@ def _raster_of(cells: Host, catalog: Catalog) -> _Raster:
             f"The cells' edges cut the model's region into over {MOST_CELLS:,} pieces: use larger "
             "cells, in rows and columns."
         )
-    grid = Grid(tuple(x.tolist()), tuple(y.tolist()), catalog.region, catalog.projection)
+    grid = Grid(tuple(x.tolist()), tuple(y.tolist()), region, projection)
     labels = np.full(grid.shape, -1)
     ranges = np.hstack([np.searchsorted(x, spans[0][near]), np.searchsorted(y, spans[1][near])])
     for cell, (west, east, south, north) in zip(near.tolist(), ranges.tolist(), strict=True):

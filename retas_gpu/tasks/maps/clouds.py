@@ -122,8 +122,8 @@ def _on_one_ladder(clouds: list[Cloud], descent: Descent, edges: Edges) -> Host:
         own, weights = weights[:, : len(sigmas)], weights[:, len(sigmas) :]
         near = [axis.reaches(a, sigmas[-1]) for axis, a in zip(axes, places, strict=True)]
         if (chosen := near[0] & near[1] & own.any(axis=1)).any():
-            spreads = (axis.spread(a[chosen], sigmas) for axis, a in zip(axes, places, strict=True))
-            total = total + _summed(*spreads, own[chosen])
+            across, along = (axes[k].spread(places[k][chosen], sigmas) for k in (0, 1))
+            total = total + _summed(across, along, own[chosen])
     return total
 
 

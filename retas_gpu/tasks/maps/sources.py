@@ -38,10 +38,11 @@ def around(term: Aftershocks, x: Host, y: Host, m: Host, weights: Host) -> Cloud
         profile: Profile = term.kernel.profile  # type: ignore[attr-defined]
         return _of_profile(profile, x, y, weights, np.exp(profile.gamma * m))
     if not weights.any():
-        return Cloud(*np.empty((4, 0)))
+        return Cloud(x[:0], y[:0], weights[:0], m[:0])
     cumulative, order = np.cumsum(weights), np.arange(_SAMPLES) + 0.5
     parent = np.searchsorted(cumulative, order / _SAMPLES * cumulative[-1])
-    dx, dy = term.kernel.draw_offsets(*(order * _EVEN_STEPS % 1), m[parent])
+    u, v = order * _EVEN_STEPS % 1
+    dx, dy = term.kernel.draw_offsets(u, v, m[parent])
     each = np.full(_SAMPLES, cumulative[-1] / _SAMPLES)
     return Cloud(x[parent] + dx, y[parent] + dy, each, _BLUR**2 * (dx**2 + dy**2) + 1e-100)
 
@@ -60,8 +61,9 @@ def along(
     left = parts * (np.log1p(joining / parts) + (means - joining) / (parts + joining))
     weights[heads] = disc * np.minimum(left / (means + 1e-300), 1.0)
     young, x, y = joining > 0, points.x, points.y
-    core = x[heads], y[heads], disc - weights[heads], _CORE_SCALE * scales[heads] + 3 * law.h**2
-    return [Cloud(x, y, weights, scales, PROFILE.q), Cloud(*(a[young] for a in core), _CORE_Q)]
+    at, taken = heads[young], (disc - weights[heads])[young]
+    core = Cloud(x[at], y[at], taken, _CORE_SCALE * scales[at] + 3 * law.h**2, _CORE_Q)
+    return [Cloud(x, y, weights, scales, PROFILE.q), core]
 
 
 def of_background(kernels: KernelDensity) -> Cloud:

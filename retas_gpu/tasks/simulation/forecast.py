@@ -75,8 +75,8 @@ def forecast(
     max_events : int, optional
         Per continuation: by default 20 million, and less for one whose parameters explode.
     tolerance : float
-        With 0, the latest main-shock and each rupture's productivity are learned from all events,
-        and not only from the last 1,000. Otherwise as for `fit`.
+        As for `fit`. With 0, each rupture's productivity is learned from all events, where a
+        catalog of over 5,000 would give only its last 500.
     backend : str
         As for `fit`.
     device : int, optional

@@ -125,8 +125,9 @@ class Forecast:
     def _simulated(self) -> Simulated:
         """Of a forecast that was given its events as a frame."""
         catalog, t, x, y, m = (self.events[name].to_numpy() for name in ("catalog_id", *"txym"))
-        columns = catalog, t - self.catalog.end, x, y, m, *np.zeros((2, len(t)), dtype=bool)
-        batch = Batch(range(self.n), self.capped, *columns, np.empty((len(t), 0)))
+        unknown = np.zeros(len(t), dtype=bool)
+        columns = catalog, t - self.catalog.end, x, y, m, unknown, unknown, np.empty((len(t), 0))
+        batch = Batch(range(self.n), self.capped, *columns)
         tally = Tally.standard(self.n, self.days, self.catalog.mc)
         tally.add(batch)
         return Simulated([batch], tally)
