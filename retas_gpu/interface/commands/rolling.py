@@ -21,6 +21,7 @@ from retas_gpu.interface.csep.archive import Archive, file_name
 from retas_gpu.interface.csep.floatcsep import forecast_for
 from retas_gpu.interface.csep.gridded import write_gridded
 from retas_gpu.interface.csep.regions import bins_from, bins_of
+from retas_gpu.interface.files import explained
 from retas_gpu.tasks import rolling as task
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.maps.bins import Bins
@@ -143,9 +144,15 @@ def rolling(
 ) -> None:
     """Forecast one window after another, each from the events before it, and test them."""
     fit, inform = options.open_fit(fit_file), options.informer(as_json)
-    events = task.events_until(fit, reading.updates(catalog, fit.catalog), end)
+    if plot and plot.parent.resolve() == out.resolve():
+        with explained(out):
+            out.mkdir(parents=True, exist_ok=True)
+    options.check_paths([], plot, [fit_file, *catalog])
+    days = require_number("days", days, 0)
+    step = days if every is None else require_number("every", every, 0)
+    events = _events(fit, reading.updates(catalog, fit.catalog), end, days)
     first, last = events.dates(np.array([fit.catalog.end, events.end]))
-    step = require_number("days", days, 0) if every is None else require_number("every", every, 0)
+    last = end or last
     starts = events.dates(task.window_starts(events, start or first, last, step))
     settings: dict[str, Any] = {"days": days, "every": step, "n": n, "refit_days": refit_days}
     settings |= {"m_max": m_max, "max_events": max_events}
@@ -170,11 +177,21 @@ def rolling(
             device=device,
         )
         archive.open()
-        options.check_paths([], plot, [fit_file, *catalog])
         for row in rows or ():
             archive.add(row)
     _report(archive.windows(), plot, as_json)
     inform(f"Wrote {out}")
+
+
+def _events(fit: Fit, frames: list[pd.DataFrame], end: str | None, days: float) -> Catalog:
+    """Until the last window ends, if they reach so far: it is tested against them."""
+    events = task.events_until(fit, frames, None)
+    if end is None:
+        return events
+    day = events.day_of("end", end)
+    if day > events.end:
+        return task.events_until(fit, frames, end)
+    return events.until(min(day + days, events.end)) if day > fit.catalog.end else events
 
 
 def _report(windows: pd.DataFrame, plot: Path | None, as_json: bool) -> None:
@@ -201,8 +218,10 @@ def _report(windows: pd.DataFrame, plot: Path | None, as_json: bool) -> None:
 
 def floatcsep(
     folder: Annotated[Path, Argument(help="The model's folder, which holds input/.")],
+    as_json: options.Json = False,
     backend: options.BackendName = "auto",
     device: options.Device = None,
 ) -> None:
     """Answer floatCSEP's call for one window's forecast."""
-    options.say(f"Wrote {forecast_for(folder, backend, device)}")
+    path = forecast_for(folder, backend, device)
+    options.report(as_json, f"Wrote {path}", {"forecast": str(path)})

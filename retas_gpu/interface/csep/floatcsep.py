@@ -51,6 +51,7 @@ def _arguments(path: Path) -> dict[str, Any]:
     pairs = (line.partition("=") for line in lines if line.strip() and line.lstrip()[0] != "#")
     given = {name.strip(): _value(value.strip()) for name, _, value in pairs}
     known = dict.fromkeys([*_NEEDED, *_DEFAULTS, *_OF_CATALOG, *_OF_FIT, "m_max"])
+    given.pop("force", None)  # floatCSEP's own
     for name in given.keys() - known.keys():
         raise InputError(f"{path} has '{name}', which is unknown: use {', '.join(known)}.")
     for name in (name for name in _NEEDED if name not in given):

@@ -30,7 +30,8 @@ _NEGLIGIBLE, _REACH = 1e-12, 9.0
 
 class Cloud(NamedTuple):
     """Kernels (1 + r² / scale) ** -q, or for an infinite q Gaussians with the variance `scale`,
-    which are `aspect` times as wide as they are high."""
+    which are `aspect` times as wide as they are high. `sampled` ones stand for a kernel that may
+    have any shape."""
 
     x: Host
     y: Host
@@ -38,14 +39,33 @@ class Cloud(NamedTuple):
     scales: Host
     q: float = math.inf
     aspect: float = 1.0
+    sampled: bool = False
 
 
 class Descent(NamedTuple):
-    """An event has `ratio` children, whose offsets are Gaussians of these variances and chances."""
+    """An event has `ratio` children, whose offsets are Gaussians of these variances and chances.
+    `steps` has the offsets with their directions too."""
 
     ratio: float
     variances: Host
     chances: Host
+    steps: Cloud | None = None
+
+    def walked(self, cloud: Cloud) -> Cloud:
+        """Each point becomes one of its own family."""
+        assert self.steps is not None
+        rng, steps = np.random.default_rng(0), self.steps
+        x, y, scales, moving = (
+            cloud.x.copy(),
+            cloud.y.copy(),
+            cloud.scales.copy(),
+            np.arange(len(cloud.x)),
+        )
+        while len(moving := moving[rng.random(len(moving)) < self.ratio]):
+            taken = rng.choice(len(steps.x), len(moving), p=steps.weights / steps.weights.sum())
+            for own, step in ((x, steps.x), (y, steps.y), (scales, steps.scales)):
+                own[moving] += step[taken]
+        return Cloud(x, y, cloud.weights, scales)
 
 
 class Ladder(NamedTuple):
@@ -92,7 +112,10 @@ class Ladder(NamedTuple):
 def integrated(clouds: list[Cloud], descent: Descent, edges: Edges) -> Host:
     """The mass in each cell, of shape (columns, rows)."""
     total = np.zeros((len(edges[0]) - 1, len(edges[1]) - 1))
-    for _, alike in groupby((c for c in clouds if len(c.x)), lambda c: (_step(c.q), c.aspect)):
+    for cloud in (c for c in clouds if c.sampled):
+        total += _on_one_ladder([descent.walked(cloud)], descent._replace(ratio=0.0), edges)
+    whole = (c for c in clouds if len(c.x) and not c.sampled)
+    for _, alike in groupby(whole, lambda c: (_step(c.q), c.aspect)):
         total += _on_one_ladder(list(alike), descent, edges)
     return total
 

@@ -44,7 +44,8 @@ def around(term: Aftershocks, x: Host, y: Host, m: Host, weights: Host) -> Cloud
     u, v = order * _EVEN_STEPS % 1
     dx, dy = term.kernel.draw_offsets(u, v, m[parent])
     each = np.full(_SAMPLES, cumulative[-1] / _SAMPLES)
-    return Cloud(x[parent] + dx, y[parent] + dy, each, _BLUR**2 * (dx**2 + dy**2) + 1e-100)
+    blur = _BLUR**2 * (dx**2 + dy**2) + 1e-100
+    return Cloud(x[parent] + dx, y[parent] + dy, each, blur, sampled=True)
 
 
 def along(
@@ -74,7 +75,7 @@ def descent_of(model: Model, days: float) -> Descent:
     """Of an event within the days, on average over its magnitude and its time."""
     law, left = model.require_magnitudes(), np.array(days / math.e)
     m, chances = law.grid()
-    variances, weights = [], []
+    steps = []
     for term in model.terms:
         with np.errstate(all="ignore"):
             means = chances * np.maximum(term.integral(np, 0 * m, left + 0 * m, m), 0.0)
@@ -83,27 +84,28 @@ def descent_of(model: Model, days: float) -> Descent:
             cloud = Cloud(m, m, means * term.law.includes(m + law.mc), scales, PROFILE.q)
         else:
             cloud = around(term, 0 * m, 0 * m, m, means)
-            if not term.kernel.FUSED:
-                cloud = _as_gaussians(cloud)
         if math.isfinite(cloud.q):
             widths = np.sqrt(cloud.scales)
             ladder = Ladder.between(widths.min() / 30, widths.max() * 1e6, cloud.q)
             shares = cloud.weights @ ladder.shares(cloud.scales, cloud.q)
-            cloud = cloud._replace(weights=shares, scales=ladder.variances)
-        variances.append(cloud.scales)
-        weights.append(cloud.weights)
-    ratio = model.branching_ratio(float(left))
-    chances = np.concatenate(weights)
-    return Descent(
-        min(ratio, _HIGHEST_RATIO), np.concatenate(variances), chances / (chances.sum() + 1e-300)
-    )
+            cloud = Cloud(0 * shares, 0 * shares, shares, ladder.variances)
+        steps.append(cloud)
+    rounded = _joined([_as_gaussians(own) if own.sampled else own for own in steps])
+    ratio = min(model.branching_ratio(float(left)), _HIGHEST_RATIO)
+    chances = rounded.weights / (rounded.weights.sum() + 1e-300)
+    return Descent(ratio, rounded.scales, chances, _joined(steps))
+
+
+def _joined(clouds: list[Cloud]) -> Cloud:
+    x, y, weights, scales = np.hstack([cloud[:4] for cloud in clouds])
+    return Cloud(x, y, weights, scales)
 
 
 def _as_gaussians(offsets: Cloud) -> Cloud:
     """A few hundred that are about as far-reaching as these samples."""
     step = _SAMPLES // 512
     squares = np.sort(offsets.x**2 + offsets.y**2)[step // 2 :: step]
-    return offsets._replace(weights=step * offsets.weights[::step], scales=squares / 2)
+    return Cloud(0 * squares, 0 * squares, step * offsets.weights[::step], squares / 2)
 
 
 def _of_profile(profile: Profile, x: Host, y: Host, weights: Host, factors: Host) -> Cloud:

@@ -65,14 +65,15 @@ class RuptureLegacy(Legacy):
         With a gamma productivity it is negative binomial, which is a process of clusters of
         logarithmic size. In most pairs the first comes too late, as a bound shows at little cost.
         """
-        rng = np.random.default_rng([self._seed, _RUPTURES_PURPOSE])
+        # With a stream for each law, a continuation is the same however many follow it.
+        waits, sizes, means, later = np.random.default_rng([self._seed, _RUPTURES_PURPOSE]).spawn(4)
         parameters, events, parts = self._parameters, self._events, [(np.empty(0, np.int64),) * 3]
         t, m, centred = self._t[events], self._m[events], self._centred[:, events]
         bounds = parameters.highest_means(self._number, self._days, t, m, centred)
         bounds = bounds * productivity.highest_mean(parameters) if productivity else bounds
         step = _VALUES_AT_ONCE // (len(events) + 1) + 1
         for start in range(0, n, step):
-            arrivals = rng.standard_exponential((min(step, n - start), len(events)))
+            arrivals = waits.standard_exponential((min(step, n - start), len(events)))
             row, j = np.nonzero(arrivals < bounds)
             catalog, first = row + start, arrivals[row, j]
             mean = parameters.means(self._number, self._days, catalog, t[j], m[j])
@@ -82,10 +83,10 @@ class RuptureLegacy(Legacy):
                 odds = np.minimum(mean / rate, _LARGEST_MEAN / (shape + 1))
                 some = first < shape * np.log1p(odds)
                 odds, left = odds[some], shape[some] - first[some] / np.log1p(odds[some])
-                counts = rng.logseries(odds / (1 + odds)) + rng.poisson(rng.gamma(left, odds))
+                counts = sizes.logseries(odds / (1 + odds)) + later.poisson(means.gamma(left, odds))
             else:
                 some = first < mean
-                counts = 1 + rng.poisson((mean - first)[some])
+                counts = 1 + later.poisson((mean - first)[some])
             parts.append((catalog[some], j[some], counts))
         catalog, rupture, count = map(np.concatenate, zip(*parts, strict=True))
         return catalog, rupture, count
