@@ -51,6 +51,7 @@ _TARGETS = {
     ("power law: fit", 0): 0.06,
     ("declustered: fit", 2): 0.45,
     ("preset: fit", 2): 0.8,
+    ("preset: a day and its map", 2): 0.015,
     ("time only, exponential: fit", 2): 0.04,
     ("time only, gamma: fit", 2): 0.3,
 } | {
@@ -146,6 +147,12 @@ def fit(backend: str, mc: int, name: str) -> Iterator[Result]:
     if mc == 2 and model.has_places:
         for work, task in _tasks(model, catalog, backend).items():
             yield timed(work, best_seconds(task, 1))
+    if (mc, name) == (2, "preset"):
+
+        def day() -> None:
+            rg.forecast(result, replace(catalog), 1.0, seed=1, backend=backend).rate_map(0.1)
+
+        yield timed("a day and its map", best_seconds(day, 2))
     if (mc, name) == (2, "power law"):
         yield from _parts(backend, model, catalog)
 

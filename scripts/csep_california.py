@@ -94,6 +94,8 @@ def report(ours: pd.DataFrame) -> str:
                 "lead": gain,
                 "error": error,
             }
+    if not rows:
+        return "No model shares a day with an event."
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("lead")
     shown = table[["Days", "Events"]].assign(
         **{"Our lead": table["lead"].map("{:+.2f}".format) + table["error"].map(" ± {:.2f}".format)}

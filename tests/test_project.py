@@ -88,6 +88,13 @@ def test_the_examples_run(page, data, retas, tmp_path, monkeypatch, request):
     assert run_examples((ROOT / page).read_text(encoding="utf-8"), retas) >= 3
 
 
+@pytest.mark.slow
+def test_the_examples_of_rolling_forecasts_run(retas, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    retas("demo", "--out", "quakes.csv")
+    assert run_examples((ROOT / "docs/rolling.md").read_text(encoding="utf-8"), retas) == 3
+
+
 def install(source, target):
     """The package alone; its dependencies are those of this environment."""
     subprocess.run(
