@@ -86,23 +86,27 @@ def report(ours: pd.DataFrame) -> str:
     rows = {}
     for name in scores.columns.drop("HKJ"):
         theirs = scores[name].dropna()
-        if events := ours["events"][theirs.index].sum():
-            gain, error = lead(ours, theirs)
-            rows[name] = {
-                "Days": f"{len(theirs):,}",
-                "Events": events,
-                "lead": gain,
-                "error": error,
-            }
-    if not rows:
-        return "No model shares a day with an event."
-    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("lead")
-    shown = table[["Days", "Events"]].assign(
-        **{"Our lead": table["lead"].map("{:+.2f}".format) + table["error"].map(" ± {:.2f}".format)}
+        rows[name] = theirs
+        # No probability has a positive log. Such days are shown as listed, and also left out.
+        if (theirs > 0).any():
+            rows[f"{name}, without {(theirs > 0).sum()} day(s) above 0"] = theirs[theirs <= 0]
+    table = (
+        pd.DataFrame(
+            [
+                (name, len(own), events, *lead(ours, own))
+                for name, own in rows.items()
+                if (events := ours["events"][own.index].sum())
+            ],
+            columns=["Model", "Days", "Events", "lead", "error"],
+        )
+        .set_index("Model")
+        .sort_values("lead")
     )
+    leads = [f"{gain:+.2f} ± {error:.2f}" for gain, error in table[["lead", "error"]].to_numpy()]
+    shown, whole = table[["Days", "Events"]].assign(Lead=leads), table.index.isin(scores.columns)
     shared = scores[[*SHARING, "HKJ"]].dropna()
     events = ours["events"][shared.index].sum()
-    lines = [markdown(shown), f"Ahead of {(table['lead'] > 0).sum()} of {len(table)} models."]
+    lines = [markdown(shown), f"Ahead of {(table['lead'][whole] > 0).sum()} of {whole.sum()}."]
     if events:
         gain, error = lead(ours, shared["HKJ"])
         best = shared.sum().idxmax()
