@@ -15,10 +15,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import card
 import numba
 import pandas as pd
 import plain_simulator
 import workloads
+from small_jobs import one_sequence, start_up  # noqa: F401  # jobs too
 from workloads import best_seconds
 
 import retas_gpu as rg
@@ -37,28 +39,34 @@ FITS: dict[str, dict[str, Any]] = {
     "time only, gamma": {"spatial": None},
 }
 # In passes, by the work and mc; 0 is the simulated million.
-_TARGETS = {
-    ("gaussian: value and gradient", 3): 1 / 20,
-    ("gaussian: value and gradient", 2): 1 / 250,
-    ("gaussian: fit", 3): 3.0,
-    ("gaussian: fit", 2): 0.3,
-    ("gaussian: fit", 1): 0.1,
-    ("gaussian: residuals", 2): 1.0,
-    ("gaussian: declustering", 2): 0.05,
-    ("gaussian: 7-day forecast", 2): 0.05,
-    ("power law: fit", 2): 0.25,
-    ("power law: fit", 1): 0.12,
-    ("power law: fit", 0): 0.06,
-    ("declustered: fit", 2): 0.45,
-    ("preset: fit", 2): 0.8,
-    ("preset: a day and its map", 2): 0.015,
-    ("time only, exponential: fit", 2): 0.04,
-    ("time only, gamma: fit", 2): 0.3,
-} | {
-    (f"{model}: {work}", 2): 0.06
-    for model in ("power law", "declustered")
-    for work in ("residuals", "scores", "declustering", "7-day forecast")
-}
+_TARGETS = (
+    {
+        ("gaussian: value and gradient", 3): 1 / 20,
+        ("gaussian: value and gradient", 2): 1 / 250,
+        ("gaussian: fit", 3): 3.0,
+        ("gaussian: fit", 2): 0.3,
+        ("gaussian: fit", 1): 0.1,
+        ("gaussian: residuals", 2): 1.0,
+        ("gaussian: declustering", 2): 0.05,
+        ("gaussian: 7-day forecast", 2): 0.05,
+        ("power law: fit", 2): 0.25,
+        ("power law: fit", 1): 0.12,
+        ("power law: fit", 0): 0.011,
+        ("power law: printed, with its check", 2): 0.15,
+        ("preset: fit", 1): 0.08,
+        ("declustered: fit", 2): 0.45,
+        ("preset: fit", 2): 0.2,
+        ("preset: a day and its map", 2): 0.015,
+        ("time only, exponential: fit", 2): 0.04,
+        ("time only, gamma: fit", 2): 0.3,
+    }
+    | {
+        (f"{model}: {work}", 2): 0.06
+        for model in ("power law", "declustered")
+        for work in ("residuals", "scores", "declustering", "7-day forecast")
+    }
+    | {("declustered: residuals", 2): 0.04}
+)
 # Each part's options, and how many times the steady fit it may take.
 _CHANGING: dict[str, tuple[dict[str, Any], float]] = {
     "varying rate": ({"background_rate": "varying"}, 2.0),
@@ -71,7 +79,8 @@ _MEMORY_TARGETS = {
     ("declustered", 2): 1.0,
     ("preset", 2): 1.5,
     ("power law", 1): 2.0,
-    ("power law", 0): 3.0,
+    ("power law", 0): 2.5,
+    ("preset", 1): 3.0,
 }
 
 
@@ -154,7 +163,20 @@ def fit(backend: str, mc: int, name: str) -> Iterator[Result]:
 
         yield timed("a day and its map", best_seconds(day, 2))
     if (mc, name) == (2, "power law"):
+
+        def printed() -> str:
+            return str(rg.fit(replace(catalog), **FITS[name], backend=backend, progress=False))
+
+        yield timed("printed, with its check", best_seconds(printed, 1))
         yield from _parts(backend, model, catalog)
+
+
+def on_the_stand_in(backend: str, name: str) -> Iterator[Result]:
+    if backend == "numba":
+        catalog = workloads.catalog(2)
+        _fitted(catalog.until(catalog.t[3000]), name, backend)  # loads the kernels
+        found = card.counts(catalog, FITS[name], _fitted(catalog, name, backend).seconds)
+        yield {"work": f"{name}: host code of CUDA", "events": len(catalog)} | found
 
 
 def changing_rate(backend: str, name: str, part: str) -> Iterator[Result]:

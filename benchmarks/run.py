@@ -19,6 +19,7 @@ from retas_gpu.backends.cuda.device import open_backend
 Result = dict[str, Any]
 JOBS: dict[str, list[tuple[Any, ...]]] = {
     "small": [("fit", 3, "gaussian"), ("pairs",)],
+    "start-up": [("start_up",), ("one_sequence",)],
     "own-parts": [("own_parts",)],
     "forecast": [("after_landers",)],
     "aftershocks": [("aftershocks_command",), ("world_forecasts",)],
@@ -32,7 +33,8 @@ JOBS: dict[str, list[tuple[Any, ...]]] = {
         for part in ("varying rate", "activity")
         for name in ("power law", "time only, exponential")
     ],
-    "large": [("fit", 1, "power law"), ("fit", 0, "power law")],
+    "large": [("fit", 1, "power law"), ("fit", 1, "preset"), ("fit", 0, "power law")],
+    "card": [("on_the_stand_in", name) for name in ("declustered", "preset")],
     "gaussian": [("fit", 2, "gaussian"), ("fit", 1, "gaussian")],
     "exact": [("against_exact",)],
     "simulation": [("study_catalogs",), *(("long_catalog", size) for size in (1, 3, 10))],

@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-import numpy as np
-
 
 class RetasError(Exception):
     """Base of every error that the package raises on purpose."""
@@ -64,7 +62,7 @@ def require_number(name: str, value: Any, above: float | None = None) -> float:
     """Return `value` as a finite float, strictly greater than `above` if that is given."""
     try:
         # A float32 of 4.1 means 4.1, not 4.0999999.
-        number = float(str(value) if isinstance(value, np.float32) else value)
+        number = float(str(value) if type(value).__name__ == "float32" else value)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a number, not {value!r}.") from None
     if not math.isfinite(number):

@@ -12,6 +12,7 @@ from retas_gpu.backends.cuda import device as cuda
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.space import Space
 from retas_gpu.backends.thresholds import USUAL
+from retas_gpu.catalog.catalog import require_catalog
 from retas_gpu.errors import BackendError, InputError, require_choice, warn
 
 NAMES = ("auto", "cupy", "numba", "numpy")
@@ -22,8 +23,17 @@ SIMULATED_PER_FITTED_EVENT = 50
 
 def sized(backend: Any, device: Any, events: float) -> Any:
     """What "auto" means for the work of fitting this many events."""
-    automatic = isinstance(backend, str) and backend == "auto" and device is None
-    return "numba" if automatic and events < GPU_FROM_EVENTS else backend
+    return "numba" if _is_open(backend, device) and events < GPU_FROM_EVENTS else backend
+
+
+def for_one_pass(backend: Any, device: Any, catalog: Any) -> Any:
+    """What it means for a task that goes through a catalog just once."""
+    tiny = len(require_catalog(catalog).t) <= USUAL.tiny
+    return "numpy" if tiny and _is_open(backend, device) else backend
+
+
+def _is_open(backend: Any, device: Any) -> bool:
+    return isinstance(backend, str) and backend == "auto" and device is None
 
 
 @contextmanager

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Thresholds:
+    # Up to this, one pass over a catalog costs less in NumPy than loading the kernels does.
+    tiny: int = 600
     # Up to these sizes a fit can afford scattered starts without places, and several starts.
     few: int = 2000
     small: int = 5000

@@ -1,41 +1,69 @@
-"""The `retas` command."""
+"""The `retas` command. A subcommand's module, and so NumPy, is imported only when it is called."""
 
 import io
 import sys
 import warnings
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from retas_gpu.errors import RetasError, RetasWarning
-from retas_gpu.interface.commands import (
-    aftershocks,
-    assessing,
-    catalogs,
-    fitting,
-    forecasting,
-    options,
-    rolling,
-    saved_fit,
-)
-from retas_gpu.interface.commands.selecting import with_option_groups
-from retas_gpu.interface.doctor import run_doctor
+from retas_gpu.interface.terminal import leaving_on_interrupt, say, tell
 from retas_gpu.version import __version__
 
 BAD_INPUT = 2
+COMMANDS = {
+    "demo": ("fitting", "Compare the three renewal laws on a simulated catalog."),
+    "fetch": ("catalogs", "Download a catalog."),
+    "mc": ("catalogs", "Estimate the completeness magnitude and b."),
+    "fit": ("fitting", "Fit RETAS to a catalog."),
+    "show": ("assessing", "Print the report of a saved fit."),
+    "check": ("assessing", "Test a fit's residuals."),
+    "score": ("assessing", "Score later events."),
+    "bootstrap": ("assessing", "Simulate from a fit and refit."),
+    "posterior": ("assessing", "Draw a fit's parameters from their posterior."),
+    "decluster": ("saved_fit", "Write each event's chance of being a main-shock."),
+    "simulate": ("saved_fit", "Simulate catalogs from a fit."),
+    "aftershocks": ("aftershocks", "Forecast the sequence of one earthquake."),
+    "forecast": ("forecasting", "Forecast the days after a fit's window."),
+    "backtest": ("forecasting", "Test forecasts after the large events of later years."),
+    "rolling": ("rolling", "Forecast one window after another."),
+    "floatcsep": ("rolling", "Answer floatCSEP's call for a forecast."),
+    "doctor": ("doctor", "Check and time every back end."),
+}
+"""Each is the function of that name in a module of `commands/`."""
+_STYLE: dict[str, Any] = {
+    "add_completion": False,
+    "context_settings": {"help_option_names": ["-h", "--help"]},
+    "pretty_exceptions_enable": False,
+    "rich_markup_mode": None,
+}
 
-app = typer.Typer(
-    add_completion=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-)
+
+class _OnDemand(TyperGroup):
+    """It lists placeholders, and swaps in the real command that was asked for."""
+
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        if (name := args[0]) in COMMANDS:
+            with leaving_on_interrupt():
+                from retas_gpu.interface.commands.selecting import with_option_groups
+
+                module = import_module(f"retas_gpu.interface.commands.{COMMANDS[name][0]}")
+            (own := typer.Typer(**_STYLE)).command()(with_option_groups(getattr(module, name)))
+            self.commands[name] = typer.main.get_command(own)
+        return super().resolve_command(ctx, args)
+
+
+app = typer.Typer(cls=_OnDemand, no_args_is_help=True, **_STYLE)
+for _name, (_, _summary) in COMMANDS.items():
+    app.command(_name, help=_summary)(lambda: None)
 
 
 def _print_version(asked: bool) -> None:
     if asked:
-        options.say(f"retas {__version__}")
+        say(f"retas {__version__}")
         raise typer.Exit
 
 
@@ -48,31 +76,8 @@ def retas(
     """Fit, check, simulate, decluster and forecast earthquake catalogs with renewal ETAS."""
 
 
-def doctor(
-    device: options.Device = None,
-    benchmark: Annotated[
-        bool, typer.Option("--benchmark", help="Check every kernel, and time a large fit.")
-    ] = False,
-    as_json: options.Json = False,
-) -> None:
-    """Print versions, and check and time every available back end."""
-    findings = run_doctor(options.informer(as_json), device, benchmark)
-    if as_json:
-        options.print_json(findings)
-    raise typer.Exit(0 if findings["healthy"] else 1)
-
-
-for command in (
-    *(fitting.demo, catalogs.fetch, catalogs.mc, fitting.fit, assessing.show, assessing.check),
-    *(assessing.score, assessing.bootstrap, assessing.posterior, saved_fit.decluster),
-    *(saved_fit.simulate, aftershocks.aftershocks, forecasting.forecast, forecasting.backtest),
-    *(rolling.rolling, rolling.floatcsep, doctor),
-):
-    app.command()(with_option_groups(command))
-
-
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    options.tell(f"warning: {message}")
+    tell(f"warning: {message}")
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -84,8 +89,8 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.showwarning = _show_warning
             app(arguments, prog_name="retas")
     except RetasError as error:
-        options.tell(f"error: {error}")
+        tell(f"error: {error}")
         sys.exit(BAD_INPUT)
     except MemoryError:
-        options.tell("error: The computer ran out of memory: use fewer events, days or catalogs.")
+        tell("error: The computer ran out of memory: use fewer events, days or catalogs.")
         sys.exit(BAD_INPUT)

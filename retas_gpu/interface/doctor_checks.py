@@ -11,8 +11,10 @@ from retas_gpu.arrays import Host
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.interface import demo
+from retas_gpu.likelihood.density import Mixture
 from retas_gpu.likelihood.expansion import Expansion
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.incompleteness import ShortTermIncompleteness
 from retas_gpu.model.kernels import PowerLaw
 from retas_gpu.model.model import Model
@@ -62,6 +64,7 @@ def checks(catalog: Catalog, every_kernel: bool) -> dict[str, tuple[Check, float
         "grouped sums, mixed": (partial(_sums, catalog, True, True), 1e-4),
         "second derivatives": (partial(_hessian, catalog, False), 1e-3),
         "second derivatives, mixed": (partial(_hessian, catalog, True), 1e-3),
+        "background on a grid": (_density, 1e-9),
         "grouped parents": (partial(_largest_terms, catalog), 1e-9),
     }
     return usual | others if every_kernel else usual
@@ -89,6 +92,14 @@ def _hessian(catalog: Catalog, mixed: bool, backend: Any) -> Host:
         grouped = exact.grouped(term, 1e-6 * exact.sums(term, False).phi)
         expansion = Expansion.of(grouped, POWER_LAW, mixed and engine.name != "plain")
         return engine.space.download(expansion.hessian)
+
+
+def _density(backend: Any) -> Host:
+    """Of so many narrow kernels that each sees only the nodes near it."""
+    x, y = np.random.default_rng(0).uniform(0, 40, (2, 4000))
+    kernels = KernelDensity(x, y, 1.0)
+    with use_backend(backend) as engine:
+        return engine.space.download(Mixture(engine, kernels, None, x, y).density(kernels.weights))
 
 
 def _largest_terms(catalog: Catalog, backend: Any) -> Host:

@@ -1,7 +1,6 @@
 """A fit as plain text and as JSON values."""
 
 import math
-import re
 import textwrap
 from dataclasses import asdict
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 
 from retas_gpu.catalog.magnitude_estimates import BValue
 from retas_gpu.errors import InputError
+from retas_gpu.interface.terminal import printable
 from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
 from retas_gpu.model.kernels import NO_PLACES
 from retas_gpu.model.magnitudes import b_positive
@@ -19,13 +19,6 @@ from retas_gpu.model.varying_rate import FLOOR, LAG, ROUGHNESS
 from retas_gpu.tasks.episodes import episodes
 from retas_gpu.tasks.fitting.priors import prior_text
 from retas_gpu.tasks.fitting.result import Fit
-
-_CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
-
-
-def printable(text: str) -> str:
-    """Text from a file must not reach a terminal as escape sequences."""
-    return _CONTROL_CHARACTERS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def describe_fit(fit: Fit, context: bool = True) -> str:

@@ -243,7 +243,8 @@ class Gamma(FusedRenewal):
         x = gap / self.scale
         # The derivative by the shape has no closed form; this difference is good to 1e-9.
         step = 1e-5 * self.shape
-        above, here, below = (_log_scaled_upper_gamma(self.shape + h, x) for h in (step, 0, -step))
+        shapes = self.shape + np.reshape([step, 0, -step], (3, *[1] * np.ndim(x)))
+        above, here, below = _log_scaled_upper_gamma(shapes, np.array([x] * 3))
         gap_hazard = np.exp(special.xlogy(self.shape, x) - math.lgamma(self.shape) - here)
         return {"shape": (above - below) / (2 * step), "scale": gap_hazard / self.scale}
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host, Seed
+from retas_gpu.backends.choose import sized
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.clock import format_time
 from retas_gpu.catalog.completeness import SLOPE, is_recorded
@@ -240,7 +241,7 @@ def backtest(
         catalog, min_magnitude, first, catalog.end - (max(delays) + days + 1)
     )
     issues = [(event, delay) for event in large_events for delay in delays]
-    options = {"m_max": m_max, "backend": backend, "device": device}
+    options = {"m_max": m_max, "backend": sized(backend, device, len(catalog.t)), "device": device}
     # Workers need none of the file's own columns.
     bare = replace(catalog, rows=catalog.rows[[]])
     trial = _Trial(fit, uncertainty, bare, issues, days, n, seed, options)

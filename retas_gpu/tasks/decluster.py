@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Array, Seed
+from retas_gpu.backends.choose import for_one_pass
 from retas_gpu.backends.contracts import TINY, Parents
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_count
@@ -66,6 +67,7 @@ def decluster(
     """
     if seed is None and n != 1:
         raise InputError("Sampled family trees need a seed: give one with n.")
+    backend = for_one_pass(backend, device, catalog)
     with prepared(model, catalog, backend, device) as likelihood:
         trees = (
             0 if seed is None else require_count("n", n, most=_MOST_TREE_CELLS // len(catalog.t))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from retas_gpu.backends.choose import for_one_pass
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.intensity import intensity_at_events
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
@@ -83,6 +84,7 @@ def score(
     >>> len(rg.score(fit.model, catalog).events) == len(catalog)
     True
     """
+    backend = for_one_pass(backend, device, catalog)
     with prepared(model, catalog, backend, device) as likelihood:
         phi = sums_within(likelihood, model, tolerance)[0].phi
         intensity, observed = intensity_at_events(likelihood, model, phi), likelihood.catalog

@@ -158,7 +158,7 @@ def test_the_doctor_runs_every_kernel_and_all_names_exist_in_cupy(stand_in, reta
     monkeypatch.setattr("retas_gpu.interface.doctor.BENCHMARK_EVENTS", 200)
     code, out, err = retas("doctor", "--benchmark", "--json")
     assert code == 0, err
-    assert len(re.findall(r"cupy .* ok", err)) == 14
+    assert len(re.findall(r"cupy .* ok", err)) == 15
     assert [row["backend"] for row in json.loads(out)["fits"]] == ["numba", "cupy"]
     assert set(stand_in.launched) == {
         n for file in card.FILES for n in kernel_names(card.source_of(file))

@@ -73,8 +73,14 @@ def test_kernels_match_plain_numpy_around_tile_edges(stand_in, monkeypatch, file
     stand_in.reverse = reverse
     monkeypatch.setattr(forward_backward.CudaForwardBackward, "EVENTS_PER_STRETCH", 32)
     monkeypatch.setattr(pairs, "SCAN_RADIX", 2 + size % 2)
+    monkeypatch.setattr(pairs, "SOURCES_PER_PART", 64 if reverse else 512)
     kernel_tour.TOURS[file](size)
     assert set(stand_in.launched) & set(kernel_names(card.source_of(file)))
+
+
+@pytest.mark.parametrize("size", [1, 9000])
+def test_the_cpus_bells_match_plain_numpy_too(size):
+    kernel_tour.tour_bells(size, "numba")
 
 
 def run_sanitized(mode, *arguments):

@@ -81,7 +81,7 @@ def choose_method(monkeypatch, method):
 
     def forced(grid, *arguments):
         build(grid, *arguments)
-        grid.pays, grid._patched = method != "direct", method == "patches"
+        grid.pays, grid._near = method != "direct", method == "near" and grid._backend.FUSED
 
     monkeypatch.setattr(GaussGrid, "__init__", forced)
     # Some wider kernels go through the grid, and the widest do not.
@@ -90,7 +90,7 @@ def choose_method(monkeypatch, method):
     )
 
 
-@pytest.mark.parametrize("method", ["direct", "grid", "patches"])
+@pytest.mark.parametrize("method", ["direct", "grid", "near"])
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_background_density_keeps_its_relative_accuracy(adaptive, method, anywhere, monkeypatch):
     choose_method(monkeypatch, method)
@@ -105,8 +105,7 @@ def test_background_density_keeps_its_relative_accuracy(adaptive, method, anywhe
     with use_backend(**anywhere) as engine:
         mixture = Mixture(engine, kernels, BOX, x, y)
         assert mixture._wider.any() == (adaptive and method != "direct")
-        for _ in range(2):  # the third call finds its bells remembered
-            mixture.density(kernels.weights[::-1])
+        mixture.density(kernels.weights[::-1])
         density, ranks = (
             engine.space.download(f(kernels.weights)) for f in (mixture.density, mixture.box_ranks)
         )

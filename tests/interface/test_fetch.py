@@ -10,7 +10,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import retas_gpu as rg
-from retas_gpu.interface.cli import app
+from retas_gpu.interface.cli import COMMANDS
 from retas_gpu.interface.download import client
 from retas_gpu.interface.download.services import HOSTS, Service
 from tests.catalog.test_reading import essentials, frame_of
@@ -288,7 +288,7 @@ def test_mc_from_a_file_or_estimated(retas, as_json, days_file, tmp_path):
 
 
 def test_every_command_takes_h_and_json(retas):
-    for command in app.registered_commands:
-        code, out, _ = retas(command.callback.__name__, "-h")
+    for command in COMMANDS:
+        code, out, _ = retas(command, "-h")
         assert code == 0
         assert "--json" in out

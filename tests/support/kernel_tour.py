@@ -14,7 +14,9 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 import retas_gpu as rg
+from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.cuda import card, device, forward_backward, pairs
+from retas_gpu.backends.fused.bells import STEP
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.space import Space
 from retas_gpu.likelihood.likelihood import Likelihood
@@ -110,6 +112,20 @@ def tour_lattice(size):
         assert ((drawn >= 0) == (total > 0)[:, None]).all()
 
 
+def tour_bells(size, backend="cupy"):
+    rng, (columns, rows) = np.random.default_rng(size), (70, 41)
+    u, v, weights = rng.random((3, size)) * [[columns], [rows], [1]]
+    across, along = (
+        np.exp(-((STEP * (a[:, None] - np.arange(n))) ** 2)) for a, n in ((u, columns), (v, rows))
+    )
+    grid = rng.random((columns, rows))
+    with use_backend(backend) as engine:
+        bells, space = engine.bells(u, v, columns, rows), engine.space
+        spread, read = bells.spread(space.upload(weights)), bells.read(space.upload(grid))
+        assert_allclose(space.download(spread), across.T * weights @ along, 1e-11, 1e-18)
+        assert_allclose(space.download(read), (across @ grid * along).sum(axis=1), 1e-11)
+
+
 def tour_branching(size):
     for model, region in (
         (variant(triggering=samples.TAPERED), samples.BOX),
@@ -132,6 +148,7 @@ TOURS = {
     "time_sums": tour_time_sums,
     "outlines": tour_outlines,
     "forward_backward": tour_forward_backward,
+    "bells": tour_bells,
     "branching": tour_branching,
 }
 
@@ -140,7 +157,7 @@ def tour(mode, names, edit=lambda code: code):
     gpu = StandInGpu(mode, edit=edit)
     device.import_cupy = lambda: (gpu.cupy, gpu.xp)
     # Small enough that slabs, levels of the scan, seams and blocks of states all occur.
-    card.WORK_PER_LAUNCH, pairs.SCAN_RADIX = 9000, 2
+    card.WORK_PER_LAUNCH, pairs.SCAN_RADIX, pairs.SOURCES_PER_PART = 9000, 2, 96
     forward_backward.CudaForwardBackward.WINDOW = (
         forward_backward.CudaForwardBackward.EVENTS_PER_STRETCH
     ) = 32

@@ -5,8 +5,10 @@ and records every name that is asked of it.
 """
 
 import ctypes
+import math
 import operator
 import os
+import time
 import types
 import weakref
 from collections import Counter
@@ -110,11 +112,12 @@ class _Recorded:
 
 
 class StandInGpu:
-    def __init__(self, mode="fibers", reverse=False, edit=lambda code: code):
+    def __init__(self, mode="fibers", reverse=False, edit=lambda code: code, multiprocessors=8):
         self.mode, self.reverse, self.edit = mode, reverse, edit
         self.counts, self.used, self.launched = Counter(), {}, []
         self.largest_array = self.bytes_held = self.peak_bytes = 0
-        self.block_work = {}
+        # For benchmarks: each launch's name, blocks and seconds on the host.
+        self.block_work, self.timed = {}, []
         self.memory_limit = np.inf
         # Selecting a card opens a context on it, as in CUDA 12 and later.
         self.selected, self._process = [], None
@@ -126,7 +129,7 @@ class StandInGpu:
             "getDeviceProperties": lambda _: {
                 "name": b"stand-in",
                 "major": 8,
-                "multiProcessorCount": 8,
+                "multiProcessorCount": multiprocessors,
                 "minor": 0,
                 "totalGlobalMem": 0,
             },
@@ -172,8 +175,10 @@ class StandInGpu:
 
     def compute(self, function, arguments, options, launches=1):
         self.counts["launches"] += launches
+        started = time.perf_counter()
         with np.errstate(all="ignore"):
             result = function(*self.unwrap(tuple(arguments)), **options)
+        self.timed.append(("array", math.inf, time.perf_counter() - started))
         return (
             tuple(map(self._allocated, result))
             if isinstance(result, tuple)
@@ -239,8 +244,10 @@ class StandInGpu:
             pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
             self.counts["launches"] += 1
             self.launched.append(name)
+            started = time.perf_counter()
             if getattr(library, f"launch_{name}")(grid[0], block[0], int(self.reverse), pointers):
                 raise CUDARuntimeError(f"not all threads of {name} reached a barrier")
+            self.timed.append((name, grid[0], time.perf_counter() - started))
             if self.mode == "counting":
                 library.work_by_block.restype = ctypes.POINTER(ctypes.c_uint64)
                 self.block_work.setdefault(name, []).append(library.work_by_block()[: grid[0]])

@@ -20,6 +20,7 @@ from retas_gpu.backends.cpu import (
     sweep_kernels,
     time_kernels,
 )
+from retas_gpu.backends.cpu.bells import CpuBells
 from retas_gpu.backends.cpu.gamma_recursion import GammaForwardBackward
 from retas_gpu.backends.cpu.hazard_sums import hazard_sums, scratch_for
 from retas_gpu.backends.cpu.lanes import WIDTH
@@ -50,7 +51,7 @@ T = TypeVar("T")
 # Tasks last from a fraction of a millisecond (starting one costs microseconds) to about 0.1 s.
 _TARGETS_PER_TASK, _PAIRS_PER_TASK = 256, 2**18
 _POINTS_PER_TASK = 2048
-_TASKS_PER_TIME_SUM = 2
+_TASKS_PER_TIME_SUM, _TIMES_FOR_THREADS = 2, 4000
 
 
 class CpuPairs(TiledPairs):
@@ -83,7 +84,7 @@ class CpuPairs(TiledPairs):
             states = np.zeros((time_kernels.STATES, rates))
             time_kernels.decayed(first, last, *inputs, states, parts[first // size])
 
-        run_ranges(task, rates, size)
+        run_ranges(task, rates, size, shared=len(weights) + len(self.targets) > _TIMES_FOR_THREADS)
         return parts.sum(axis=0)
 
 
@@ -182,6 +183,9 @@ class CpuBackend(Backend):
 
     def outlines(self, points: OutlinePoints, targets: Points) -> CpuOutlines:
         return CpuOutlines(self.space, points, targets)
+
+    def bells(self, u: Host, v: Host, columns: int, rows: int) -> CpuBells:
+        return CpuBells(self.space, u, v, columns, rows)
 
     def forward_backward(self, t: Array, end: float) -> CpuForwardBackward:
         return CpuForwardBackward(self.space, t, end, self.skipping)

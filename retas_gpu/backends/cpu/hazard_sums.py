@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.cpu import sweep_kernels
@@ -34,6 +33,8 @@ def hazard_sums(
     times: Host,
     newest: Host,
 ) -> Host:
+    from scipy.interpolate import CubicSpline
+
     constants, count = GapConstants(*law.form, cut), len(t)
     states = States(
         np.pad(t, (0, PADDING), mode="edge"),

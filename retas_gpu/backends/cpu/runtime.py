@@ -86,11 +86,12 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="retas")
 
 
-def run_all(task: Callable[[Any], Any], items: Iterable[Any]) -> None:
+def run_all(task: Callable[[Any], Any], items: Iterable[Any], shared: bool = True) -> None:
     """Threads take the next item as they finish. Unlike numba's own parallel loops, this balances
-    uneven work, lets Ctrl-C through, and is safe under forks and other threads."""
+    uneven work, lets Ctrl-C through, and is safe under forks and other threads. Work that
+    is not `shared` stays on this thread."""
     pending = list(items)[::-1]
-    helpers = min(thread_count(), len(pending)) - 1
+    helpers = min(thread_count(), len(pending)) - 1 if shared and len(pending) > 1 else 0
 
     def drain() -> None:
         while True:
@@ -122,6 +123,7 @@ def per_thread(make: Callable[[], Any]) -> Callable[[], Any]:
     return value
 
 
-def run_ranges(task: Callable[[int, int], Any], count: int, size: int) -> None:
+def run_ranges(task: Callable[[int, int], Any], count: int, size: int, shared: bool = True) -> None:
     """Cover 0..count with ranges of `size`, last first: later events cost more."""
-    run_all(lambda start: task(start, min(start + size, count)), reversed(range(0, count, size)))
+    starts = reversed(range(0, count, size))
+    run_all(lambda start: task(start, min(start + size, count)), starts, shared)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import Domain, OutlinePoints, Points
+from retas_gpu.backends.cuda.bells import CudaBells
 from retas_gpu.backends.cuda.branching import CudaBranching
 from retas_gpu.backends.cuda.card import Card
 from retas_gpu.backends.cuda.forward_backward import CudaForwardBackward
@@ -61,6 +62,9 @@ class CudaBackend(Backend):
 
     def outlines(self, points: OutlinePoints, targets: Points) -> CudaOutlines:
         return CudaOutlines(self.space, points, targets)
+
+    def bells(self, u: Host, v: Host, columns: int, rows: int) -> CudaBells:
+        return CudaBells(self.space, u, v, columns, rows)
 
     def forward_backward(self, t: Array, end: float) -> CudaForwardBackward:
         return CudaForwardBackward(self.space, t, end, self.skipping)

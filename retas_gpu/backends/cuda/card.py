@@ -1,7 +1,9 @@
 """One GPU: its arrays, and launching the kernels of `kernels/` on it."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
 from importlib import resources
 from typing import Any
 
@@ -20,6 +22,7 @@ FILES = (
     "outlines",
     "forward_backward",
     "region",
+    "bells",
     "branching",
 )
 OPTIONS = ("--std=c++17",)
@@ -27,7 +30,7 @@ INSTRUCTIONS_PER_PAIR = 400
 """No compiled loop over pairs is longer for each term that it counts as. A test checks that."""
 _INSTRUCTIONS_PER_LAUNCH = 25 * 10**9
 """A second for a card of 8 multiprocessors and 50 GFLOPS in float64. Watchdogs allow two."""
-_FEWEST_MULTIPROCESSORS = 8
+_FEWEST_MULTIPROCESSORS, _KEPT_STRUCTS = 8, 32
 WORK_PER_LAUNCH = _INSTRUCTIONS_PER_LAUNCH // INSTRUCTIONS_PER_PAIR
 """In pair terms."""
 
@@ -52,8 +55,18 @@ class Card(Space):
         """Launches fit for the smallest card would leave most of a large one idle."""
         return WORK_PER_LAUNCH * self.multiprocessors // _FEWEST_MULTIPROCESSORS
 
+    @property
+    def work_per_thread(self) -> int:
+        """A block has one multiprocessor at most, however many there are."""
+        return WORK_PER_LAUNCH // _FEWEST_MULTIPROCESSORS // TILE
+
     def download(self, array: Array) -> Host:
         return np.asarray(self.cupy.asnumpy(array))
+
+    @cached_property
+    def constants(self) -> Callable[[tuple[float, ...]], Array]:
+        """Uploads a struct, unless it is one of the last few. Kernels only read them."""
+        return lru_cache(_KEPT_STRUCTS)(self.upload)
 
     def launch(self, kernel: str, blocks: int, *arguments: Any) -> None:
         """`kernel` is "file.name". A NamedTuple becomes a struct of doubles."""
@@ -78,7 +91,7 @@ class Card(Space):
     def _argument(self, value: Any) -> Any:
         # CuPy checks no argument, and ignores strides.
         if isinstance(value, tuple):
-            return self.upload(value)
+            return self.constants(value)
         if type(value) in (int, float):
             return np.int64(value) if isinstance(value, int) else np.float64(value)
         return value if isinstance(value, np.generic) else self.cupy.ascontiguousarray(value)

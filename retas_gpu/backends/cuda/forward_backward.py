@@ -105,7 +105,7 @@ class CudaForwardBackward(StretchedForwardBackward):
         """SWEEP_PARAMETERS."""
         sizes = self.count, work.high.shape[1], work.blocks.shape[1], work.schedule.shape[1] - 1
         arrays = work._replace(schedule=self.space.upload(work.schedule, "int64"))
-        return *sizes, self.WINDOW, self.space.upload(constants), self._totals, *arrays
+        return *sizes, self.WINDOW, constants, self._totals, *arrays
 
     @property
     def _pairs_in_window(self) -> int:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import PairKernel
+from retas_gpu.backends.contracts import TINY, PairKernel
 from retas_gpu.backends.cuda import card
 from retas_gpu.backends.fused import cells, time_sums
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, Groups, LatticeJob, LatticeTargets
@@ -19,6 +19,7 @@ from retas_gpu.model.moments import MOMENTS, needs_products
 
 # Fewer blocks would leave a large card idle.
 FEWEST_BLOCKS = 512
+SOURCES_PER_PART = 512
 _SAMPLE = 256
 # Gaussian sums reach to about this z; whole tiles add about this factor and this many pairs.
 _USUAL_REACH, _TILE_FACTOR, _TILE_PAIRS = 100.0, 2.0, 10 * TILE
@@ -67,21 +68,26 @@ class CudaPairs(TiledPairs):
 
     def _launch(self, name: str, staged: Staged, *arrays: Array, mixed: bool = False) -> None:
         space, count, layout = self.space, len(self.targets), staged.layout
-        passes: list[tuple[Array, ...]] = [()]
+        width, use_tree = layout.sources.shape[1], int(staged.log_reach.shape[0] > 0)
+        passes, parts = list[tuple[Array, ...]]([()]), 1
         if name == "sums":
-            passes = [(arrays[0].shape[0], space.empty((len(MOMENTS), count)))]
+            parts = max(min(FEWEST_BLOCKS // -(-count // TILE), width // SOURCES_PER_PART), 1)
+            passes = [(arrays[0].shape[0], space.empty((parts, len(MOMENTS), count)))]
         elif name == "parents":
             cursor = space.empty(count), space.empty(count, "int64")
             passes = [(draws, *cursor) for draws in sorted({0, arrays[0].shape[1]})]
         kernel = f"pairs.{name}_mixed" if mixed else f"pairs.{name}"
-        width, use_tree = layout.sources.shape[1], int(staged.log_reach.shape[0] > 0)
-        inputs = *layout, space.upload(staged.constants), staged.columns, staged.log_reach
-        pieces = list(self._pieces(staged, width))
+        inputs = parts, use_tree, *layout, staged.constants, staged.columns, staged.log_reach
+        pieces = list(self._pieces(staged, width, parts))
         for extra in passes:
             for first, blocks, slab in pieces:
-                space.launch(
-                    kernel, blocks, first, count, width, *slab, use_tree, *inputs, *extra, *arrays
-                )
+                sizes = first, count, width, *slab
+                space.launch(kernel, blocks * parts, *sizes, *inputs, *extra, *arrays)
+        if parts > 1:
+            (coefficients, out), moments = arrays, space.xp.sum(passes[0][1], axis=0)
+            out[0, :] = moments[0, :]
+            if coefficients.shape[0]:
+                out[1:, :] = coefficients @ (moments / (moments[:1, :] + TINY))
 
     def _new_lattice(self, kernel: PairKernel) -> Any:
         from retas_gpu.backends.cpu.lattice import Lattice
@@ -123,7 +129,9 @@ class CudaPairs(TiledPairs):
     def _seen(self) -> Array:
         return self.space.upload(self.visible, "int64")
 
-    def _pieces(self, staged: Staged, width: int) -> Iterator[tuple[int, int, tuple[int, int]]]:
+    def _pieces(
+        self, staged: Staged, width: int, parts: int
+    ) -> Iterator[tuple[int, int, tuple[int, int]]]:
         """Split by targets while that fills the card, and then by slabs of sources."""
         blocks, tiles = -(-len(self.targets) // TILE), width // TILE
         per_target = float(width)
@@ -133,7 +141,10 @@ class CudaPairs(TiledPairs):
             per_target = min(per_target, _TILE_FACTOR * float(near) * width + _TILE_PAIRS)
         launches = math.ceil(len(self.targets) * per_target / self.space.work_per_launch)
         groups = min(launches, max(1, blocks // FEWEST_BLOCKS))
-        group, slab = -(-blocks // groups), TILE * -(-tiles // -(-launches // groups))
+        slabs = max(
+            -(-launches // groups), math.ceil(per_target / parts / self.space.work_per_thread)
+        )
+        group, slab = -(-blocks // groups), TILE * -(-tiles // slabs)
         for block in range(0, blocks, group):
             for begin in range(0, width, slab):
                 yield block * TILE, min(group, blocks - block), (begin, min(begin + slab, width))

@@ -51,6 +51,10 @@ class Backend:
     def outlines(self, points: OutlinePoints, targets: Points) -> Outlines:
         return Outlines(self.space, points, targets)
 
+    def bells(self, u: Host, v: Host, columns: int, rows: int) -> Any:
+        """`fused.bells.Bells`, if the back end is `FUSED`. Others multiply whole matrices."""
+        raise NotImplementedError
+
     def forward_backward(self, t: Array, end: float) -> ForwardBackward:
         return ForwardBackward(self.space, t, end, self.skipping)
 

@@ -37,21 +37,21 @@ def place(
     rank = (np.arange(len(kept)) - starts[events.catalog - catalogs.start]).astype(np.uint64)
     pick = philox.uniforms(np, seed, roots, rank, philox.OUTLINE)[0]
     tail, turn = philox.uniforms(np, seed, roots, rank, philox.SCATTER)
+    # By the parent's label: time, length, and the places of the epicentre and the outline.
+    past = {
+        PAST_RUPTURE - j: (t, length, scene.places[j, :size].tolist())
+        for j, (t, length, size) in enumerate(zip(scene.t, scene.length, scene.size, strict=True))
+    }
+    young = {label: rupture for label, rupture in past.items() if -rupture[0] <= OUTLINE_DAYS}
     for k in range(len(catalogs)):
         h, a, s = scene.shapes[k % len(scene.shapes)].tolist()
-        # By the parent's label: time, length, and the places of the epicentre and the outline.
-        ruptures = {
-            PAST_RUPTURE - j: (t, length, scene.places[j, :size].tolist())
-            for j, (t, length, size) in enumerate(
-                zip(scene.t, scene.length, scene.size, strict=True)
-            )
-        }
+        ruptures = {label: (t, length, places[:]) for label, (t, length, places) in young.items()}
         for i in range(starts[k], starts[k + 1]):
             parent = int(events.parent[i])
             if parent >= 0 and not kept[parent]:
                 continue
             if math.isnan(x[i]):
-                _, length, places = ruptures[parent]
+                _, length, places = ruptures.get(parent) or past[parent]
                 point = max(math.ceil(pick[i] * (a + len(places) - 1) - a), 0)
                 radius = (h if point else s * length) * math.sqrt(1 / tail[i] - 1)
                 x[i] = places[point][0] + radius * math.cos(2 * math.pi * turn[i])

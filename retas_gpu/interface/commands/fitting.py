@@ -10,10 +10,10 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import RetasWarning, require_choice
 from retas_gpu.interface import demo as synthetic
 from retas_gpu.interface.commands import options
-from retas_gpu.interface.commands.options import say, tell
 from retas_gpu.interface.commands.selecting import Files, Reading, Selecting
 from retas_gpu.interface.report import describe_fit, json_summary
 from retas_gpu.interface.tables import write_csv
+from retas_gpu.interface.terminal import say, tell
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.model.gap_laws import RENEWALS
 from retas_gpu.model.kernels import SPATIALS

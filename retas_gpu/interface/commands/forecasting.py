@@ -10,10 +10,10 @@ from typer import Option
 from retas_gpu.catalog.readers.source import require_file
 from retas_gpu.errors import InputError
 from retas_gpu.interface.commands import options
-from retas_gpu.interface.commands.options import say
 from retas_gpu.interface.commands.selecting import Outages, Reading, parse_outages
 from retas_gpu.interface.forecast_report import backtest_summary, forecast_summary
 from retas_gpu.interface.tables import with_empty_catalogs, write_csv
+from retas_gpu.interface.terminal import say
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.tasks import backtest as backtesting
 from retas_gpu.tasks.simulation import forecast as forecasting

@@ -1,22 +1,21 @@
 """Options that several commands take, and how commands speak."""
 
 import json
-import os
 import re
-import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, TextIO
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from retas_gpu.catalog.readers.extras import imported
 from retas_gpu.errors import InputError, require_count
 from retas_gpu.interface.files import check_outputs
-from retas_gpu.interface.report import plain_values, printable
+from retas_gpu.interface.report import plain_values
 from retas_gpu.interface.saved import load
+from retas_gpu.interface.terminal import say, tell
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.workers import process_pool
 
@@ -39,22 +38,6 @@ Driver = Annotated[
 ]
 Scheduler = Annotated[str | None, Option(help="The address of a Dask scheduler to work on.")]
 Workers = Annotated[int, Option(help="How many processes to spread the work over.")]
-
-
-def say(text: object) -> None:
-    _print(text, sys.stdout)
-
-
-def tell(text: object) -> None:
-    _print(text, sys.stderr)
-
-
-def _print(text: object, stream: TextIO) -> None:
-    """When the reader has gone, as with `| head`, the command still writes its files."""
-    try:
-        print(printable(str(text)), file=stream, flush=True)
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def informer(as_json: bool) -> Callable[[object], None]:

@@ -20,7 +20,8 @@ from retas_gpu.catalog.readers.source import require_file
 from retas_gpu.catalog.region import Region
 from retas_gpu.catalog.selection import AUTO, Mc
 from retas_gpu.errors import InputError
-from retas_gpu.interface.commands.options import parse_pairs, tell
+from retas_gpu.interface.commands.options import parse_pairs
+from retas_gpu.interface.terminal import tell
 
 Files = Annotated[list[Path], Argument(metavar="FILE...", help="Catalog files, in any format.")]
 Box = Annotated[

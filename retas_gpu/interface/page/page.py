@@ -12,7 +12,7 @@ from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
 from retas_gpu.errors import silenced
 from retas_gpu.interface.files import FileName, atomic_write, check_outputs
 from retas_gpu.interface.page import figures, words
-from retas_gpu.interface.report import printable
+from retas_gpu.interface.terminal import printable
 from retas_gpu.tasks.simulation import diagnostics
 from retas_gpu.tasks.simulation.forecast_result import Forecast
 from retas_gpu.version import __version__

@@ -264,11 +264,17 @@ class RuptureEvaluator(Evaluator):
         rows = np.zeros((1 + len(unit.rate_names), len(joined)))
         rows[:, seen] = self.exposure.between(unit, *spans[:, seen]) if seen.any() else 0.0
         times, weights = self.exposure.missed(unit.onset)
-        for j, growing, epoch in self._growing(times):
-            lag, size = times[growing] - joined[first[j]], first[j + 1] - first[j]
+
+        def take_off(found: tuple[int, slice, Host]) -> None:
+            j, growing, epoch = found
+            lag, begins = (
+                times[growing] - joined[first[j]],
+                np.flatnonzero(np.diff(epoch, prepend=-1)),
+            )
             for row, rates in zip(rows, unit.rate_rows(np, lag, 0.0 * lag[:1], True), strict=True):
-                lost = np.bincount(epoch - first[j], weights[growing] * rates, size)
-                row[first[j] : first[j + 1]] -= lost
+                row[epoch[begins]] -= np.add.reduceat(weights[growing] * rates, begins)
+
+        self.backend.map(take_off, list(self._growing(times)))
         # The last epoch has whatever the others leave.
         rows[:, self._last] = 0.0
         whole = self.space.download(self.exposure.of(unit, True, self.events)) / self._boosts

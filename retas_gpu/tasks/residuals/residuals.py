@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from retas_gpu.arrays import Host, Seed
+from retas_gpu.backends.choose import for_one_pass
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_count
 from retas_gpu.likelihood.intensity import intensity_at_events
@@ -161,6 +162,7 @@ def residuals(
     True
     """
     seed = checked_seed(seed)
+    backend = for_one_pass(backend, device, catalog)
     with prepared(model, catalog, backend, device) as likelihood, one_blas_thread():
         observed = likelihood.catalog
         if lags is None:

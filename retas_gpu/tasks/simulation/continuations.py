@@ -2,6 +2,7 @@
 that would not fit in memory."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ EVENTS_PER_BATCH = 1_000_000
 _MOST_CATALOGS_PER_BATCH = 16_384
 # A batch that grows to this many times its aim is drawn again in halves.
 _OVERFULL = 3
+_FEW_EVENTS = 50_000
 
 
 class Batch(NamedTuple):
@@ -99,11 +101,18 @@ class Continuations:
                 yield batch
             each = events / start + 1
 
-    def batch(self, backend: Backend, catalogs: range) -> Batch:
+    def if_few(self, plain: Backend) -> list[Batch] | None:
+        """All of them from a back end without kernels, unless they prove too many for that."""
+        if self.n * max(self._founders, 1) < _FEW_EVENTS:
+            with suppress(EventLimitError):
+                return [self.batch(plain, range(self.n), _FEW_EVENTS)]
+        return None
+
+    def batch(self, backend: Backend, catalogs: range, room: int = 0) -> Batch:
         limits = self._limits[catalogs.start : catalogs.stop]
-        room = _OVERFULL * EVENTS_PER_BATCH if len(catalogs) > 1 else int(limits[0]) + MAX_EVENTS
+        usual = _OVERFULL * EVENTS_PER_BATCH if len(catalogs) > 1 else int(limits[0]) + MAX_EVENTS
         cascade = cascade_for(self._parameters.model)(
-            backend, self._parameters[catalogs], self._setting, catalogs, room, limits
+            backend, self._parameters[catalogs], self._setting, catalogs, room or usual, limits
         )
         events = cascade.grow(self.history.founders(cascade, catalogs))
         m = magnitudes_of(events, self._parameters.model)

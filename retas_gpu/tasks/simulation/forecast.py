@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host, Seed
-from retas_gpu.backends.choose import sized
+from retas_gpu.backends.choose import for_one_pass, sized
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.series import in_days
 from retas_gpu.errors import InputError, require_count, require_number, warn
@@ -150,15 +150,22 @@ class Issuer:
         else:
             drawn = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
         where = sized(self.backend, self.device, len(catalog.t)), self.device
-        with checked_backend(known, catalog, *where) as engine:
+        first = (
+            self.backend
+            if carried or known.activity
+            else for_one_pass(self.backend, self.device, catalog)
+        )
+        with checked_backend(known, catalog, first, self.device) as engine:
             require_conforming(known, engine, catalog.end + days)
             past = Recent(engine, known, catalog, self.tolerance, carried or Workspace())
             continuations = Continuations(past, drawn, days, n, seed, self.max_events, where)
-        batches, tally, capped = _gone_through(continuations, days, catalog.mc, progress)
+        few = continuations.if_few(engine) if first is not self.backend else None
+        name = engine.name if few or first is self.backend else where[0]
+        batches, tally, capped = _gone_through(few or continuations, n, days, catalog.mc, progress)
         return Forecast(
             Simulated(batches, tally, carried),
             *(capped, continuations.max_events, float(m_max), days, known, catalog, seed),
-            engine.name,
+            name,
             pd.DataFrame(drawn.values) if fit or parameters is not None else None,
             continuations.explosive.copy(),
             _sequences(catalog, *found) if (found := continuations.history.sequences) else None,
@@ -167,10 +174,10 @@ class Issuer:
 
 
 def _gone_through(
-    continuations: Continuations, days: float, mc: float, progress: bool
+    continuations: Iterable[Batch], n: int, days: float, mc: float, progress: bool
 ) -> tuple[Iterable[Batch], Tally, Host]:
     """The batches, kept if they are few; their tally; and which continuations were capped."""
-    n, events, kept = continuations.n, 0, list[Batch]()
+    events, kept = 0, list[Batch]()
     tally, capped = Tally.standard(n, days, mc), np.zeros(n, dtype=bool)
     with Progress(progress, n) as display:
         for batch in continuations:

@@ -2,24 +2,26 @@
 // shared memory. Each thread adds its terms in a fixed order, and nothing is atomic.
 //
 // A launch covers the targets from `first` on and the sources in one slab. Partial results wait in
-// the outputs for the next slab. tiled_pairs.py explains the layout and the rule for skipping.
+// the outputs for the next slab. Where targets are few, the slab is cut into `parts` that have blocks
+// and partial results of their own. tiled_pairs.py explains the layout and the rule for skipping.
 
 constexpr int NODE_FIELDS = 6;
 constexpr int STACK_DEPTH = 40;
 constexpr double UNDERFLOW_Z = 1500.0;
 
 #define PAIR_PARAMETERS                                                                         \
-    i64 first, i64 target_count, i64 source_count, i64 slab_begin, i64 slab_end, i64 use_tree, \
+    i64 first, i64 target_count, i64 source_count, i64 slab_begin, i64 slab_end, i64 parts,    \
+        i64 use_tree,                                                                          \
         const double* sources, const i64* source_order, const double* nodes, const i64* links, \
         const double* targets, const i64* target_order, const PairConstants* constants,        \
         const double* columns, const double* log_reach
 #define PAIR_JOB                                                                              \
-    Job(first, target_count, source_count, slab_begin, slab_end, use_tree, sources,           \
+    Job(first, target_count, source_count, slab_begin, slab_end, parts, use_tree, sources,    \
         source_order, nodes, links, targets, target_order, constants, columns, log_reach)
 
 struct Job {
-    i64 target_count, source_count, slab_begin, slab_end;
-    bool use_tree;
+    i64 target_count, source_count, slab_begin, slab_end, part;
+    bool use_tree, continued;
     const double *sources, *nodes, *columns;
     const i64 *source_order, *links;
     PairConstants k;
@@ -29,10 +31,13 @@ struct Job {
     double t, x, y, reach, block_x, block_y;
 
     __device__ Job(PAIR_PARAMETERS)
-        : target_count(target_count), source_count(source_count), slab_begin(slab_begin),
-          slab_end(slab_end), use_tree(use_tree), sources(sources), nodes(nodes), columns(columns),
+        : target_count(target_count), source_count(source_count), part(blockIdx.x % parts),
+          use_tree(use_tree), continued(slab_begin > 0), sources(sources), nodes(nodes), columns(columns),
           source_order(source_order), links(links), k(*constants) {
-        const i64 own = item_index(first), leader = own - threadIdx.x;
+        const i64 tiles = (slab_end - slab_begin) / TILE;
+        this->slab_begin = slab_begin + tiles * part / parts * TILE;
+        this->slab_end = slab_begin + tiles * (part + 1) / parts * TILE;
+        const i64 leader = first + blockIdx.x / parts * TILE, own = leader + threadIdx.x;
         active = own < target_count;
         const i64 i = active ? own : leader;
         row = target_order[i];
@@ -44,7 +49,7 @@ struct Job {
     __device__ double source(int field, i64 j) const { return sources[field * source_count + j]; }
     __device__ double column(int field, i64 j) const { return columns[field * source_count + j]; }
     __device__ i64 cell(int field) const { return field * target_count + row; }
-    __device__ bool resumes() const { return active && slab_begin > 0; }
+    __device__ bool resumes() const { return active && continued; }
 
     // A lower bound on z from a point to the node's sources.
     __device__ double distance(i64 node, double from_x, double from_y) const {
@@ -147,11 +152,12 @@ __device__ void sum_terms(const Job& job, i64 row_count, double* carried, const 
     __shared__ Source<Real> tile[TILE];
     MomentSums<Real> visitor(job, tile);
     visitor.with_moments = row_count > 0;
+    carried += job.part * MOMENTS * job.target_count;
     for (int n = 0; n < MOMENTS; ++n) visitor.sums[n] = job.resumes() ? carried[job.cell(n)] : 0.0;
     visit_near(job, visitor);
     if (!job.active) return;
     for (int n = 0; n < MOMENTS; ++n) carried[job.cell(n)] = visitor.sums[n];
-    write_rows(visitor.sums, row_count, coefficients, out + job.row, job.target_count);
+    if (job.part == 0) write_rows(visitor.sums, row_count, coefficients, out + job.row, job.target_count);
 }
 
 KERNEL sums(PAIR_PARAMETERS, i64 row_count, double* carried,
