@@ -66,8 +66,13 @@ def checked_shape(setup: Setup, fit: Fit) -> ShapeCheck | None:
     request = Request.checked(fit.catalog, [GAMMA if options.model else fit.renewal], options)
     setup = stages.set_up(setup.search.likelihood.backend, request, setup.monitor)
     setup.monitor.stage = "checking the test of shape = 1"
-    etas = setup.rough_maximum(setup.guesses(POISSON, request.fixed)[0])
-    best = setup.rough_maximum(with_law(etas.model, model.renewal), request.alternates)
+    if better is model and setup.plan.large and not model.ruptures:
+        # Only the background is new, and so many events leave no other maximum to find.
+        start = replace(model, background=setup.template.background)
+    else:
+        etas = setup.rough_maximum(setup.guesses(POISSON, request.fixed)[0])
+        start = with_law(etas.model, model.renewal)
+    best = setup.rough_maximum(start, request.alternates)
     null = setup.rough_maximum(with_law(best.model, POISSON))
     is_better = better is not model
     if is_better and model.has_places:
