@@ -272,6 +272,8 @@ def test_auto_chooses_by_the_amount_of_work(stand_in, monkeypatch, caplog):
     rg.forecast(fit, catalog, 1.0, 10, 1), rg.bootstrap(fit, 1, 1), rg.simulate(MODEL, 100.0)
     assert not stand_in.selected
     monkeypatch.setattr(choose, "GPU_FROM_EVENTS", len(catalog))
+    assert rg.score(MODEL, catalog).backend == "numpy"
+    monkeypatch.setattr(choose, "USUAL", Thresholds(tiny=0))
     assert rg.score(MODEL, catalog).backend == "cupy"
     assert caplog.text.count("Loading CUDA kernels") == 1
 

@@ -389,12 +389,13 @@ def test_outputs_are_written_when_nobody_reads_the_report(tmp_path):
     assert (tmp_path / "o.csv").exists()
 
 
-def test_ctrl_c_during_start_up_gives_no_traceback(tmp_path):
-    (tmp_path / "pandas.py").write_text(
+@pytest.mark.parametrize("slow_import", ["typer", "pandas"])
+def test_ctrl_c_during_start_up_gives_no_traceback(tmp_path, slow_import):
+    (tmp_path / f"{slow_import}.py").write_text(
         f"import os; os.kill(os.getpid(), {signal.SIGINT:d})\nwhile True: pass"
     )
     result = subprocess.run(
-        [sys.executable, "-m", "retas_gpu", "--version"],
+        [sys.executable, "-m", "retas_gpu", "demo"],
         env=os.environ | {"PYTHONPATH": str(tmp_path)},
         capture_output=True,
         check=False,

@@ -1,6 +1,7 @@
 """The steps of the branching simulator. Every back end uses the same random numbers for them."""
 
 import math
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -52,7 +53,7 @@ class Branching:
             else:
                 west, east, south, north = (domain.bounds[k] for k in range(4))
                 x, y = west + u * (east - west), south + v * (north - south)
-            return [x, y], is_inside(xp, self.ring, x, y)
+            return [x, y], is_inside(self.ring, x, y)
 
         x, y = sampling.first_accepted(xp, attempt)
         return x, y, self._magnitudes(self._law(catalog), stream)
@@ -75,7 +76,7 @@ class Branching:
         dx, dy = self._offsets(catalog, m, stream)
         x, y = x + dx, y + dy
         born = Events(t, x, y, self._magnitudes(law, stream), stream, catalog, parent)
-        kept = is_inside(xp, self.ring, x, y) & (t < law.end)
+        kept = is_inside(self.ring, x, y) & (t < law.end)
         if self.common.decay:
             chance = philox.uniforms(xp, self.seed, stream, 0, philox.SIZE)[1]
             kept = kept & (chance < xp.exp(-law.decay * wait))
@@ -97,9 +98,7 @@ class Branching:
 
     def place(self, events: Arranged, catalogs: range, scene: RuptureScene) -> Host:
         """As `placing.place`."""
-        return placing.place(
-            events, catalogs, scene, self.seed, lambda x, y: is_inside(np, self.ring, x, y)
-        )
+        return placing.place(events, catalogs, scene, self.seed, partial(is_inside, self.ring))
 
     def _gaps(self, catalog: Array, stream: Array) -> Array:
         xp, law = self.space.xp, self._law(catalog)
@@ -156,9 +155,12 @@ def _window(xp: Namespace, law: BranchingLaw, t: Array) -> tuple[Array, Array]:
     return since, xp.expm1(law.rise * xp.log1p((law.end - (t + since)) / (since + law.c)))
 
 
-def is_inside(xp: Namespace, ring: Host, x: Array, y: Array) -> Array:
-    """Counts crossings of the outline on the way east. No outline is the whole plane."""
-    inside = xp.full_like(x, not len(ring), dtype=xp.bool)
+def is_inside(ring: Host, x: Array, y: Array) -> Array:
+    """Counts crossings of the outline on the way east. No outline is the whole plane.
+
+    It takes arrays, or two floats.
+    """
+    inside = (x < x) | (not len(ring))  # of the same kind as x, and blind to NaN
     for (x0, y0), (x1, y1) in pairwise(ring.tolist()):
         if y0 != y1:
             crosses = (y < y0) != (y < y1)

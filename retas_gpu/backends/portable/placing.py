@@ -25,7 +25,7 @@ def place(
     catalogs: range,
     scene: RuptureScene,
     seed: int,
-    is_inside: Callable[[Host, Host], Host],
+    is_inside: Callable[[float, float], bool],
 ) -> Host:
     """Turn x and y into places, and say which events are kept: in the region, like their ancestors.
 
@@ -58,7 +58,7 @@ def place(
                 y[i] = places[point][1] + radius * math.sin(2 * math.pi * turn[i])
             elif parent >= 0:
                 x[i], y[i] = x[i] + x[parent], y[i] + y[parent]
-            kept[i] = is_inside(x[i], y[i])
+            kept[i] = is_inside(float(x[i]), float(y[i]))
             if not kept[i]:
                 continue
             for t, length, places in ruptures.values():
