@@ -50,7 +50,7 @@ def test_realised_counts_rank_uniformly(law):
     model, rng, ranks = variant(renewal=law), np.random.default_rng(0), []
     for k, events in rg.simulate(model, 23.0, 400, BOX, seed=1).groupby("catalog_id"):
         past = samples.as_catalog(events, model, 20.0, region=BOX)
-        counts = rg.forecast(model, past, 3.0, 200, seed=k, m_max=np.inf).counts
+        counts = rg.forecast(model, past, 3.0, 200, seed=k, m_max=np.inf, backend="numba").counts
         real = (events["t"] >= 20).sum()
         ranks.append(((counts < real).sum() + rng.random() * ((counts == real).sum() + 1)) / 201)
     assert stats.kstest(ranks, "uniform").pvalue > 0.01

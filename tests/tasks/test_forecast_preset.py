@@ -204,7 +204,10 @@ def test_counts_after_large_events_rank_uniformly_only_if_productivity_is_learnt
             past = samples.as_catalog(events, model, first + 0.1, region=BOX)
             real = events["t"].between(first + 0.1, first + 3.1).sum()
             counts = np.array(
-                [rg.forecast(m, past, 3.0, 99, seed=k).counts for m in (model, known)]
+                [
+                    rg.forecast(m, past, 3.0, 99, seed=k, backend="numba").counts
+                    for m in (model, known)
+                ]
             )
             ranks.append(
                 ((counts < real).sum(1) + rng.random() * ((counts == real).sum(1) + 1)) / 100
