@@ -15,6 +15,7 @@ import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.cuda import card, device
 from retas_gpu.likelihood import summation
+from retas_gpu.likelihood.density import Mixture
 from retas_gpu.likelihood.likelihood import Likelihood
 
 # Kernels that visit every pair get only one target in this many.
@@ -55,6 +56,9 @@ def run_every_kernel(catalog: rg.Catalog) -> None:
         engine.region_moments(profile, x, y, pairs.sharpness(profile), triangle)
         sparse = engine.pairs(pairs.sources, pairs.sources[::_SPARSE])
         sparse.box_ranks(bell, bounds)
+        x, y = catalog.places
+        kernels = rg.KernelDensity(x, y, 5.0)
+        Mixture(engine, kernels, catalog.plane_region, x, y).density(kernels.weights)
 
 
 def main() -> None:
