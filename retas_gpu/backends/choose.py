@@ -28,8 +28,12 @@ def sized(backend: Any, device: Any, events: float) -> Any:
 
 def for_one_pass(backend: Any, device: Any, catalog: Any) -> Any:
     """What it means for a task that goes through a catalog just once."""
-    tiny = len(require_catalog(catalog).t) <= USUAL.tiny
-    return "numpy" if tiny and _is_open(backend, device) else backend
+    return "numpy" if is_tiny(backend, device, catalog) else backend
+
+
+def is_tiny(backend: Any, device: Any, catalog: Any) -> bool:
+    """Whether "auto" may spare such a task the kernels."""
+    return _is_open(backend, device) and len(require_catalog(catalog).t) <= USUAL.tiny
 
 
 def _is_open(backend: Any, device: Any) -> bool:

@@ -20,7 +20,7 @@ from retas_gpu.backends.thresholds import Thresholds
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.tasks import workers
 from tests.conftest import require_tool
-from tests.support import samples
+from tests.support import kernel_tour, samples
 from tests.support.host_build import kernel_names
 from tests.support.samples import (
     MODEL,
@@ -112,6 +112,21 @@ def test_split_launches_and_block_order_change_nothing(stand_in, monkeypatch):
     stand_in.launched.clear()
     assert_allclose(scaled_gradient(MODEL, catalog, backend="cupy"), whole, rtol=0, atol=1e-7)
     assert min(stand_in.launched.count(name) for name in ("sums", "gap_moments")) > 3
+
+
+@pytest.mark.parametrize("targets", [1, 65])
+def test_few_targets_share_their_sources_among_blocks(stand_in, monkeypatch, targets):
+    monkeypatch.setattr(card, "WORK_PER_LAUNCH", 8 * 64 * 256)
+    catalog, (term,) = samples.scattered(4100), samples.variant(spatial=samples.POWER_LAW).terms
+    found = []
+    for engine in (device.open_backend(None), kernel_tour.PLAIN):
+        own = Likelihood(engine, catalog).sample(targets + 1)[1].evaluator(0, term)
+        rows = own.pairs.sums(own.kernel(term), term.gradient_coefficients[1])
+        found.append(engine.space.download(rows))
+    assert_allclose(*found, rtol=1e-9)
+    blocks = [count for name, count, _ in stand_in.timed if name == "sums"]
+    assert min(blocks) >= 8
+    assert len(blocks) >= 4100 / 8 / 256
 
 
 @pytest.mark.slow

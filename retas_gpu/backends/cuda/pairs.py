@@ -141,9 +141,9 @@ class CudaPairs(TiledPairs):
             per_target = min(per_target, _TILE_FACTOR * float(near) * width + _TILE_PAIRS)
         launches = math.ceil(len(self.targets) * per_target / self.space.work_per_launch)
         groups = min(launches, max(1, blocks // FEWEST_BLOCKS))
-        slabs = max(
-            -(-launches // groups), math.ceil(per_target / parts / self.space.work_per_thread)
-        )
+        # A part far from its targets finds no sum by which to skip anything.
+        per_thread = per_target if parts == 1 else width / parts
+        slabs = max(-(-launches // groups), math.ceil(per_thread / self.space.work_per_thread))
         group, slab = -(-blocks // groups), TILE * -(-tiles // slabs)
         for block in range(0, blocks, group):
             for begin in range(0, width, slab):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.arrays import Host, Seed
-from retas_gpu.backends.choose import for_one_pass, sized
+from retas_gpu.backends.choose import is_tiny, sized
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.series import in_days
 from retas_gpu.errors import InputError, require_count, require_number, warn
@@ -150,22 +150,18 @@ class Issuer:
         else:
             drawn = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
         where = sized(self.backend, self.device, len(catalog.t)), self.device
-        first = (
-            self.backend
-            if carried or known.activity
-            else for_one_pass(self.backend, self.device, catalog)
-        )
-        with checked_backend(known, catalog, first, self.device) as engine:
+        # Rolling forecasts and activity have the kernels anyway.
+        plain = not (carried or known.activity) and is_tiny(self.backend, self.device, catalog)
+        with checked_backend(known, catalog, "numpy" if plain else where[0], self.device) as engine:
             require_conforming(known, engine, catalog.end + days)
             past = Recent(engine, known, catalog, self.tolerance, carried or Workspace())
             continuations = Continuations(past, drawn, days, n, seed, self.max_events, where)
-        few = continuations.if_few(engine) if first is not self.backend else None
-        name = engine.name if few or first is self.backend else where[0]
+        few = continuations.if_few(engine) if plain else None
         batches, tally, capped = _gone_through(few or continuations, n, days, catalog.mc, progress)
         return Forecast(
             Simulated(batches, tally, carried),
             *(capped, continuations.max_events, float(m_max), days, known, catalog, seed),
-            name,
+            where[0] if plain and not few else engine.name,
             pd.DataFrame(drawn.values) if fit or parameters is not None else None,
             continuations.explosive.copy(),
             _sequences(catalog, *found) if (found := continuations.history.sequences) else None,

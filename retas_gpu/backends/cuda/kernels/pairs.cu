@@ -11,10 +11,9 @@ constexpr double UNDERFLOW_Z = 1500.0;
 
 #define PAIR_PARAMETERS                                                                         \
     i64 first, i64 target_count, i64 source_count, i64 slab_begin, i64 slab_end, i64 parts,    \
-        i64 use_tree,                                                                          \
-        const double* sources, const i64* source_order, const double* nodes, const i64* links, \
-        const double* targets, const i64* target_order, const PairConstants* constants,        \
-        const double* columns, const double* log_reach
+        i64 use_tree, const double* sources, const i64* source_order, const double* nodes,     \
+        const i64* links, const double* targets, const i64* target_order,                      \
+        const PairConstants* constants, const double* columns, const double* log_reach
 #define PAIR_JOB                                                                              \
     Job(first, target_count, source_count, slab_begin, slab_end, parts, use_tree, sources,    \
         source_order, nodes, links, targets, target_order, constants, columns, log_reach)
@@ -32,8 +31,8 @@ struct Job {
 
     __device__ Job(PAIR_PARAMETERS)
         : target_count(target_count), source_count(source_count), part(blockIdx.x % parts),
-          use_tree(use_tree), continued(slab_begin > 0), sources(sources), nodes(nodes), columns(columns),
-          source_order(source_order), links(links), k(*constants) {
+          use_tree(use_tree), continued(slab_begin > 0), sources(sources), nodes(nodes),
+          columns(columns), source_order(source_order), links(links), k(*constants) {
         const i64 tiles = (slab_end - slab_begin) / TILE;
         this->slab_begin = slab_begin + tiles * part / parts * TILE;
         this->slab_end = slab_begin + tiles * (part + 1) / parts * TILE;
@@ -157,7 +156,9 @@ __device__ void sum_terms(const Job& job, i64 row_count, double* carried, const 
     visit_near(job, visitor);
     if (!job.active) return;
     for (int n = 0; n < MOMENTS; ++n) carried[job.cell(n)] = visitor.sums[n];
-    if (job.part == 0) write_rows(visitor.sums, row_count, coefficients, out + job.row, job.target_count);
+    // Of several parts, the caller adds up the moments and writes the rows again.
+    if (job.part > 0) return;
+    write_rows(visitor.sums, row_count, coefficients, out + job.row, job.target_count);
 }
 
 KERNEL sums(PAIR_PARAMETERS, i64 row_count, double* carried,
