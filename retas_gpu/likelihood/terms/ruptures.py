@@ -274,18 +274,17 @@ class RuptureEvaluator(Evaluator):
             for row, rates in zip(rows, unit.rate_rows(np, lag, 0.0 * lag[:1], True), strict=True):
                 row[epoch[begins]] -= np.add.reduceat(weights[growing] * rates, begins)
 
-        self.backend.map(take_off, list(self._growing(times)))
+        self.backend.map(take_off, list(self._growing(times, times.min(initial=math.inf))))
         # The last epoch has whatever the others leave.
         rows[:, self._last] = 0.0
         whole = self.space.download(self.exposure.of(unit, True, self.events)) / self._boosts
         rows[:, self._last] = whole - np.add.reduceat(rows, first[:-1], axis=1)
         return rows
 
-    def _growing(self, times: Host) -> Iterator[tuple[int, slice, Host]]:
-        """For each rupture with an outline: the times before it is whole, and their epochs."""
+    def _growing(self, times: Host, since: float = -math.inf) -> Iterator[tuple[int, slice, Host]]:
+        """For each outline that grows after `since`: the times before it is whole, and epochs."""
         joined, first = self.points.t, self.points.first
-        earliest = times[0] if len(times) else math.inf
-        growing = (self._last > first[:-1]) & (joined[self._last] >= earliest)
+        growing = (self._last > first[:-1]) & (joined[self._last] >= since)
         for j in np.flatnonzero(growing).tolist():
             ends = np.searchsorted(times, joined[first[j] : first[j + 1]], side="right")
             epoch = np.repeat(np.arange(first[j], self._last[j]), np.diff(ends))
