@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.cpu.block_kernels import States, add_state
 from retas_gpu.backends.cpu.lane_math import exp, log, log1p
 from retas_gpu.backends.cpu.lanes import (
     lane_count,
@@ -14,7 +13,6 @@ from retas_gpu.backends.cpu.lanes import (
     store,
 )
 from retas_gpu.backends.cpu.runtime import inlined, kernel
-from retas_gpu.backends.cpu.sweep_kernels import lasting_lead, term
 from retas_gpu.backends.fused.stretches import GapConstants
 
 Vector = Any
@@ -80,27 +78,6 @@ def forward(own: Recursion, k: GapConstants, t: Host, odds: Host, steps: Host) -
         own.record[KEPT, i] = greater * lesser if lead > 0 else greater
         own.record[NEW, i] = greater if lead > 0 else greater * lesser
         log_new = min(lead, 0.0) - log1p(lesser)
-
-
-@kernel
-def oldest_live(
-    states: States, k: GapConstants, decay: Host, odds: Host, steps: Host, first: Host
-) -> int:
-    """Fill in `first` by the rules of `fused.forward_backward`, but for shape >= 1 against the sum
-    of the states. Returns the oldest that is live at the end."""
-    live = leader = first[0] = 0
-    states.high[0] = states.low[0] = 0.0
-    for i in range(1, len(steps)):
-        first[i] = live
-        add_state(states, i, steps[i] + odds[i])
-        if k.shape >= 1:
-            while live < i - 1 and term(states, k, live, i) < steps[i] - k.log_norm - k.cut:
-                live += 1
-        else:
-            leader = i if lasting_lead(decay, states, i, leader) >= 0 else leader
-            while lasting_lead(decay, states, leader, live) > k.cut:
-                live += 1
-    return live
 
 
 @kernel

@@ -13,7 +13,6 @@ import numpy as np
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import Sweeps
 from retas_gpu.backends.cpu import gamma_kernels
-from retas_gpu.backends.cpu.block_kernels import States
 from retas_gpu.backends.cpu.gamma_kernels import LOG_GAP, RECORD_ROWS, Recursion
 from retas_gpu.backends.cpu.lanes import LONG, WIDTH
 from retas_gpu.backends.fused.forward_backward import FusedForwardBackward
@@ -39,13 +38,12 @@ class GammaForwardBackward(FusedForwardBackward):
         count, constants = self.count, GapConstants(*law.form, self.cut)
         mixture = self._mixture(law)
         own = Recursion(mixture, aligned_empty(mixture.shape), np.empty((RECORD_ROWS, count)))
-        steps, first = np.empty(count), np.empty(count, np.int64)
+        steps = np.empty(count)
         own.sums[:] = 0.0
         gamma_kernels.forward(own, constants, self.times, odds, steps)
-        states = States(self.times, np.empty(count), np.empty(count), np.empty((0, 0)))
-        decay = self.final_decay(law.form)
-        live = gamma_kernels.oldest_live(states, constants, decay, odds, steps, first)
-        result = self._closed(steps, first, odds, live, law)
+        oldest = self._oldest_live(steps + odds, law)
+        live = int(oldest[-1])
+        result = self._closed(steps, np.append(0, oldest[:-1]), odds, live, law)
         if not smooth:
             return result
         p_main = np.concatenate([np.zeros(live), result.latest])
@@ -54,6 +52,15 @@ class GammaForwardBackward(FusedForwardBackward):
         means = own.record[LOG_GAP:, 1:]
         moments = np.append(p_main[1:].sum(), (means * p_main[1:]).sum(axis=1))
         return self._smoothed(result, p_main, moments, law)
+
+    def _oldest_live(self, increments: Host, law: FusedRenewal) -> Host:
+        """Once each state has joined, by the rule of `fused.forward_backward` for shape < 1. A
+        larger shape favours an old state by no more than the ratio of the gaps to its power."""
+        form, span = law.form, self.end - self.times[0]
+        log_ratio = math.log(span) - min(math.log(self._shortest_gap), form.log_scale)
+        increments[0] = 0.0
+        leading = np.maximum.accumulate(np.cumsum(increments) - self.final_decay(form))
+        return np.searchsorted(leading, leading - self.cut - max(form.shape - 1, 0) * log_ratio)
 
     @cached_property
     def _shortest_gap(self) -> float:

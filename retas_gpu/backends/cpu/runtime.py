@@ -13,13 +13,21 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.types import unliteral
 
 # Kernels allocate nothing, so they can do without reference counts in their loops.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-inlined = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 _log = logging.getLogger("retas_gpu")
 _PACKAGE = Path(__file__).parents[2]
 _IMPORT = re.compile(r"^from (retas_gpu[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper of kernels. numba would compile it anew for every constant that it is passed."""
+    helper: Any = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    template = helper.get_call_template
+    helper.get_call_template = lambda kinds, named: template([*map(unliteral, kinds)], named)
+    return helper
 
 
 def kernel(function: Callable[..., Any]) -> Any:
