@@ -14,6 +14,7 @@ import numpy as np
 import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.cuda import card, device
+from retas_gpu.backends.cuda.forward_backward import CudaForwardBackward
 from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.density import Mixture
 from retas_gpu.likelihood.likelihood import Likelihood
@@ -69,6 +70,8 @@ def main() -> None:
     region = rg.Region.box(-121.5, -114, 32, 37)
     gpu = importlib.import_module("tests.support.stand_in").StandInGpu("counting")
     device.import_cupy = lambda: (gpu.cupy, gpu.xp)
+    # Steps follow one another, so each counts with its own largest block.
+    CudaForwardBackward.STEPS_PER_LAUNCH = 1
     run_every_kernel(rg.Catalog.from_frame(events, region=region, start="1981", end="2019", mc=2))
 
     kernel_names = importlib.import_module("tests.support.host_build").kernel_names

@@ -16,6 +16,7 @@ import retas_gpu as rg
 from retas_gpu.backends import choose
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.cuda import card, device
+from retas_gpu.backends.cuda.forward_backward import CudaForwardBackward
 from retas_gpu.backends.thresholds import Thresholds
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.tasks import workers
@@ -63,10 +64,7 @@ def test_an_evaluations_launches_and_copies_do_not_grow_with_the_catalog(stand_i
         stand_in.largest_array = 0
         stand_in.peak_bytes = before = stand_in.bytes_held
         value_and_gradient(likelihood, model.updated({"c": 0.02}))
-        # The forward-backward algorithm has a round for each window of its longest stretch.
-        in_rounds = sum(name.startswith(("weigh_", "solve_")) for name in stand_in.launched)
-        costs.append((stand_in.counts["launches"] - in_rounds, stand_in.counts["downloads"]))
-        assert 0 < in_rounds <= 56
+        costs.append((stand_in.counts["launches"], stand_in.counts["downloads"]))
         assert stand_in.counts["uploaded_bytes"] < 4000, "the catalog is not uploaded again"
         assert stand_in.largest_array < 350 * len(catalog.t), "the windows' densities"
         assert stand_in.peak_bytes - before < 600 * len(catalog.t), "temporary arrays count too"
@@ -76,11 +74,36 @@ def test_an_evaluations_launches_and_copies_do_not_grow_with_the_catalog(stand_i
     assert costs[0][1] <= 10
 
 
+def long_burst():
+    rng = np.random.default_rng(0)
+    t = np.append(0.0, np.sort(10 ** rng.uniform(-2, 1, 3000)))
+    return t, rng.normal(-8.0, 1.0, len(t)), rg.Gamma(0.6, 3.0)
+
+
 @pytest.mark.slow
-def test_one_long_burst_is_spread_over_many_blocks(stand_in):
-    stand_in.mode, rng = "counting", np.random.default_rng(0)
-    t, law = np.append(0.0, np.sort(10 ** rng.uniform(-2, 1, 3000))), rg.Gamma(0.6, 3.0)
-    odds = rng.normal(-8.0, 1.0, len(t))
+@pytest.mark.parametrize("boost", [0.0, 8.0], ids=["one stretch", "several"])
+def test_blocks_that_run_side_by_side_wait_for_their_turn(stand_in, monkeypatch, boost):
+    t, odds, law = long_burst()
+
+    def p_main(steps_per_launch):
+        monkeypatch.setattr(CudaForwardBackward, "STEPS_PER_LAUNCH", steps_per_launch)
+        with use_backend("cupy") as engine:
+            burst = engine.forward_backward(t, 11.0)
+            found = burst.run(engine.space.upload(odds + boost), law, True).p_main
+            assert (burst.stretches_used > 1) == bool(boost)
+            return engine.space.download(found)
+
+    in_order = p_main(1)
+    stand_in.side_by_side = {"sweep_forward", "sweep_backward"}
+    for steps_per_launch in (7, 64):
+        np.testing.assert_array_equal(p_main(steps_per_launch), in_order)
+
+
+@pytest.mark.slow
+def test_one_long_burst_is_spread_over_many_blocks(stand_in, monkeypatch):
+    # Steps follow one another, so each counts with its own largest block.
+    monkeypatch.setattr(CudaForwardBackward, "STEPS_PER_LAUNCH", 1)
+    stand_in.mode, (t, odds, law) = "counting", long_burst()
     with use_backend("cupy") as engine:
         burst = engine.forward_backward(t, 11.0)
         found = engine.space.download(burst.run(engine.space.upload(odds), law, True).p_main)

@@ -16,6 +16,7 @@ from tests.support.host_build import kernel_names
 from tests.support.samples import ROOT
 
 REGISTERS_PER_BLOCK = 32_768  # on the cards that have fewest
+READ_ONLY_LOAD = re.compile(r"LDG\S*\.CONSTANT")
 FLOAT64 = re.compile(r"D(ADD|MUL|FMA|SETP|MNMX)|[FI]2[FI]\S*\.F64|MUFU\S*64")
 
 
@@ -61,6 +62,26 @@ def test_without_volatile_the_mixed_loop_would_convert_its_parameters(tmp_path):
     assert [line for loop in loops for line in loop if FLOAT64.match(line)]
 
 
+@pytest.mark.parametrize("architecture", [75, 89, 120])
+@pytest.mark.slow
+def test_blocks_that_wait_for_others_read_nothing_through_the_read_only_cache(
+    architecture, tmp_path
+):
+    """A fence does not refresh that cache. Only the fixed table of nodes may use it."""
+    source = card.source_of("forward_backward").replace("CHEBYSHEV_NODES[n]", "(n / 4.0 - 1)")
+    promised = source.replace(
+        "const double* odds, const double* decay, double* high",
+        "const double* __restrict__ odds, const double* decay, double* high",
+    )
+    code = nvrtc.machine_code(source, architecture, tmp_path)
+    for kernel in ("sweep_forward", "sweep_backward"):
+        assert "MEMBAR" in code[kernel]
+        assert not READ_ONLY_LOAD.search(code[kernel])
+    assert READ_ONLY_LOAD.search(
+        nvrtc.machine_code(promised, architecture, tmp_path)["sweep_forward"]
+    )
+
+
 def test_every_kernel_file_is_listed():
     shipped = {path.stem for path in (ROOT / "retas_gpu/backends/cuda/kernels").glob("*.cu")}
     assert shipped == {"common", *card.FILES}
@@ -94,6 +115,7 @@ def run_sanitized(mode, *arguments):
         "TSAN_OPTIONS": "halt_on_error=1",
         # The thread sanitizer follows a fork only if no library has started a thread.
         "OPENBLAS_NUM_THREADS": "1",
+        "NUMEXPR_MAX_THREADS": "1",
         "JE_ARROW_MALLOC_CONF": "background_thread:false",
     }
     command = [sys.executable, "-m", "tests.support.kernel_tour", mode, *arguments]

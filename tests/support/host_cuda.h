@@ -28,6 +28,12 @@ struct Index {
 };
 static Index blockDim;
 
+template <class Count>
+inline Count atomicAdd(Count* counter, Count more) {
+    return __atomic_fetch_add(counter, more, __ATOMIC_RELAXED);
+}
+inline void __threadfence() { __atomic_thread_fence(__ATOMIC_SEQ_CST); }
+
 inline double cospi(double x) { return cos(M_PI * x); }
 inline double sinpi(double x) { return sin(M_PI * x); }
 // lgamma writes to a global.

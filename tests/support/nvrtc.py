@@ -56,13 +56,18 @@ def compiled(source, architecture):
     return log, _result(library, program, "CUBIN")
 
 
-def pair_loops(source, architecture, folder):
-    """For each kernel, the instructions of its innermost loops that take an exponential."""
+def machine_code(source, architecture, folder):
+    """By kernel."""
     (folder / "kernels.cubin").write_bytes(compiled(source, architecture)[1])
     tool = _file_of("nvidia-cuda-nvdisasm", "bin/nvdisasm")
     listing = subprocess.check_output([tool, "-c", folder / "kernels.cubin"], text=True)
     parts = re.split(r"^\.text\.(\w+):", listing, flags=re.MULTILINE)
-    return {name: _innermost(text) for name, text in zip(parts[1::2], parts[2::2], strict=True)}
+    return dict(zip(parts[1::2], parts[2::2], strict=True))
+
+
+def pair_loops(source, architecture, folder):
+    """For each kernel, the instructions of its innermost loops that take an exponential."""
+    return {k: _innermost(text) for k, text in machine_code(source, architecture, folder).items()}
 
 
 def _innermost(text):

@@ -12,6 +12,7 @@ import time
 import types
 import weakref
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import array_api_compat.numpy as host_xp
 import numpy as np
@@ -119,6 +120,8 @@ class StandInGpu:
         # For benchmarks: each launch's name, blocks and seconds on the host.
         self.block_work, self.timed = {}, []
         self.memory_limit = np.inf
+        # Kernels whose blocks two threads share. They must draw tickets, as their indices repeat.
+        self.side_by_side = set()
         # Selecting a card opens a context on it, as in CUDA 12 and later.
         self.selected, self._process = [], None
         self.runtime = {
@@ -223,12 +226,24 @@ class StandInGpu:
         )
 
     def _module(self, code, options=()):
-        library, static_bytes = build(self.edit(code), self.mode)
-        return types.SimpleNamespace(
-            get_function=lambda name: self._kernel(library, name, static_bytes)
-        )
+        code = self.edit(code)
+        build(code, self.mode)
+        return types.SimpleNamespace(get_function=lambda name: self._kernel(code, name))
 
-    def _kernel(self, library, name, static_bytes):
+    def _run(self, code, name, blocks, *launch):
+        """Whether it failed. A second build has shared memory and fibers of its own."""
+
+        def run(text, count):
+            return getattr(build(text, self.mode)[0], f"launch_{name}")(count, *launch)
+
+        if name not in self.side_by_side:
+            return run(code, blocks)
+        build(twin := code + "// twin\n", self.mode)
+        with ThreadPoolExecutor(2) as pool:
+            return any(list(pool.map(run, (code, twin), (blocks // 2, blocks - blocks // 2))))
+
+    def _kernel(self, code, name):
+        library, static_bytes = build(code, self.mode)
         describe = getattr(library, f"signature_{name}")
         describe.restype = ctypes.c_char_p
         parameters = describe().decode().split()
@@ -245,7 +260,7 @@ class StandInGpu:
             self.counts["launches"] += 1
             self.launched.append(name)
             started = time.perf_counter()
-            if getattr(library, f"launch_{name}")(grid[0], block[0], int(self.reverse), pointers):
+            if self._run(code, name, grid[0], block[0], int(self.reverse), pointers):
                 raise CUDARuntimeError(f"not all threads of {name} reached a barrier")
             self.timed.append((name, grid[0], time.perf_counter() - started))
             if self.mode == "counting":

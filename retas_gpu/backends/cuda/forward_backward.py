@@ -1,7 +1,6 @@
-"""Launches `forward_backward.cu`: two kernels a round, until the longest stretch is finished."""
+"""Launches `forward_backward.cu`: round after round, until the longest stretch is finished."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -30,6 +29,8 @@ class CudaForwardBackward(StretchedForwardBackward):
     EVENTS_PER_STRETCH = 512
     MOST_STRETCHES = 1024
     WARM_UPS_PER_STRETCH = 1.0
+    STEPS_PER_LAUNCH = 64
+    """Each costs a thread a few hundred pair terms, which is far within its budget."""
     space: Card
 
     def run(self, odds: Array, law: FusedRenewal, smooth: bool) -> Sweeps:
@@ -61,16 +62,12 @@ class CudaForwardBackward(StretchedForwardBackward):
         return math.log(np.diff(self.times).max(initial=TINY))
 
     def _run_forward(self, work: SweepArrays, constants: GapConstants) -> tuple[Host, int]:
-        space, (warm, begin, _) = self.space, work.schedule
-        stretches, self._totals = len(begin) - 1, space.empty((self.count, _DOUBLES_PER_WIDE))
-        sweep = self._arguments(work, constants)
-        lives = space.upload(warm, "int64")
+        space, stretches = self.space, work.schedule.shape[1] - 1
+        self._sweep = sweep = self._arguments(work, constants)
+        lives = space.empty(stretches, "int64")
         table = space.empty((stretches, self._pairs_in_window, _DOUBLES_PER_WIDE))
         older = space.empty((stretches, _SLICES, self.WINDOW, _DOUBLES_PER_WIDE))
-        for order, active, number in self._rounds(begin[1:] - warm[:-1]):
-            arguments = *sweep, order, lives, table, older, number
-            space.launch("forward_backward.weigh_forward", active * _BLOCKS_PER_WINDOW, *arguments)
-            space.launch("forward_backward.solve_forward", active, *arguments)
+        self._rounds("sweep_forward", _lengths(work.schedule)[0], lives, table, older)
         report = space.empty((stretches, 2))
         space.launch("forward_backward.forward_seams", stretches, *sweep, lives, report)
         errors, last_live = space.download(report).T
@@ -79,20 +76,16 @@ class CudaForwardBackward(StretchedForwardBackward):
     def _run_backward(
         self, work: SweepArrays, constants: GapConstants, latest: Array, p_main: Array
     ) -> tuple[Host, Host]:
-        space, sweep, (_, begin, top) = self.space, self._arguments(work, constants), work.schedule
-        stretches = len(begin) - 1
+        space, sweep, stretches = self.space, self._sweep, work.schedule.shape[1] - 1
         table = space.empty((stretches, self._pairs_in_window))
         shares, collected = (
             space.zeros(work.high.shape),
             space.zeros((*work.blocks.shape[:2], NODES)),
         )
         results = p_main, latest.shape[0], latest
-        for order, active, number in self._rounds(top[1:] - begin[:-1]):
-            arguments = *sweep, order, table, shares, collected
-            space.launch(
-                "forward_backward.weigh_backward", active * _BLOCKS_PER_WINDOW, *arguments, number
-            )
-            space.launch("forward_backward.solve_backward", active, *arguments, *results, number)
+        self._rounds(
+            "sweep_backward", _lengths(work.schedule)[1], table, shares, collected, *results
+        )
         errors, moments = space.empty(stretches), space.empty((len(GapMoments._fields), self.count))
         space.launch("forward_backward.backward_seams", stretches, *sweep, shares, p_main, errors)
         space.for_each(
@@ -104,15 +97,29 @@ class CudaForwardBackward(StretchedForwardBackward):
     def _arguments(self, work: SweepArrays, constants: GapConstants) -> tuple[Any, ...]:
         """SWEEP_PARAMETERS."""
         sizes = self.count, work.high.shape[1], work.blocks.shape[1], work.schedule.shape[1] - 1
-        arrays = work._replace(schedule=self.space.upload(work.schedule, "int64"))
-        return *sizes, self.WINDOW, constants, self._totals, *arrays
+        ranked = np.pad(np.argsort(-_lengths(work.schedule), kind="stable"), ((0, 0), (0, 1)))
+        schedule = self.space.upload(np.vstack([work.schedule, ranked]), "int64")
+        totals = self.space.empty((self.count, _DOUBLES_PER_WIDE))
+        return *sizes, self.WINDOW, constants, totals, *work._replace(schedule=schedule)
 
     @property
     def _pairs_in_window(self) -> int:
         return self.WINDOW * (self.WINDOW - 1) // 2
 
-    def _rounds(self, lengths: Host) -> Iterator[tuple[Array, int, int]]:
-        """The stretches, longest first; how many of them take part; and the round's number."""
-        order = self.space.upload(np.argsort(-lengths, kind="stable"), "int64")
-        for number, done in enumerate(range(0, lengths.max(), self.WINDOW)):
-            yield order, int(np.count_nonzero(lengths > done)), number
+    def _rounds(self, kernel: str, lengths: Host, *arrays: Any) -> None:
+        """Every step of stretches of these lengths, with TURN_PARAMETERS."""
+        steps = 2 * -(-lengths // self.WINDOW)
+        firsts = range(0, steps.max(), self.STEPS_PER_LAUNCH)
+        counters = self.space.zeros(len(steps) + len(firsts), "uint64")
+        for tickets, first in enumerate(firsts, len(steps)):
+            active = int(np.count_nonzero(steps > first))
+            own = range(first, min(first + self.STEPS_PER_LAUNCH, steps.max()))
+            blocks = active * sum(1 if step % 2 else _BLOCKS_PER_WINDOW for step in own)
+            turns = first, active, counters, tickets
+            self.space.launch(f"forward_backward.{kernel}", blocks, *self._sweep, *turns, *arrays)
+
+
+def _lengths(schedule: Host) -> Host:
+    """Of each stretch with its warm-up: a row forwards, and one backwards."""
+    warm, begin, top = schedule
+    return np.array([begin[1:] - warm[:-1], top[1:] - begin[:-1]])

@@ -20,6 +20,8 @@ from retas_gpu.model.moments import MOMENTS, needs_products
 # Fewer blocks would leave a large card idle.
 FEWEST_BLOCKS = 512
 SOURCES_PER_PART = 512
+# Each part has its own sums at every target, and memory stays linear in the sources.
+_PARTS_PER_SOURCE = 4
 _SAMPLE = 256
 # Gaussian sums reach to about this z; whole tiles add about this factor and this many pairs.
 _USUAL_REACH, _TILE_FACTOR, _TILE_PAIRS = 100.0, 2.0, 10 * TILE
@@ -71,7 +73,11 @@ class CudaPairs(TiledPairs):
         width, use_tree = layout.sources.shape[1], int(staged.log_reach.shape[0] > 0)
         passes, parts = list[tuple[Array, ...]]([()]), 1
         if name == "sums":
-            parts = max(min(FEWEST_BLOCKS // -(-count // TILE), width // SOURCES_PER_PART), 1)
+            filling, fitting = (
+                FEWEST_BLOCKS // -(-count // TILE),
+                _PARTS_PER_SOURCE * width // count,
+            )
+            parts = max(min(filling, fitting, width // SOURCES_PER_PART), 1)
             passes = [(arrays[0].shape[0], space.empty((parts, len(MOMENTS), count)))]
         elif name == "parents":
             cursor = space.empty(count), space.empty(count, "int64")

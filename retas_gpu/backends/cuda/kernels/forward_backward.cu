@@ -3,7 +3,8 @@
 // Every stretch advances by one window of events in each round. First many blocks weigh the window:
 // they take the gaps' densities among its events, and sum over the states before it. One block then
 // solves the recursion inside the window, for which only multiply-adds are left. So a long burst,
-// which no seam can cut, still has nearly all of its work spread over the card.
+// which no seam can cut, still has nearly all of its work spread over the card. One launch holds
+// several rounds, in which blocks wait for their `Turn`.
 
 constexpr int LONGEST_WINDOW = 128;
 // A block that weighs takes one tile of a window's events, and one slice of what comes before them.
@@ -241,20 +242,26 @@ struct Window {
         const double* odds, const double* decay, double* high, double* low, double* blocks,        \
         double* steps, i64* oldest
 #define SWEEP \
-    Sweep{count, pitch, block_count, stretches, window, *constants, schedule, t, high, low, blocks, (Wide*)totals}
+    Sweep{count, pitch, block_count, stretches, window, *constants, schedule, t, odds, decay, \
+          high, low, blocks, steps, oldest, (Wide*)totals}
 
 struct Sweep {
     i64 count, pitch, block_count, stretches, window;
     GapLaw law;
     const i64* schedule;
-    const double* t;
-    double *high, *low, *blocks;
+    const double *t, *odds, *decay;
+    double *high, *low, *blocks, *steps;
+    i64* oldest;
     Wide* totals;
 
     __device__ i64 warm(i64 stretch) const { return schedule[stretch]; }
     __device__ i64 begin(i64 stretch) const { return schedule[stretches + 1 + stretch]; }
     __device__ i64 stop(i64 stretch) const { return begin(stretch + 1); }
     __device__ i64 top(i64 stretch) const { return schedule[2 * (stretches + 1) + stretch + 1]; }
+    // The stretches in order of their length, forwards and backwards, longest first.
+    __device__ i64 ranked(i64 place, bool backwards) const {
+        return schedule[(3 + backwards) * (stretches + 1) + place];
+    }
 
     __device__ States side(i64 stretch) const {
         const i64 row = stretch & 1;
@@ -286,6 +293,42 @@ struct Sweep {
     __device__ i64 pairs_in_window() const { return window * (window - 1) / 2; }
 };
 
+// A round has two steps: weighing and solving. Blocks draw tickets, which list the work step by step,
+// and wait until their stretch has finished its earlier steps. Those belong to lower tickets, whose
+// blocks have already started, so the wait ends in whatever order the card starts blocks.
+struct Turn {
+    i64 place, round;
+    int block;
+    bool solves;
+    u64* finished_threads;
+
+    // The first `active` places take part. `counters` has the threads that each has finished, and
+    // at `tickets` those that this launch has handed out.
+    __device__ Turn(i64 first_step, i64 active, u64* counters, i64 tickets) {
+        __shared__ i64 drawn;
+        const i64 weighing = active * BLOCKS_PER_WINDOW;
+        const auto read = [&](i64 ticket) {
+            const i64 within = ticket % (weighing + active);
+            round = first_step / 2 + ticket / (weighing + active), solves = within >= weighing;
+            place = solves ? within - weighing : within / BLOCKS_PER_WINDOW;
+            block = within % BLOCKS_PER_WINDOW, finished_threads = counters + place;
+        };
+        if (threadIdx.x == 0) {
+            read(drawn = atomicAdd(counters + tickets, 1ull) + first_step % 2 * weighing);
+            const u64 earlier = round * (BLOCKS_PER_WINDOW + 1) + solves * BLOCKS_PER_WINDOW;
+            while (*(volatile u64*)finished_threads < earlier * TILE) {}
+            __threadfence();
+        }
+        __syncthreads();  // the ticket is drawn, and its turn has come
+        read(drawn);
+    }
+    __device__ void finish() const {
+        __threadfence();
+        atomicAdd(finished_threads, 1ull);
+    }
+};
+#define TURN_PARAMETERS i64 first_step, i64 active, u64* counters, i64 tickets
+
 // The sum or maximum over the block, in a fixed order, returned to every thread.
 template <bool MAXIMUM>
 __device__ double across_block(double value) {
@@ -310,24 +353,21 @@ __device__ inline int forward_entry(int window, int later, int earlier) {
 }
 __device__ inline int backward_entry(int later, int earlier) { return later * (later - 1) / 2 + earlier; }
 
-// `order` lists the stretches, longest first, so those of a round come first. Each has its place in
-// `table` and in `older`, the sums over the states before the window, by slice.
-KERNEL weigh_forward(SWEEP_PARAMETERS, const i64* order, const i64* lives, double* table,
-                     double* older, i64 round) {
-    const Sweep sweep = SWEEP;
-    const i64 place = blockIdx.x / BLOCKS_PER_WINDOW;
-    const int slice = blockIdx.x % SLICES;
-    const int row = blockIdx.x % BLOCKS_PER_WINDOW / SLICES * TILE + threadIdx.x;
-    const Window own = sweep.forwards(order[place], round);
+// Each stretch has its place in `table` and in `older`, the sums over the states before the window,
+// by slice.
+__device__ void weigh_forward(const Sweep& sweep, const Turn& turn, const Window& own, i64 live,
+                              double* table, double* older) {
+    const i64 place = turn.place, window = sweep.window;
+    const int slice = turn.block % SLICES, row = turn.block / SLICES * TILE + threadIdx.x;
     if (row >= own.length()) return;
     const States states = sweep.side(own.stretch);
     const i64 i = own.start + row;
     Wide* densities = (Wide*)table + place * sweep.pairs_in_window();
     for (int column = slice; column < row; column += SLICES)
         densities[forward_entry(window, row, column)] =
-            Wide::of_log(sweep.law.at(t[i] - t[own.start + column]).log_density);
+            Wide::of_log(sweep.law.at(sweep.t[i] - sweep.t[own.start + column]).log_density);
     Wide sum;
-    states.groups(lives[own.stretch], own.start, own.stop, [&](int number, const Group& group) {
+    states.groups(live, own.start, own.stop, [&](int number, const Group& group) {
         for (int lane = 0; lane < NODES && number % SLICES == slice && group.has(lane); ++lane) {
             const Candidate from = states.candidate(group, lane);
             Gap gap;
@@ -357,14 +397,12 @@ __device__ i64 still_live(const States& states, const double* odds, const double
     return (i64)-across_block<true>(-(double)min(j, i));
 }
 
-KERNEL solve_forward(SWEEP_PARAMETERS, const i64* order, i64* lives, const double* table,
-                     const double* older, i64 round) {
+__device__ void solve_forward(const Sweep& sweep, i64 place, const Window& own, i64 live, i64* lives,
+                              const double* table, const double* older) {
     __shared__ double mantissas[LONGEST_WINDOW], exponents[LONGEST_WINDOW];
-    const Sweep sweep = SWEEP;
-    const Window own = sweep.forwards(order[blockIdx.x], round);
     const States states = sweep.side(own.stretch);
-    const i64 warm = sweep.warm(own.stretch), live = lives[own.stretch];
-    const Wide* densities = (const Wide*)table + blockIdx.x * sweep.pairs_in_window();
+    const i64 warm = sweep.warm(own.stretch), window = sweep.window;
+    const Wide* densities = (const Wide*)table + place * sweep.pairs_in_window();
     const auto solved = [&](int row) { return Wide{mantissas[row], exponents[row]}; };
     for (int tile = 0; tile < own.length(); tile += TILE) {
         const int row = tile + threadIdx.x;
@@ -372,8 +410,8 @@ KERNEL solve_forward(SWEEP_PARAMETERS, const i64* order, i64* lives, const doubl
         const i64 i = own.start + row;
         Wide sum;
         for (int slice = 0; slice < SLICES && present; ++slice)
-            sum = sum + ((const Wide*)older)[(blockIdx.x * SLICES + slice) * window + row];
-        const Wide boost = Wide::of_log(present ? odds[i] + sweep.law.k.log_norm : 0.0);
+            sum = sum + ((const Wide*)older)[(place * SLICES + slice) * window + row];
+        const Wide boost = Wide::of_log(present ? sweep.odds[i] + sweep.law.k.log_norm : 0.0);
         for (int column = 0; column < min(tile + TILE, own.length()); ++column) {
             const bool feeds = present && column < row;
             const Wide density = feeds ? densities[forward_entry(window, row, column)] : Wide{};
@@ -387,11 +425,11 @@ KERNEL solve_forward(SWEEP_PARAMETERS, const i64* order, i64* lives, const doubl
         if (!present) continue;
         states.mantissas[i] = mantissas[row], states.exponents[i] = exponents[row];
         if (i < sweep.begin(own.stretch)) continue;
-        sweep.totals[i] = sum, oldest[i] = live;
-        steps[i] = i ? sum.log_over(row ? solved(row - 1) : states.weight(i - 1)) + sweep.law.k.log_norm : 0.0;
+        sweep.totals[i] = sum, sweep.oldest[i] = live;
+        sweep.steps[i] = i ? sum.log_over(row ? solved(row - 1) : states.weight(i - 1)) + sweep.law.k.log_norm : 0.0;
     }
     __syncthreads();  // the window's weights are in
-    const i64 next_live = still_live(states, odds, decay, live, own.start, own.stop - 1);
+    const i64 next_live = still_live(states, sweep.odds, sweep.decay, live, own.start, own.stop - 1);
     if (threadIdx.x == 0) lives[own.stretch] = next_live;
     // Dead states too, since a neighbour that kept them may pass probability to their block.
     for (i64 size = SMALLEST_BLOCK; own.stop / size > own.start / size; size *= 2) {
@@ -399,6 +437,20 @@ KERNEL solve_forward(SWEEP_PARAMETERS, const i64* order, i64* lives, const doubl
         if (end <= own.stop && end - size >= warm) states.complete_block(end, size);
         __syncthreads();  // the halves of the next size are in
     }
+}
+
+// `lives` keeps each stretch's oldest live state.
+KERNEL sweep_forward(SWEEP_PARAMETERS, TURN_PARAMETERS, i64* lives, double* table, double* older) {
+    const Sweep sweep = SWEEP;
+    const Turn turn(first_step, active, counters, tickets);
+    const i64 stretch = sweep.ranked(turn.place, false);
+    if (sweep.warm(stretch) + turn.round * window < sweep.stop(stretch)) {
+        const Window own = sweep.forwards(stretch, turn.round);
+        const i64 live = turn.round ? lives[stretch] : sweep.warm(stretch);
+        if (turn.solves) solve_forward(sweep, turn.place, own, live, lives, table, older);
+        else weigh_forward(sweep, turn, own, live, table, older);
+    }
+    turn.finish();
 }
 
 // A block per stretch. Its row of `report` gets the seam's error and the stretch's last live state.
@@ -415,28 +467,26 @@ KERNEL forward_seams(SWEEP_PARAMETERS, const i64* lives, double* report) {
 }
 
 // Hands the probability of the last round's events to the candidates before their window, and puts
-// in `table` the chances that one event of this round's window follows another.
+// in `chances` those that one event of this round's window follows another.
 // `shares` holds the probabilities that states have so far, and `collected` those of nodes.
-KERNEL weigh_backward(SWEEP_PARAMETERS, const i64* order, double* table, double* shares,
-                      double* collected, i64 round) {
+__device__ void weigh_backward(const Sweep& sweep, const Turn& turn, i64 stretch, double* chances,
+                               double* shares, double* collected) {
     __shared__ double parts[2][TILE];
-    const Sweep sweep = SWEEP;
-    const i64 place = blockIdx.x / BLOCKS_PER_WINDOW, stretch = order[place];
-    const int block = blockIdx.x % BLOCKS_PER_WINDOW, lane = threadIdx.x % NODES;
-    shares += (stretch & 1) * pitch, collected += (stretch & 1) * block_count * NODES;
+    const i64 round = turn.round;
+    const int block = turn.block, lane = threadIdx.x % NODES;
     Gap gap;
     if (round > 0) {
         const Window last = sweep.backwards(stretch, round - 1);
         const States states = sweep.side(last);
-        states.groups(oldest[last.start], last.start, last.stop, [&](int number, const Group& group) {
+        states.groups(sweep.oldest[last.start], last.start, last.stop, [&](int number, const Group& group) {
             if (number % BLOCKS_PER_WINDOW != block || group.stop <= sweep.begin(stretch)) return;
-            double passed = 0, *turn = parts[number / BLOCKS_PER_WINDOW % 2];
+            double passed = 0, *gathered = parts[number / BLOCKS_PER_WINDOW % 2];
             for (i64 i = last.start + threadIdx.x / NODES; i < last.stop && group.has(lane); i += TILE / NODES)
                 passed += shares[i] * states.term(states.candidate(group, lane), i, gap).over(sweep.totals[i]);
-            turn[threadIdx.x] = passed;
+            gathered[threadIdx.x] = passed;
             __syncthreads();  // every part of each candidate's probability is in
             if (threadIdx.x >= NODES || !group.has(lane)) return;
-            for (int n = lane + NODES; n < TILE; n += NODES) passed += turn[n];
+            for (int n = lane + NODES; n < TILE; n += NODES) passed += gathered[n];
             if (!group.is_block) shares[group.start + lane] += passed;
             else collected[block_number(group.stop, group.stop - group.start) * NODES + lane] += passed;
         });
@@ -444,23 +494,18 @@ KERNEL weigh_backward(SWEEP_PARAMETERS, const i64* order, double* table, double*
     const Window own = sweep.backwards(stretch, round);
     const States states = sweep.side(own);
     const int column = block / SLICES * TILE + threadIdx.x;
-    double* chances = table + place * sweep.pairs_in_window();
     for (int row = column + 1 + block % SLICES; row < own.length(); row += SLICES)
         chances[backward_entry(row, column)] =
             states.term({own.start + column}, own.start + row, gap).over(sweep.totals[own.start + row]);
 }
 
-// `shares` and `collected` start as zeros.
-KERNEL solve_backward(SWEEP_PARAMETERS, const i64* order, const double* table, double* shares,
-                      double* collected, double* p_main, i64 latest_count, const double* latest,
-                      i64 round) {
+__device__ void solve_backward(const Sweep& sweep, i64 stretch, i64 round, const double* chances,
+                               double* shares, double* collected, double* p_main, i64 latest_count,
+                               const double* latest) {
     __shared__ double solved[LONGEST_WINDOW];
-    const Sweep sweep = SWEEP;
-    const i64 stretch = order[blockIdx.x], top = sweep.top(stretch);
+    const i64 top = sweep.top(stretch), count = sweep.count;
     const Window own = sweep.backwards(stretch, round);
     const States states = sweep.side(own);
-    const double* chances = table + blockIdx.x * sweep.pairs_in_window();
-    shares += (stretch & 1) * pitch, collected += (stretch & 1) * block_count * NODES;
     i64 size = SMALLEST_BLOCK / 2;
     while (own.stop / (2 * size) > own.start / (2 * size)) size *= 2;
     for (; size >= SMALLEST_BLOCK; size /= 2) {
@@ -484,6 +529,22 @@ KERNEL solve_backward(SWEEP_PARAMETERS, const i64* order, const double* table, d
         shares[j] = probability;
         if (j < sweep.stop(stretch)) p_main[j] = probability;
     }
+}
+
+// `shares` and `collected` start as zeros.
+KERNEL sweep_backward(SWEEP_PARAMETERS, TURN_PARAMETERS, double* table, double* shares,
+                      double* collected, double* p_main, i64 latest_count, const double* latest) {
+    const Sweep sweep = SWEEP;
+    const Turn turn(first_step, active, counters, tickets);
+    const i64 stretch = sweep.ranked(turn.place, true);
+    double* chances = table + turn.place * sweep.pairs_in_window();
+    shares += (stretch & 1) * pitch, collected += (stretch & 1) * block_count * NODES;
+    if (sweep.top(stretch) - turn.round * window > sweep.begin(stretch)) {
+        if (turn.solves)
+            solve_backward(sweep, stretch, turn.round, chances, shares, collected, p_main, latest_count, latest);
+        else weigh_backward(sweep, turn, stretch, chances, shares, collected);
+    }
+    turn.finish();
 }
 
 // A block per stretch.
