@@ -1,89 +1,78 @@
 """`fused.bells` on the CPU. A bell is a product, so a place needs one row of weights each way."""
 
-import math
+from typing import Any
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
+from retas_gpu.backends.cpu.lane_math import exp
+from retas_gpu.backends.cpu.lanes import WIDTH, lane_numbers, lane_sum, load, store, zeros_like
 from retas_gpu.backends.cpu.runtime import inlined, kernel, run_ranges
 from retas_gpu.backends.fused.bells import REACH, STEP, Bells, Cells
 
+Vector = Any
 _COLUMNS_PER_TASK, _PLACES_PER_TASK = 64, 8192
-_CURVE = math.exp(-2 * STEP**2)
+# In whole vectors, so a place sees a few nodes more, and the grid's columns are padded by as many.
+_SEEN = 2 * REACH + -2 * REACH % WIDTH
 
 
 @inlined
-def _weights(place: float, low: int, high: int, out: Host) -> None:
-    """Each follows from the last by a ratio, which itself changes by a fixed factor."""
-    offset = low - place
-    weight, ratio = math.exp(-((STEP * offset) ** 2)), math.exp(-(STEP**2) * (2 * offset + 1))
-    for k in range(high - low):
-        out[k] = weight
-        weight *= ratio
-        ratio *= _CURVE
+def _weights(place: float, node: int) -> Vector:
+    offsets = (lane_numbers() + (node - place)) * STEP
+    return exp(offsets * offsets * -1.0)
 
 
 @inlined
-def _window(place: float, low: int, high: int) -> tuple[int, int]:
-    return max(int(place) + 1 - REACH, low), min(int(place) + 1 + REACH, high)
+def _window(cells: Cells, n: int, low: int, high: int, across: Host) -> tuple[int, int, int]:
+    """The columns that a place sees, whose weights go in `across`, and its first row."""
+    column, row = int(cells.u[n]) + 1, int(cells.v[n]) + 1
+    west = max(column - REACH, low)
+    for k in range(0, _SEEN, WIDTH):
+        store(across, k, _weights(cells.u[n], west + k))
+    return west, min(column + REACH, high), max(row - REACH, 0)
 
 
 @kernel
-def _spread(first: int, last: int, cells: Cells, weights: Host, room: Host, grid: Host) -> None:
+def _spread(first: int, last: int, cells: Cells, weights: Host, across: Host, grid: Host) -> None:
     """Onto the columns from `first` to `last` alone, so that tasks share no node."""
-    across, along = room[0], room[1]
     begin, end = max(first - REACH, 0), min(last + REACH - 1, cells.columns)
     for n in range(cells.starts[begin * cells.rows], cells.starts[end * cells.rows]):
-        west, east = _window(cells.u[n], first, last)
-        south, north = _window(cells.v[n], 0, cells.rows)
-        _weights(cells.u[n], west, east, across)
-        _weights(cells.v[n], south, north, along)
-        for i in range(west, east):
-            column, weight = grid[i, south:north], weights[cells.order[n]] * across[i - west]
-            for j in range(len(column)):
-                column[j] += weight * along[j]
+        west, east, south = _window(cells, n, first, last, across)
+        for j in range(south, south + _SEEN, WIDTH):
+            along = _weights(cells.v[n], j) * weights[cells.order[n]]
+            for k in range(east - west):
+                store(grid, (west + k, j), load(grid, (west + k, j), along) + along * across[k])
 
 
 @kernel
-def _read(first: int, last: int, cells: Cells, grid: Host, room: Host, out: Host) -> None:
-    across, along, sums = room[0], room[1], room[2]
+def _read(first: int, last: int, cells: Cells, grid: Host, across: Host, out: Host) -> None:
     for n in range(first, last):
-        west, east = _window(cells.u[n], 0, cells.columns)
-        south, north = _window(cells.v[n], 0, cells.rows)
-        _weights(cells.u[n], west, east, across)
-        _weights(cells.v[n], south, north, along)
-        for j in range(len(sums)):
-            sums[j] = 0.0
-        for i in range(west, east):
-            column, weight = grid[i, south:north], across[i - west]
-            for j in range(len(column)):
-                sums[j] += weight * column[j]
-        total = 0.0
-        for j in range(north - south):
-            total += sums[j] * along[j]
-        out[cells.order[n]] = total
+        west, east, south = _window(cells, n, 0, cells.columns, across)
+        total = zero = zeros_like(0.0)
+        for j in range(south, south + _SEEN, WIDTH):
+            sums = zero
+            for k in range(east - west):
+                sums += load(grid, (west + k, j), zero) * across[k]
+            total += sums * _weights(cells.v[n], j)
+        out[cells.order[n]] = lane_sum(total)
 
 
 class CpuBells(Bells):
     def spread(self, weights: Array) -> Array:
         cells = self.cells
-        grid = np.zeros((cells.columns, cells.rows))
+        grid = np.zeros((cells.columns, cells.rows + _SEEN))
         run_ranges(
-            lambda first, last: _spread(first, last, cells, weights, _room(), grid),
+            lambda first, last: _spread(first, last, cells, weights, np.empty(_SEEN), grid),
             cells.columns,
             _COLUMNS_PER_TASK,
         )
-        return grid
+        return grid[:, : cells.rows]
 
     def read(self, grid: Array) -> Array:
-        out = np.empty(self.count)
+        out, padded = np.empty(self.count), np.pad(grid, ((0, 0), (0, _SEEN)))
         run_ranges(
-            lambda first, last: _read(first, last, self.cells, grid, _room(), out),
+            lambda first, last: _read(first, last, self.cells, padded, np.empty(_SEEN), out),
             self.count,
             _PLACES_PER_TASK,
         )
         return out
-
-
-def _room() -> Host:
-    return np.empty((3, 2 * REACH))

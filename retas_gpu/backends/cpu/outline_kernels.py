@@ -1,6 +1,7 @@
 """Rupture sums, with a target in each lane. See `portable.outlines` and `fused.outlines`."""
 
 import math
+import sys
 from typing import Any
 
 from retas_gpu.arrays import Host
@@ -8,10 +9,20 @@ from retas_gpu.backends.contracts import OutlineKernel
 from retas_gpu.backends.cpu.lane_math import exp, log, sqrt
 from retas_gpu.backends.cpu.lanes import WIDTH, lane_bits, load, maximum, store, where, zeros_like
 from retas_gpu.backends.cpu.runtime import inlined, kernel
-from retas_gpu.backends.fused.outlines import CENTRE_X, CENTRE_Y, ERROR, FIRST_PROXY, NEAR, PROXIES
+from retas_gpu.backends.fused.outlines import (
+    CENTRE_X,
+    CENTRE_Y,
+    CLEAR,
+    ERROR,
+    FAINT,
+    FIRST_PROXY,
+    NEAR,
+    PROXIES,
+)
 
 Vector = Any
 _ALL = 2**WIDTH - 1
+_ANY_ERROR = sys.float_info.max
 
 
 @inlined
@@ -20,11 +31,15 @@ def _nearness(squared_width: float, dx: Vector, dy: Vector) -> Vector:
 
 
 @inlined
-def _is_far(far: Host, j: int, x: Vector, y: Vector, allowed: Vector) -> int:
-    dx, dy = x - far[j, CENTRE_X], y - far[j, CENTRE_Y]
-    squared = dx * dx + dy * dy
+def _is_far(far: Host, j: int, squared: Vector, allowed: Vector) -> int:
     harmless = allowed * squared * squared * squared * sqrt(squared) > far[j, ERROR]
     return int(lane_bits(squared > far[j, NEAR]) & lane_bits(harmless))
+
+
+@inlined
+def _is_faint(far: Host, j: int, squared: Vector, allowed: Vector) -> int:
+    faint = allowed * squared * squared > far[j, FAINT]
+    return int(lane_bits(squared > far[j, CLEAR]) & lane_bits(faint))
 
 
 @kernel
@@ -51,15 +66,20 @@ def sums(
     for i in range(first, last, WIDTH):
         t, x, y = load(places, (0, i), zero), load(places, (1, i), zero), load(places, (2, i), zero)
         total = by_c = by_p = by_tau = by_h = by_a = by_s = zero
-        for j in range(begin, end):
+        allowance = load(allowed, i, zero)
+        unwanted = lane_bits(allowance > _ANY_ERROR)
+        for j in range(begin, end if unwanted != _ALL else begin):
             own, stop = starts[j], starts[j + 1]
             if not lane_bits(t > point_t[own]):
                 break
-            gap = t - point_t[own]
-            # The distance that the proxies need is frozen, so it leaves out c.
-            distant = _is_far(far, j, x, y, load(allowed, i, zero) * gap)
+            gap, dx, dy = t - point_t[own], x - far[j, CENTRE_X], y - far[j, CENTRE_Y]
+            whole, spared = lane_bits(t > point_t[stop - 1]), lane_bits(gap < 0.0) | unwanted
+            # These rules are frozen, so they leave out c.
+            squared, room = dx * dx + dy * dy, allowance * gap
+            if (_is_faint(far, j, squared, room) & whole) | spared == _ALL:
+                continue
             squares = cubes = joined = zero
-            if (distant & lane_bits(t > point_t[stop - 1])) | lane_bits(t < point_t[own]) == _ALL:
+            if (_is_far(far, j, squared, room) & whole) | spared == _ALL:
                 joined = zero + (stop - own - 1)
                 for proxy in range(FIRST_PROXY, FIRST_PROXY + 3 * PROXIES, 3):
                     near = _nearness(h2, x - far[j, proxy], y - far[j, proxy + 1])

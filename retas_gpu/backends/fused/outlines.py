@@ -1,4 +1,8 @@
-"""The layout of the fused rupture sums. From afar, four proxies stand in for a finished outline."""
+"""The layout of the fused rupture sums.
+
+From afar, four proxies stand in for a finished outline. Where even its whole term is a small share
+of the error allowed, it is left out.
+"""
 
 import copy
 import math
@@ -13,10 +17,13 @@ from retas_gpu.backends.portable.outlines import OUTLINE_ROWS, Outlines
 from retas_gpu.backends.space import Space
 
 PROXIES = 4
-CENTRE_X, CENTRE_Y, NEAR, ERROR, FIRST_PROXY = range(5)
+CENTRE_X, CENTRE_Y, NEAR, ERROR, CLEAR, FAINT, FIRST_PROXY = range(7)
 """An outline's row: its centre; the squared distance within which it needs all its events; the
-error of its proxies times (lag + c) r⁷; then x, y and the weight of each proxy."""
-_NEAR_IN_RADII = 2.0
+error of its proxies times (lag + c) r⁷; the squared distance beyond which it may be left out, and
+the allowance times (lag + c) r⁴ that this takes; then x, y and the weight of each proxy."""
+_NEAR_IN_RADII, _CLEAR_IN_RADII = 2.0, 3.0
+# What is left out is always missing, whereas proxies err both ways.
+_FAINT_SHARE = 1e-3
 
 
 class FusedOutlines(Outlines):
@@ -42,6 +49,9 @@ class FusedOutlines(Outlines):
             kernel.c ** (1 - kernel.p) if kernel.p < 1.3 else 0, typical_lag ** (1 - kernel.p)
         )
         far[:, ERROR] *= weights * decay * kernel.h**2 / math.pi
+        joined, disc = np.diff(self.points.first) - 1, (kernel.s * self.points.length) ** 2
+        squared_width = (kernel.a * disc + joined * kernel.h**2) / (kernel.a + joined)
+        far[:, FAINT] = weights * decay * squared_width / (math.pi * _FAINT_SHARE)
         view, xp = copy.copy(self), self.space.xp
         view._far = self.space.upload(far)
         allowed = allowed if wanted is None else xp.where(wanted, allowed, math.inf)
@@ -63,13 +73,17 @@ class FusedOutlines(Outlines):
 
 def _summary(points: OutlinePoints, j: int) -> Host:
     """Two Gauss nodes along each principal axis match the mean, the covariance and both skews."""
-    own = slice(points.first[j] + 1, points.first[j + 1])
-    places = np.array([points.x[own], points.y[own]])
-    row = np.zeros(FIRST_PROXY + 3 * PROXIES)
+    own = slice(points.first[j], points.first[j + 1])
+    every = np.array([points.x[own], points.y[own]])
+    places, row = every[:, 1:], np.zeros(FIRST_PROXY + 3 * PROXIES)
+    centre = (places if places.size else every).mean(axis=1, keepdims=True)
+    row[:NEAR], row[CLEAR] = (
+        centre[:, 0],
+        (_CLEAR_IN_RADII * np.hypot(*(every - centre)).max()) ** 2,
+    )
     if places.shape[1] <= PROXIES:
         row[NEAR] = math.inf
         return row
-    centre = places.mean(axis=1, keepdims=True)
     variances, axes = np.linalg.eigh(np.cov(places, bias=True))
     along = axes.T @ (places - centre)
     variances = np.maximum(variances, 1e-30 + 1e-14 * variances.max())
@@ -81,5 +95,5 @@ def _summary(points: OutlinePoints, j: int) -> Host:
         proxy = FIRST_PROXY + 3 * k
         row[proxy : proxy + 3] = x, y, shares[u, 0] * shares[v, 1] * places.shape[1]
     radii = np.hypot(*along)
-    row[:FIRST_PROXY] = *centre[:, 0], (_NEAR_IN_RADII * radii.max()) ** 2, 8 * (radii**3).mean()
+    row[NEAR], row[ERROR] = (_NEAR_IN_RADII * radii.max()) ** 2, 8 * (radii**3).mean()
     return row

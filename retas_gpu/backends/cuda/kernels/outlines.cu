@@ -1,7 +1,7 @@
 // Rupture sums, a thread per target. See portable/outlines.py and fused/outlines.py.
 
 constexpr int OUTLINE_PROXIES = 4;
-enum Summary { CENTRE_X, CENTRE_Y, NEAR, ERROR, FIRST_PROXY };
+enum Summary { CENTRE_X, CENTRE_Y, NEAR, ERROR, CLEAR, FAINT, FIRST_PROXY };
 constexpr int SUMMARY_FIELDS = FIRST_PROXY + 3 * OUTLINE_PROXIES;
 constexpr double INVERSE_PI = 0.3183098861837907;
 
@@ -26,14 +26,16 @@ KERNEL outline_sums(i64 first, i64 last, i64 count, i64 pitch,
     const double t = places[i], x = places[pitch + i], y = places[2 * pitch + i], h2 = k.h * k.h;
     const double decay = 1 / k.tau;
     double total = 0, by_c = 0, by_p = 0, by_tau = 0, by_h = 0, by_a = 0, by_s = 0;
-    for (i64 j = begin; j < end && point_t[starts[j]] < t; ++j) {
+    const bool wanted = !isinf(allowed[i]);
+    for (i64 j = begin; wanted && j < end && point_t[starts[j]] < t; ++j) {
         const i64 own = starts[j], stop = starts[j + 1];
         const double* summary = summaries + j * SUMMARY_FIELDS;
         const double gap = t - point_t[own], dx = x - summary[CENTRE_X], dy = y - summary[CENTRE_Y];
-        const double r2 = dx * dx + dy * dy;
+        const double r2 = dx * dx + dy * dy, room = allowed[i] * gap * r2 * r2;
+        const bool whole = t > point_t[stop - 1];
+        if (whole && r2 > summary[CLEAR] && room > summary[FAINT]) continue;
         double squares = 0, cubes = 0, joined = 0;
-        if (t > point_t[stop - 1] && r2 > summary[NEAR] &&
-            allowed[i] * gap * r2 * r2 * r2 * sqrt(r2) > summary[ERROR]) {
+        if (whole && r2 > summary[NEAR] && room * r2 * sqrt(r2) > summary[ERROR]) {
             joined = stop - own - 1;
             for (const double* at = summary + FIRST_PROXY; at < summary + SUMMARY_FIELDS; at += 3) {
                 const double near = nearness(h2, x - at[0], y - at[1]);
