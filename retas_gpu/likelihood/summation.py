@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,8 +33,8 @@ from retas_gpu.workspace import Same, Workspace
 _ROUGH_SHARE, _NEAR_SHARE, _PARENT_SHARE, _REFERENCE_SHARE = 0.3, 3e-2, 3e-2, 100.0
 _ANY_ERROR = 1e200
 # How far, on the search's scale, the parameters may move before the sums are made again: in the
-# course of a climb, and at its end.
-_ROUGH_REACH, _ROUGH_HOLD, _SERIES_REACH = 1.0, 0.15, 0.12
+# course of a climb, and at its end. Rough groups outlast their series.
+_ROUGH_REACH, _SERIES_REACH, _ROUGH_HOLD = 1.0, 0.35, 0.15
 _EXPANSION_REACH, _EXPANSION_HOLD = 0.2, 0.03
 # The series' remainder times √n. It moves estimates by some tenths of this, in standard errors.
 _SHIFT_WHEN_LARGE, _SHIFT_WHEN_SMALL = 0.03, 2e-4
@@ -43,7 +43,7 @@ _FAINT = 1e-6
 _TIGHTENINGS, _TIGHTER = 3, 30.0
 # A sum of float32 terms is off by about a quarter of this. It needs intensities, at K = 1, that
 # are far from the limits of float32, and gaps that a pair of them can tell from 0.
-_MIXED_FROM_TOLERANCE, _MIXED_RANGE, _MIXED_RESOLUTION = 5e-7, 1e20, 2.0**-42
+_MIXED_FROM_TOLERANCE, _MIXED_RANGE, _MIXED_LAG_ERROR = 5e-7, 1e20, 1 / 32
 
 
 class Use(Enum):
@@ -75,6 +75,10 @@ class Summation:
     def serves(self, model: Model, use: Use) -> bool:
         return True
 
+    def series_near(self, model: Model) -> Expansion | None:
+        """Of the first term, if that is good enough for other rough sums to start with."""
+        return None
+
     def reported(self, model: Model) -> tuple[TriggerSums, float]:
         """The sums behind a result, and their error in the log-likelihood per event."""
         return self(model), 0.0
@@ -83,11 +87,18 @@ class Summation:
 class _Rough(Summation):
     """Loose groups, less their bias."""
 
-    def __init__(self, likelihood: Likelihood, anchor: Model, mixed: bool, hint: Array) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        anchor: Model,
+        mixed: bool,
+        hint: Array,
+        series: Expansion | None,
+    ) -> None:
         intensity = _intensity(likelihood, anchor, hint)
         super().__init__(likelihood.triggering.grouped(anchor, _ROUGH_SHARE * intensity), mixed)
         self.exact, self._anchor, self._faint = False, anchor, _FAINT * intensity
-        self._expansion: Expansion | None = None
+        self._expansion = series
         self._bias = Bias(likelihood, anchor, self._uncorrected(anchor), mixed)
 
     def _uncorrected(self, model: Model) -> TriggerSums:
@@ -102,7 +113,14 @@ class _Rough(Summation):
         return self._bias.removed(model, self._uncorrected(model))
 
     def serves(self, model: Model, use: Use) -> bool:
-        return _drift(self._anchor, model) < (_ROUGH_REACH if use is Use.GUIDE else _ROUGH_HOLD)
+        reach = _ROUGH_HOLD if use is Use.ESTIMATE else _ROUGH_REACH
+        same_terms = _layouts(self._anchor) == _layouts(model)
+        near = use is Use.GUIDE or self.series_near(model) is not None
+        return same_terms and near and _drift(self._anchor, model) < reach
+
+    def series_near(self, model: Model) -> Expansion | None:
+        series = self._expansion
+        return series if series and _drift(series.centre, model) < _ROUGH_HOLD else None
 
 
 class _Anchored(Summation):
@@ -132,6 +150,8 @@ class _Anchored(Summation):
 
     def serves(self, model: Model, use: Use) -> bool:
         drift, likelihood = _drift(self._anchor, model), self._likelihood
+        if _layouts(self._anchor) != _layouts(model):
+            return False
         if use is Use.GUIDE or drift >= _EXPANSION_HOLD:
             return use is Use.GUIDE and drift < _EXPANSION_REACH
         shift = self._expansion.remainder(model) * math.sqrt(len(likelihood.catalog))
@@ -155,9 +175,14 @@ class _Anchored(Summation):
 
 
 def summation(
-    likelihood: Likelihood, model: Model, accuracy: Accuracy, hint: Array = None
+    likelihood: Likelihood,
+    model: Model,
+    accuracy: Accuracy,
+    hint: Array = None,
+    series: Expansion | None = None,
 ) -> Summation:
-    """Sums for a search from `model`. `hint` is φ under a similar model, if that is at hand."""
+    """Sums for a search from `model`. `hint` is φ under a similar model, and `series` is from
+    `Summation.series_near`, if those are at hand."""
     evaluator, term = likelihood.triggering.terms(model)[0]
     grouped = accuracy.tolerance != 0 and likelihood.plan(model).grouped_search
     if not (grouped and evaluator.pairs.can_group(evaluator.kernel(term))):
@@ -165,7 +190,7 @@ def summation(
         return Summation(likelihood.triggering, accuracy.mixed and guiding)
     if accuracy.tolerance is not None:
         return _Anchored(likelihood, model, accuracy.tolerance, accuracy.mixed, hint)
-    return _Rough(likelihood, model, accuracy.mixed, hint)
+    return _Rough(likelihood, model, accuracy.mixed, hint, series)
 
 
 def sums_within(
@@ -227,8 +252,10 @@ def _checked_groups(
 def float32_serves(space: Space, t: Host, model: Model, tolerance: float, intensity: Array) -> bool:
     unit = intensity / (model.params["K"] or 1.0)
     in_range = space.xp.all((unit > 1 / _MIXED_RANGE) & (unit < _MIXED_RANGE))
-    gaps, shortest = np.diff(t), _MIXED_RESOLUTION * np.abs(t[1:])
-    resolved = not ((gaps > 0) & (gaps < shortest)).any()
+    high = t.astype(np.float32)
+    gaps, seen = np.diff(t), np.diff(high) + np.diff((t - high).astype(np.float32))
+    close = np.abs(seen - gaps) <= _MIXED_LAG_ERROR * (gaps + model.terms[0].onset)
+    resolved = bool((close & ((seen > 0) == (gaps > 0))).all())
     return tolerance >= _MIXED_FROM_TOLERANCE and resolved and bool(space.download(in_range))
 
 
@@ -285,10 +312,13 @@ def _overrated(backend: Backend, assumed: Array, found: Array) -> bool:
     return bool(backend.space.download((xp.mean(ratio) > 2) | (xp.max(ratio) > 1000)))
 
 
+def _layouts(model: Model) -> list[tuple[Any, ...]]:
+    return [(term.layout, *term.params) for term in model.terms]
+
+
 def _drift(anchor: Model, model: Model) -> float:
-    """How far the first term's shape has moved; infinite if the terms are others."""
-    layouts = [[term.layout for term in own.terms] for own in (anchor, model)]
-    if model.trigger_names != anchor.trigger_names or layouts[0] != layouts[1]:
+    """How far the first term's shape has moved; infinite if that term is another."""
+    if _layouts(model)[0] != _layouts(anchor)[0]:
         return math.inf
     shaping = shaping_parameters(model)
     return float(np.abs(position(shaping, model) - position(shaping, anchor)).max())

@@ -21,7 +21,13 @@ from retas_gpu.backends.cpu.lanes import (
 from retas_gpu.backends.cpu.runtime import inlined, kernel
 from retas_gpu.backends.fused.constants import PairConstants
 from retas_gpu.backends.normal import INVERSE_ROOT_TWO_PI
-from retas_gpu.backends.portable.region import PANEL_LENGTH, SMALLEST_RADIUS_SQUARED, scaled_edges
+from retas_gpu.backends.portable.region import (
+    GENTLE_Q,
+    LONG_PANEL,
+    PANEL_LENGTH,
+    SMALLEST_RADIUS_SQUARED,
+    scaled_edges,
+)
 from retas_gpu.backends.space import aligned_empty
 from retas_gpu.model.profile import POWER_LAW, Profile
 
@@ -136,6 +142,7 @@ def polygon_moments(
     vector of them. One vector holds the eight nodes of a panel."""
     zero = zeros_like(0.0)
     nodes, weights = load(quadrature, (0, 0), zero), load(quadrature, (1, 0), zero)
+    longest = LONG_PANEL if k.kind == POWER_LAW and k.q <= GENTLE_Q else PANEL_LENGTH
     for i in range(first, last):
         zoom, size = math.sqrt(sharpness[i]), 0
         out[0, i] = out[1, i] = out[2, i] = 0.0
@@ -152,7 +159,7 @@ def polygon_moments(
                 store(views, (2, 0), _asinh(start / width))
                 store(views, (3, 0), _asinh((start + load(edges, (4, edge), zero) * zoom) / width))
             low, span = views[2, lane], views[3, lane] - views[2, lane]
-            pieces = int(span / PANEL_LENGTH) + 1
+            pieces = int(span / longest) + 1
             for panel in range(pieces):
                 store(panels, (_NODE, size), (nodes + panel) * (span / pieces) + low)
                 store(panels, (_MEASURE, size), weights * (span / pieces))

@@ -17,6 +17,8 @@ from retas_gpu.catalog.region import Region
 from retas_gpu.model.profile import POWER_LAW, Profile
 
 PANEL_LENGTH = 0.75
+LONG_PANEL, GENTLE_Q = 1.25, 5.0
+"""Under a power law up to this q, such panels reach 1e-11 too. The fused kernels take them."""
 _nodes, _weights = np.polynomial.legendre.leggauss(8)
 QUADRATURE = np.array([(_nodes + 1) / 2, _weights / (4 * math.pi)])
 """Nodes on 0..1, and their weights divided by 2π."""

@@ -16,6 +16,7 @@ from retas_gpu.backends.contracts import TINY, OutlineKernel, OutlinePoints, Pai
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.density import NO_GRADIENT
+from retas_gpu.likelihood.exposure import rule_onset
 from retas_gpu.likelihood.terms.evaluator import (
     Emitters,
     Evaluator,
@@ -24,6 +25,7 @@ from retas_gpu.likelihood.terms.evaluator import (
     TermSums,
     event_points,
 )
+from retas_gpu.likelihood.terms.two_point import two_point_rules
 from retas_gpu.model.aftershocks import DecayingAftershocks
 from retas_gpu.model.profile import Profile
 from retas_gpu.model.ruptures import (
@@ -33,9 +35,11 @@ from retas_gpu.model.ruptures import (
     RuptureAftershocks,
     Ruptures,
 )
-from retas_gpu.workspace import Workspace
+from retas_gpu.workspace import Same, Workspace
 
 _SHAPES = OutlineKernel._fields[3:]
+# Two points then integrate the Omori law to about 1e-11.
+_BIN = 0.01
 
 
 def _kernel(term: RuptureAftershocks) -> OutlineKernel:
@@ -90,7 +94,7 @@ class RuptureEvaluator(Evaluator):
         first, sizes = self.points.first, np.diff(self.points.first)
         self._owner = np.repeat(np.arange(len(sizes)), sizes)
         self._rank = np.arange(first[-1]) - first[self._owner]
-        self._last = first[1:] - 1
+        self._last, self._rules = first[1:] - 1, Workspace()
         self._outlines = backend.outlines(self.points, self.targets)
 
     @classmethod
@@ -263,23 +267,35 @@ class RuptureEvaluator(Evaluator):
         seen = spans[2] > self.exposure.start
         rows = np.zeros((1 + len(unit.rate_names), len(joined)))
         rows[:, seen] = self.exposure.between(unit, *spans[:, seen]) if seen.any() else 0.0
-        times, weights = self.exposure.missed(unit.onset)
-
-        def take_off(found: tuple[int, slice, Host]) -> None:
-            j, growing, epoch = found
-            lag, begins = (
-                times[growing] - joined[first[j]],
-                np.flatnonzero(np.diff(epoch, prepend=-1)),
-            )
-            for row, rates in zip(rows, unit.rate_rows(np, lag, 0.0 * lag[:1], True), strict=True):
-                row[epoch[begins]] -= np.add.reduceat(weights[growing] * rates, begins)
-
-        self.backend.map(take_off, list(self._growing(times, times.min(initial=math.inf))))
+        epochs, lags, weights = self._missed(unit.onset)
+        for row, rates in zip(rows, unit.rate_rows(np, lags, np.zeros(1), True), strict=True):
+            row -= np.bincount(epochs, (weights * rates).sum(axis=0), len(row))
         # The last epoch has whatever the others leave.
         rows[:, self._last] = 0.0
         whole = self.space.download(self.exposure.of(unit, True, self.events)) / self._boosts
         rows[:, self._last] = whole - np.add.reduceat(rows, first[:-1], axis=1)
         return rows
+
+    def _missed(self, onset: float) -> tuple[Host, Host, Host]:
+        """`Exposure.missed` while outlines grow: epochs, with two lags and weights for each. One
+        such pair stands for all the times in a narrow bin of log(lag + c)."""
+        (times, weights), c = self.exposure.missed(onset), rule_onset(onset)
+
+        def condensed(found: tuple[int, slice, Host]) -> tuple[Host, Host, Host]:
+            j, growing, epoch = found
+            lag = times[growing] - self.points.t[self.points.first[j]]
+            bins = np.floor(np.log(lag + c) / _BIN) + epoch
+            begins = np.flatnonzero(np.diff(bins, prepend=-math.inf))
+            return epoch[begins], *two_point_rules(lag, weights[growing], begins)
+
+        def build() -> tuple[Host, Host, Host]:
+            growing = self._growing(times, times.min(initial=math.inf))
+            parts = self.backend.map(condensed, [own for own in growing if len(own[2])])
+            none = np.empty(0, int), np.empty((2, 0)), np.empty((2, 0))
+            epochs, lags, shares = map(np.hstack, zip(none, *parts, strict=True))
+            return epochs, lags, shares
+
+        return self._rules.get("missed", Same(times), build)
 
     def _growing(self, times: Host, since: float = -math.inf) -> Iterator[tuple[int, slice, Host]]:
         """For each outline that grows after `since`: the times before it is whole, and epochs."""

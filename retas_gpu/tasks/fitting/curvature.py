@@ -1,5 +1,8 @@
 """Minus the Hessian of the objective on the search's scale: estimated, and measured."""
 
+from collections import deque
+from collections.abc import Callable
+
 import numpy as np
 
 from retas_gpu.arrays import Host
@@ -13,6 +16,8 @@ _RIDGE = 1e-3
 _STEP = 1e-5
 # A standard error of 100 on the search's scale is a flat direction.
 _FLAT = 1e-4
+# A climb teaches if it is this short, and its curvature is within this factor of the estimate.
+_REMEMBERED, _SHORT, _TRUSTED = 4, 0.1, 5.0
 
 
 def estimated(likelihood: Likelihood, coordinates: Coordinates, point: Point) -> Host:
@@ -40,6 +45,30 @@ def estimated(likelihood: Likelihood, coordinates: Coordinates, point: Point) ->
     matrix = chain_rule @ products @ chain_rule.T + np.diag(point.prior_curvature)
     matrix += abs(products[0, 0]) * from_law @ rest @ from_law.T
     return np.asarray(matrix + np.diag(_RIDGE + 1e-9 * np.diag(matrix)))
+
+
+class Learned:
+    """An estimate, corrected as in BFGS by the last short climbs. Where the model is not the
+    true one, the estimate is off by a factor, and each climb from afresh would stop short."""
+
+    def __init__(self, estimate: Callable[[Point], Host]) -> None:
+        self._estimate, self._climbs = estimate, deque[tuple[Host, Host]](maxlen=_REMEMBERED)
+
+    def add(self, start: Point, end: Point) -> None:
+        step, fall = end.position - start.position, start.gradient - end.gradient
+        if np.abs(step).max(initial=0.0) > _SHORT:
+            self._climbs.clear()
+        elif step @ fall > 0:
+            self._climbs.append((step, fall))
+
+    def __call__(self, point: Point) -> Host:
+        matrix = self._estimate(point)
+        for step, fall in self._climbs:
+            expected = matrix @ step
+            if 1 / _TRUSTED < (step @ fall) / (step @ expected) < _TRUSTED:
+                matrix = matrix - np.outer(expected, expected) / (step @ expected)
+                matrix += np.outer(fall, fall) / (step @ fall)
+        return matrix
 
 
 def measured(objective: Objective, coordinates: Coordinates, point: Point) -> Host:

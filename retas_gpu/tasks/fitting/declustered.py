@@ -51,10 +51,10 @@ def main_shock_weights(likelihood: Likelihood, point: Point) -> Host:
     # Buffer events and unrecorded ones get the background's share of their own intensity.
     buffer = ~catalog.on_clock & (catalog.t > 0)
     if buffer.any():
-        phi = point.evaluation.phi
-        rate = RenewalClock(likelihood, model, phi).hazard(
-            likelihood.detection.clock(catalog.t[buffer])
-        )
+        phi, rate = point.evaluation.phi, np.array(1 / model.renewal.mean)
+        if not model.renewal.memoryless:
+            times = likelihood.detection.clock(catalog.t[buffer])
+            rate = RenewalClock(likelihood, model, phi).hazard(times)
         background = rate * download(likelihood.density(model))[buffer] + TINY
         triggered = download(likelihood.aftershock_rate(model, phi))[buffer]
         weights[buffer] = background / (background + triggered)

@@ -7,6 +7,7 @@ import numpy as np
 
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.projection import KM_PER_DEGREE
+from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
 from retas_gpu.model.ruptures import (
     DEFAULT_DISPERSION,
@@ -15,6 +16,7 @@ from retas_gpu.model.ruptures import (
     SETTINGS,
     Ruptures,
 )
+from retas_gpu.tasks.fitting.declustered import main_shock_weights
 from retas_gpu.tasks.fitting.search import Search
 from retas_gpu.tasks.fitting.starts import aftershock_distance
 
@@ -25,7 +27,7 @@ _GENERIC = {"K_r": GENERIC_K_R, "a": 2.0, "s": 0.5}
 _WIDTH_PER_DISTANCE = 0.6
 # A parameter with a larger standard error in its log is not determined.
 _VAGUE = 0.7
-_REVIEW_GAIN = 0.01
+_REVIEW_GAIN, _REWEIGHTINGS = 0.01, 2
 
 
 def generic_law(catalog: Catalog, beta: float, located: bool, own_productivity: bool) -> Ruptures:
@@ -57,6 +59,8 @@ def calibrated(
     catalog, held = search.likelihood.catalog, []
     free = [name for name in model.terms[-1].params if name not in search.fixed | search.priors]
     vague = free if generic.includes(catalog.m).sum() < FEWEST else []
+    if search.likelihood.plan(model).pilot_stride:
+        model = _levelled(search, model, alternate)
     while True:
         held += vague
         search.fixed |= {name: generic.params[name] for name in vague}
@@ -72,6 +76,17 @@ def calibrated(
     assert law is not None
     margin = search.fixed.get("margin", MARGIN_IN_WIDTHS * law.h)
     return replace(point.model, ruptures=replace(law, margin=margin)), held
+
+
+def _levelled(search: Search, model: Model, alternate: bool) -> Model:
+    """A generic K_r and an even background are far off, and would throw the other values."""
+    for _ in range(_REWEIGHTINGS if alternate else 1):
+        point = search.rescaled(model)
+        model, background = point.model, point.model.background
+        if alternate and point.finite and isinstance(background, KernelDensity):
+            weights = main_shock_weights(search.likelihood, point)
+            model = replace(model, background=background.reweighted(weights))
+    return model
 
 
 def generic_warnings(model: Model, catalog: Catalog, held: list[str]) -> list[str]:

@@ -21,6 +21,7 @@ from retas_gpu.workspace import Workspace
 _MOST_ANCHORS = 25
 # A rough search ends when no weight of the background would change by more than this.
 _ROUGH_CHANGE = 0.02
+_RESCALED_GAIN = 100.0
 
 
 @dataclass(frozen=True)
@@ -112,7 +113,7 @@ class Search:
         model that is `near` the last maximum goes on at that one's accuracy, and only its
         height matters."""
         model = self.coordinates(model).within_bounds(model)
-        use = Use.GUIDE if rough else Use.VALUE if near else Use.ESTIMATE
+        use = Use.VALUE if rough or near else Use.ESTIMATE
         first = self._accuracies.index(self._accuracy) if near and self._accuracy else 0
         for accuracy in self._accuracies[first : 1 if rough else None]:
             for attempt in range(_MOST_ANCHORS):
@@ -131,6 +132,15 @@ class Search:
                 break
         return maximum
 
+    def rescaled(self, model: Model) -> Point:
+        """With the best factors on its rates, roughly. That takes no sums but the first."""
+        fixed, factors = self.fixed, {"scale"}.union(*(term.factor for term in model.terms))
+        self.fixed = {k: v for k, v in model.params.items() if k not in factors} | fixed
+        try:
+            return self.maximise(model, _RESCALED_GAIN, rough=True).point
+        finally:
+            self.fixed = fixed
+
     def accurately(self, point: Point) -> Point:
         """The point under the final accuracy, which `evaluate` then has too."""
         final = self._accuracies[-1]
@@ -144,14 +154,16 @@ class Search:
     def _serves(self, start: Model, rough: bool) -> bool:
         """Rough sums are quickly made again, so a climb that is to go on starts with fresh ones."""
         fresh = not rough and self._accuracy is self._accuracies[0]
-        return self.sums.serves(start, Use.VALUE if fresh else Use.GUIDE)
+        return self.sums.serves(start, Use.ESTIMATE if fresh else Use.GUIDE)
 
     def _guides(self, model: Model) -> bool:
         return self.sums.serves(model, Use.GUIDE)
 
     def _anchor(self, model: Model, accuracy: Accuracy) -> None:
+        series = self.sums.series_near(model) if accuracy.tolerance is None else None
         self.sums = Summation(self.likelihood.triggering)  # frees the old groups first
-        self.sums, self._accuracy = summation(self.likelihood, model, accuracy, self._phi), accuracy
+        self.sums = summation(self.likelihood, model, accuracy, self._phi, series)
+        self._accuracy = accuracy
 
     def _settle(self, model: Model, gain: float, alternate: bool, guiding: bool) -> Maximum:
         coordinates, settled = self.coordinates(model), _ROUGH_CHANGE
@@ -160,17 +172,13 @@ class Search:
         else:
             settled = declustered.settled_change(len(self.likelihood.catalog.t))
         change, acceleration = 1.0, declustered.Acceleration()
+        learned = curvature.Learned(self.estimated_curvature)
         for _ in range(declustered.MOST_ALTERNATIONS):
             # While the background still moves, a rough climb is enough.
             moving = alternate and change > settled
-            point = climb(
-                self.evaluate,
-                self.estimated_curvature,
-                coordinates,
-                self.evaluate(model),
-                max(gain, 10 * change) if moving else gain,
-                self._guides,
-            )
+            start, enough = self.evaluate(model), max(gain, 10 * change) if moving else gain
+            point = climb(self.evaluate, learned, coordinates, start, enough, self._guides)
+            learned.add(start, point)
             if not (alternate and point.finite and self._guides(point.model)):
                 return Maximum(point)
             background = point.model.background

@@ -2,7 +2,7 @@
 
 constexpr int NODES = 8;
 constexpr int EDGE_FIELDS = 5;
-constexpr double PANEL_LENGTH = 0.75;
+constexpr double PANEL_LENGTH = 0.75, LONG_PANEL = 1.25, GENTLE_Q = 5.0;
 constexpr double SMALLEST_RADIUS_SQUARED = 1e-12;
 
 // The integrals of the normal density, and of z² times it.
@@ -49,6 +49,7 @@ KERNEL polygon_moments(i64 first, i64 last, i64 count,
     if (i >= last) return;
     const PairConstants k = *constants;
     const double zoom = sqrt(sharpness[i]);
+    const double longest = k.kind == POWER_LAW && k.q <= GENTLE_Q ? LONG_PANEL : PANEL_LENGTH;
     double sums[3] = {};
     for (const double* edge = edges; edge < edges + edge_count * EDGE_FIELDS; edge += EDGE_FIELDS) {
         const double dx = (edge[0] - x[i]) * zoom * sqrt(k.ax);
@@ -56,7 +57,7 @@ KERNEL polygon_moments(i64 first, i64 last, i64 count,
         const double h = dx * edge[3] - dy * edge[2], start = dx * edge[2] + dy * edge[3];
         const double width = sqrt(h * h + 1 / k.q), low = asinh(start / width);
         const double span = asinh((start + edge[4] * zoom) / width) - low;
-        const int panels = (int)(span / PANEL_LENGTH) + 1;
+        const int panels = (int)(span / longest) + 1;
         for (int n = 0; n < panels * NODES; ++n) {
             const double rising = exp(low + (n / NODES + quadrature[n % NODES]) * (span / panels));
             const double weight = quadrature[NODES + n % NODES] * (span / panels);
