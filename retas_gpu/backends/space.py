@@ -24,6 +24,15 @@ class Space:
         # Read-only arrays would make numba compile every kernel a second time.
         return self.xp.asarray(host if host.flags.writeable else host.copy(), device=self.device)
 
+    def upload_rows(self, *rows: Host) -> list[Array]:
+        """Of equal length, in one copy."""
+        table = self.upload(rows)
+        return [table[k, :] for k in range(len(rows))]
+
+    def constant(self, values: Any, dtype: str = "float64") -> Array:
+        """`upload`, of a few values that nothing will write to. A card keeps the last of them."""
+        return self.upload(values, dtype)
+
     def download(self, array: Array) -> Host:
         if is_numpy_namespace(self.xp):
             return np.asarray(array)

@@ -24,7 +24,7 @@ _SURE = 1e-11
 
 def kernel_masses(backend: Backend, kernels: KernelDensity, region: Region | None) -> Host:
     """The share of each kernel that lies in the region."""
-    x, y, sharpness = map(backend.space.upload, (kernels.x, kernels.y, kernels.stretch**-2.0))
+    x, y, sharpness = backend.space.upload_rows(kernels.x, kernels.y, kernels.stretch**-2.0)
     moments = backend.region_moments(kernels.profile, x, y, sharpness, region)
     return np.maximum(backend.space.download(moments[0, :]), 0.0)
 
@@ -79,6 +79,9 @@ class Mixture:
         self._narrow = narrowest & self._grid.pays
         covered = self._grid.covers((kernels.x, kernels.y))
         self._wider = ~narrowest & covered & self._grid.pays_for_wider(self._stretch)
+        self._wider_kernels = Wider(
+            *(a[self._wider] for a in (kernels.x, kernels.y, self._stretch))
+        )
         self._kept = Workspace()
         self._remote: tuple[Host, Pairs] | None = None
 
@@ -107,9 +110,9 @@ class Mixture:
 
     def _from_grid(self, weights: Host) -> Array:
         """Points that the grid's windows cannot vouch for are summed directly."""
-        space, kernels, chosen = self._backend.space, self._kernels, self._narrow | self._wider
-        wider = Wider(*(a[self._wider] for a in (kernels.x, kernels.y, self._stretch, weights)))
-        values, left_out = self._grid.density(weights[self._narrow], wider)
+        space, chosen = self._backend.space, self._narrow | self._wider
+        of_narrow, of_wider = weights[self._narrow], weights[self._wider]
+        values, left_out = self._grid.density(of_narrow, self._wider_kernels, of_wider)
         unsure = left_out > _SURE
         if not unsure.any():
             return values

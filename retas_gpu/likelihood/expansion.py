@@ -1,7 +1,7 @@
 """The first, fused term near one model, with no further sums: a Taylor series of its log."""
 
 from collections.abc import Callable, Iterable, Sequence
-from itertools import combinations_with_replacement
+from itertools import accumulate, combinations_with_replacement, pairwise
 from typing import Any
 
 import numpy as np
@@ -31,38 +31,37 @@ class Expansion:
             evaluator.space, centre, *evaluator.sums_with_hessian(_first(centre), mixed)
         )
         shaping, values = shaping_parameters(centre), centre.params
-        slopes, scales = expansion._slopes, [p.slope(values[p.name]) for p in shaping]
-        for row, (j, k) in enumerate(_pairs(len(shaping))):
-            second = (
-                expansion.hessian[row, :] * (scales[j] * scales[k]) - slopes[j, :] * slopes[k, :]
-            )
-            if j == k and shaping[j].floor is not None:
-                second = second + slopes[j, :]
-            expansion.hessian[row, :] = second
+        space, slopes, hessian = evaluator.space, expansion._slopes, expansion.hessian
+        scales = np.array([p.slope(values[p.name]) for p in shaping])
+        factors = space.upload([[scales[j] * scales[k]] for j, k in _pairs(len(shaping))])
+        for j, rows in enumerate(_blocks(len(shaping))):
+            second = hessian[rows, :] * factors[rows, :] - slopes[j, :] * slopes[j:, :]
+            if shaping[j].floor is not None:
+                second[0, :] = second[0, :] + slopes[j, :]
+            hessian[rows, :] = second
         return expansion
 
     def keep_hessian(self, targets: Array) -> None:
         """At the others, the series is of the first order from now on."""
-        for row in range(self.hessian.shape[0]):
-            self.hessian[row, :] = self._space.xp.where(targets, self.hessian[row, :], 0.0)
+        for rows in _blocks(self._slopes.shape[0]):
+            self.hessian[rows, :] = self._space.xp.where(targets, self.hessian[rows, :], 0.0)
 
     def step_to(self, model: Model) -> Host:
         shaping = shaping_parameters(self.centre)
         return np.asarray(position(shaping, model) - position(shaping, self.centre))
 
     def __call__(self, model: Model) -> TermSums:
-        space, K, moved = self._space, model.params["K"], self.step_to(model)
-        xp, rows = space.xp, self._slopes
-        if moved.any():
-            weights = np.zeros((len(moved), self.hessian.shape[0]))
-            for row, (j, k) in enumerate(_pairs(len(moved))):
-                weights[j, row], weights[k, row] = moved[k], moved[j]
-            rows = rows + space.upload(weights) @ self.hessian
-        rise = space.upload(moved / 2) @ (self._slopes + rows)
-        phi = self.phi * xp.exp(rise) * (K / self.centre.params["K"])
-        shaping, values = shaping_parameters(model), model.params
-        log_gradient = {p.name: rows[k, :] / p.slope(values[p.name]) for k, p in enumerate(shaping)}
-        return TermSums(phi, {"K": xp.full_like(phi, 1 / K)} | log_gradient)
+        shaping, moved, values = shaping_parameters(model), self.step_to(model), model.params
+        pairs = list(_pairs(len(moved)))
+        weights = np.zeros((len(moved), len(pairs)))
+        for row, (j, k) in enumerate(pairs):
+            weights[j, row], weights[k, row] = moved[k], moved[j]
+        per_unit = [1 / p.slope(values[p.name]) for p in shaping]
+        table = self._space.upload(np.column_stack([weights, moved / 2, per_unit]))
+        rows = self._slopes + table[:, :-2] @ self.hessian if moved.any() else self._slopes
+        rise = table[:, -2] @ (self._slopes + rows)
+        phi = self.phi * self._space.xp.exp(rise) * (values["K"] / self.centre.params["K"])
+        return TermSums(phi, [p.name for p in shaping], rows * table[:, -1:])
 
 
 class AccurateExpansion(Expansion):
@@ -106,10 +105,16 @@ def _pairs(count: int) -> Iterable[tuple[int, int]]:
     return combinations_with_replacement(range(count), 2)
 
 
+def _blocks(count: int) -> list[slice]:
+    """For each parameter, the rows of its `_pairs` with itself and the later ones."""
+    return [slice(*ends) for ends in pairwise(accumulate(range(count, 0, -1), initial=0))]
+
+
 def _on_search_scale(space: Space, model: Model, sums: TermSums) -> Array:
-    values = model.params
-    rows = [sums.log_gradient[p.name] * p.slope(values[p.name]) for p in shaping_parameters(model)]
-    return space.xp.stack(rows)
+    values, rows = model.params, sums.log_gradient
+    return space.xp.stack(
+        [rows[p.name] * p.slope(values[p.name]) for p in shaping_parameters(model)]
+    )
 
 
 def shaping_parameters(model: Model) -> list[Parameter]:

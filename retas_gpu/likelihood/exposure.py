@@ -60,13 +60,13 @@ class Exposure:
         if events is None:
             return self._kept.get("moments", omori.lag_key, compute)
         if self._kept.holds("moments", omori.lag_key):
-            return xp.take(self.moments(omori), space.upload(events, "int64"), axis=1)
+            return xp.take(self.moments(omori), space.constant(events, "int64"), axis=1)
         return compute()
 
     def of(self, term: Any, gradient: bool, events: Host | None = None) -> Array:
         """As `Aftershocks.integral_rows`, for every event or for some."""
         space, xp = self._backend.space, self._backend.space.xp
-        m = space.upload(
+        m = space.constant(
             self._catalog.m[slice(None) if events is None else events] - self._catalog.mc
         )
         if term.rate.FUSED:

@@ -7,7 +7,7 @@ A wider one reaches all nodes.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,11 +18,12 @@ from retas_gpu.backends import normal
 from retas_gpu.backends.contracts import TINY, Bounds
 from retas_gpu.backends.fused.bells import REACH, STEP, Bells
 from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.workspace import Same, Workspace
 
 Places = tuple[Host, Host]
 # In widths, as is STEP. The trapezoid rule errs by 2 exp(-π² / (2 STEP²)) < 1e-13 of each term.
 _MARGIN = 6.0
-_LARGEST_GRID = 2**24
+_LARGEST_GRID, _MOST_KEPT = 2**24, 2**22
 _LEFT_OUT = math.exp(-((REACH * STEP) ** 2))
 # In rough nanoseconds: a place's near nodes, and the least that is worth compiling their kernels.
 _NEAR_COST, _WORTH_KERNELS = 500, 5e6
@@ -36,7 +37,6 @@ class Wider(NamedTuple):
     x: Host
     y: Host
     stretch: Host
-    weights: Host
 
 
 class GaussGrid:
@@ -44,7 +44,7 @@ class GaussGrid:
         self, backend: Backend, kernels: Places, points: Places, widths: Sequence[float]
     ) -> None:
         self._backend, self._space, self._widths = backend, backend.space, widths
-        self._kernels, self._points = kernels, points
+        self._kernels, self._points, self._kept = kernels, points, Workspace()
         both = list(zip(kernels, points, widths, strict=True))
         self._lows = [float(min(a.min(), b.min())) - _MARGIN * width for a, b, width in both]
         self._nodes = [
@@ -77,19 +77,19 @@ class GaussGrid:
         )
         return np.asarray(x & y)
 
-    def density(self, weights: Host, wider: Wider) -> tuple[Array, Host]:
+    def density(self, weights: Host, wider: Wider, of_wider: Host) -> tuple[Array, Host]:
         """The sum at each point, and the most that the windows leave out, as a share of it."""
         space, scale = self._space, 2 / math.prod(self._widths)
         if not self._near:
-            grid, xp = self._spread(weights) + self._spread_wider(wider), space.xp
+            grid, xp = self._spread(weights) + self._spread_wider(wider, of_wider), space.xp
             bells = (self._bells(self._points, rows) for rows in self._pieces(self._points))
             values = xp.concat([xp.sum((across @ grid) * along, axis=1) for across, along in bells])
             return values * scale, np.zeros(len(self._points[0]))
         kernels, points = self._near_bells
         grid = kernels.spread(space.upload(weights * (STEP**2 / math.pi)))
-        grid = grid + self._spread_wider(wider) if len(wider.x) else grid
+        grid = grid + self._spread_wider(wider, of_wider) if len(wider.x) else grid
         values = points.read(grid) * (scale / (2 * math.pi))
-        left_out = _LEFT_OUT * float(weights.sum() + wider.weights.sum()) * scale
+        left_out = _LEFT_OUT * float(weights.sum() + of_wider.sum()) * scale
         return values, left_out / (space.download(values) + TINY)
 
     def box_ranks(self, weights: Host, bounds: Bounds) -> Array:
@@ -121,16 +121,27 @@ class GaussGrid:
         return [self._backend.bells(in_nodes(a, 0), in_nodes(a, 1), columns, rows) for a in both]
 
     def _spread(self, weights: Host) -> Array:
-        return self._spread_wider(Wider(*self._kernels, np.ones(len(weights)), weights))
+        return self._spread_by(self._factors(Wider(*self._kernels, np.ones(len(weights)))), weights)
 
-    def _spread_wider(self, wider: Wider) -> Array:
-        grid, places = self._space.zeros(tuple(self._nodes)), (wider.x, wider.y)
+    def _spread_wider(self, wider: Wider, weights: Host) -> Array:
+        """The same kernels come with one weighting after another."""
+        if len(weights) * sum(self._nodes) > _MOST_KEPT:
+            return self._spread_by(self._factors(wider), weights)
+        factors = self._kept.get("wider", Same(wider), lambda: list(self._factors(wider)))
+        return self._spread_by(factors, weights)
+
+    def _factors(self, kernels: Wider) -> Iterator[tuple[slice, Array, Array]]:
+        places = kernels.x, kernels.y
         for rows in self._pieces(places):
-            narrowing = (2 * wider.stretch[rows] ** 2 - 1) ** -0.5
-            factors = self._space.upload([narrowing, wider.weights[rows] * narrowing**2])
-            across, along = self._bells(places, rows, factors[0, :][:, None])
-            grid = grid + (across * factors[1, :][:, None]).mT @ along
-        return grid * (2 * STEP**2)
+            narrowing = self._space.upload((2 * kernels.stretch[rows, None] ** 2 - 1) ** -0.5)
+            across, along = self._bells(places, rows, narrowing)
+            yield rows, across * (narrowing**2 * (2 * STEP**2)), along
+
+    def _spread_by(self, factors: Iterable[tuple[slice, Array, Array]], weights: Host) -> Array:
+        grid = self._space.zeros(tuple(self._nodes))
+        for rows, across, along in factors:
+            grid = grid + (across * self._space.upload(weights[rows, None])).mT @ along
+        return grid
 
     def _pieces(self, places: Places) -> Iterator[slice]:
         step = max(256, 4 * self._backend.TILE_VALUES // sum(self._nodes))

@@ -34,7 +34,7 @@ _ROUGH_SHARE, _NEAR_SHARE, _PARENT_SHARE, _REFERENCE_SHARE = 0.3, 3e-2, 3e-2, 10
 _ANY_ERROR = 1e200
 # How far, on the search's scale, the parameters may move before the sums are made again: in the
 # course of a climb, and at its end. Rough groups outlast their series.
-_ROUGH_REACH, _SERIES_REACH, _ROUGH_HOLD = 1.0, 0.35, 0.15
+_ROUGH_REACH, _SERIES_REACH, _ROUGH_HOLD = 1.0, 0.25, 0.15
 _EXPANSION_REACH, _EXPANSION_HOLD = 0.2, 0.03
 # The series' remainder times √n. It moves estimates by some tenths of this, in standard errors.
 _SHIFT_WHEN_LARGE, _SHIFT_WHEN_SMALL = 0.03, 2e-4
@@ -67,9 +67,14 @@ class Summation:
 
     def __init__(self, triggering: Triggering, mixed: bool = False) -> None:
         self._triggering, self._mixed = triggering, mixed
-        self.exact = not mixed
+        self.exact, self._kept = not mixed, Workspace()
 
     def __call__(self, model: Model) -> TriggerSums:
+        """Steps of the background and the renewal law leave the sums as they are."""
+        key = model.trigger_names, [(term.layout, term.key, term.factor) for term in model.terms]
+        return self._kept.get("sums", key, lambda: self._sums(model))
+
+    def _sums(self, model: Model) -> TriggerSums:
         return self._triggering.sums(model, mixed=self._mixed)
 
     def serves(self, model: Model, use: Use) -> bool:
@@ -109,7 +114,7 @@ class _Rough(Summation):
             self._expansion.keep_hessian(self._expansion.phi > self._faint)
         return self._triggering.sums(model, first=self._expansion(model))
 
-    def __call__(self, model: Model) -> TriggerSums:
+    def _sums(self, model: Model) -> TriggerSums:
         return self._bias.removed(model, self._uncorrected(model))
 
     def serves(self, model: Model, use: Use) -> bool:
@@ -142,9 +147,10 @@ class _Anchored(Summation):
         evaluator, term = checked.terms.terms(anchor)[0]
         accurate = evaluator.sums(term, True, checked.mixed)
         self._expansion = AccurateExpansion(likelihood.space, anchor, accurate, loose)
-        self._tolerance, self._bias, self._kept = tolerance, checked.bias, Workspace()
+        evaluator.forget_sums()
+        self._tolerance, self._bias = tolerance, checked.bias
 
-    def __call__(self, model: Model) -> TriggerSums:
+    def _sums(self, model: Model) -> TriggerSums:
         sums = self._triggering.sums(model, first=self._expansion(model))
         return self._bias.removed(model, sums) if self._bias else sums
 

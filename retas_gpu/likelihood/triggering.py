@@ -89,11 +89,11 @@ class Triggering:
         phi = sum((part.phi for part in others), first.phi)
         if not gradient:
             return TriggerSums(phi, None)
-        rows = {} if others else first.log_gradient
-        for part in [first, *others] if others else ():
-            share = part.phi / (phi + TINY)
-            for name, row in part.log_gradient.items():
-                rows[name] = rows[name] + share * row if name in rows else share * row
+        if others:
+            rows = _mixed_slopes([first, *others], [term for _, term in terms], phi + TINY)
+        else:
+            factors = terms[0][1].factor.items()
+            rows = {name: xp.full_like(phi, 1 / k) for name, k in factors} | first.log_gradient
         # A term that adds nothing to this catalog says nothing of its parameters.
         found = [rows[n] if n in rows else xp.zeros_like(phi) for n in model.trigger_names]
         return TriggerSums(phi, xp.stack(found) if found else xp.stack([phi])[:0, :])
@@ -109,3 +109,14 @@ class Triggering:
     def regional(self, model: Model, times: Host) -> Host:
         """As `Evaluator.regional`: of all aftershocks, recorded or not."""
         return np.asarray(sum(own.regional(term, times) for own, term in self.terms(model)))
+
+
+def _mixed_slopes(parts: list[TermSums], terms: list[Any], total: Array) -> dict[str, Array]:
+    """Each term's derivatives count by its share of the total."""
+    rows: dict[str, Array] = {}
+    for part, term in zip(parts, terms, strict=True):
+        share = part.phi / total
+        own = {name: share * (1 / factor) for name, factor in term.factor.items()}
+        for name, row in (own | part._replace(slopes=part.slopes * share).log_gradient).items():
+            rows[name] = rows[name] + row if name in rows else row
+    return rows

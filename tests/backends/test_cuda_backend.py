@@ -64,7 +64,10 @@ def test_an_evaluations_launches_and_copies_do_not_grow_with_the_catalog(stand_i
         stand_in.largest_array = 0
         stand_in.peak_bytes = before = stand_in.bytes_held
         value_and_gradient(likelihood, model.updated({"c": 0.02}))
-        costs.append((stand_in.counts["launches"], stand_in.counts["downloads"]))
+        # The forward-backward algorithm has a launch for so many windows of its longest stretch.
+        in_rounds = sum(name.startswith("sweep_") for name in stand_in.launched)
+        costs.append((stand_in.counts["launches"] - in_rounds, stand_in.counts["downloads"]))
+        assert in_rounds == 4, "each way, for the whole catalog and for its history"
         assert stand_in.counts["uploaded_bytes"] < 4000, "the catalog is not uploaded again"
         assert stand_in.largest_array < 350 * len(catalog.t), "the windows' densities"
         assert stand_in.peak_bytes - before < 600 * len(catalog.t), "temporary arrays count too"

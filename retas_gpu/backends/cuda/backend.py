@@ -85,11 +85,9 @@ class CudaBackend(Backend):
     def _polygon_moments(
         self, profile: Profile, x: Array, y: Array, sharpness: Array, polygon: Region
     ) -> Array:
-        edges = region.scaled_edges(profile, polygon.ring)
-        outline = len(edges), self.space.upload(edges), self.space.upload(region.QUADRATURE)
-        return self._moments(
-            "polygon", _COST_PER_EDGE * len(edges), profile, x, y, sharpness, *outline
-        )
+        edges = len(polygon.ring) - 1
+        outline = edges, *map(self.space.constant, (polygon.ring, region.QUADRATURE))
+        return self._moments("polygon", _COST_PER_EDGE * edges, profile, x, y, sharpness, *outline)
 
     def _moments(self, shape: str, cost: int, profile: Profile, x: Array, *rest: Any) -> Array:
         count = x.shape[0]

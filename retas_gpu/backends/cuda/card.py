@@ -30,7 +30,8 @@ INSTRUCTIONS_PER_PAIR = 400
 """No compiled loop over pairs is longer for each term that it counts as. A test checks that."""
 _INSTRUCTIONS_PER_LAUNCH = 25 * 10**9
 """A second for a card of 8 multiprocessors and 50 GFLOPS in float64. Watchdogs allow two."""
-_FEWEST_MULTIPROCESSORS, _KEPT_STRUCTS = 8, 32
+_FEWEST_MULTIPROCESSORS = 8
+_CONSTANTS_KEPT, _LARGEST_KEPT = 64, 2**14
 WORK_PER_LAUNCH = _INSTRUCTIONS_PER_LAUNCH // INSTRUCTIONS_PER_PAIR
 """In pair terms."""
 
@@ -63,10 +64,19 @@ class Card(Space):
     def download(self, array: Array) -> Host:
         return np.asarray(self.cupy.asnumpy(array))
 
+    def constant(self, values: Any, dtype: str = "float64") -> Array:
+        host = np.asarray(values, dtype)
+        if host.nbytes > _LARGEST_KEPT:
+            return self.upload(host, dtype)
+        return self._kept(host.tobytes(), host.shape, dtype)
+
     @cached_property
-    def constants(self) -> Callable[[tuple[float, ...]], Array]:
-        """Uploads a struct, unless it is one of the last few. Kernels only read them."""
-        return lru_cache(_KEPT_STRUCTS)(self.upload)
+    def _kept(self) -> Callable[[bytes, tuple[int, ...], str], Array]:
+        @lru_cache(_CONSTANTS_KEPT)
+        def upload(content: bytes, shape: tuple[int, ...], dtype: str) -> Array:
+            return self.upload(np.frombuffer(content, dtype).reshape(shape), dtype)
+
+        return upload
 
     def launch(self, kernel: str, blocks: int, *arguments: Any) -> None:
         """`kernel` is "file.name". A NamedTuple becomes a struct of doubles."""
@@ -91,7 +101,7 @@ class Card(Space):
     def _argument(self, value: Any) -> Any:
         # CuPy checks no argument, and ignores strides.
         if isinstance(value, tuple):
-            return self.constants(value)
+            return self.constant(value)
         if type(value) in (int, float):
             return np.int64(value) if isinstance(value, int) else np.float64(value)
         return value if isinstance(value, np.generic) else self.cupy.ascontiguousarray(value)

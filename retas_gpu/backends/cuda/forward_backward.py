@@ -17,6 +17,7 @@ from retas_gpu.model.gap_laws import FusedRenewal, GapMoments
 
 _SLICES, _BLOCKS_PER_WINDOW = 16, 32
 _DOUBLES_PER_WIDE = 2
+_FORWARDS, _BACKWARDS = range(2)
 # A generous count of an event's candidates, with the old ones in blocks.
 _CANDIDATES = 1024
 # The kernels count a weight's powers of two in a float64. A law under which the catalog is too
@@ -67,7 +68,9 @@ class CudaForwardBackward(StretchedForwardBackward):
         lives = space.empty(stretches, "int64")
         table = space.empty((stretches, self._pairs_in_window, _DOUBLES_PER_WIDE))
         older = space.empty((stretches, _SLICES, self.WINDOW, _DOUBLES_PER_WIDE))
-        self._rounds("sweep_forward", _lengths(work.schedule)[0], lives, table, older)
+        most_launches = 2 * -(-self.count // self.WINDOW) // self.STEPS_PER_LAUNCH + 1
+        self._counters = space.zeros((2, stretches + most_launches), "uint64")
+        self._rounds(_FORWARDS, work, lives, table, older)
         report = space.empty((stretches, 2))
         space.launch("forward_backward.forward_seams", stretches, *sweep, lives, report)
         errors, last_live = space.download(report).T
@@ -78,14 +81,11 @@ class CudaForwardBackward(StretchedForwardBackward):
     ) -> tuple[Host, Host]:
         space, sweep, stretches = self.space, self._sweep, work.schedule.shape[1] - 1
         table = space.empty((stretches, self._pairs_in_window))
-        shares, collected = (
-            space.zeros(work.high.shape),
-            space.zeros((*work.blocks.shape[:2], NODES)),
-        )
+        states = math.prod(work.high.shape)
+        passed = space.zeros(states + math.prod(work.blocks.shape[:2]) * NODES)
+        shares, collected = passed[:states], passed[states:]
         results = p_main, latest.shape[0], latest
-        self._rounds(
-            "sweep_backward", _lengths(work.schedule)[1], table, shares, collected, *results
-        )
+        self._rounds(_BACKWARDS, work, table, shares, collected, *results)
         errors, moments = space.empty(stretches), space.empty((len(GapMoments._fields), self.count))
         space.launch("forward_backward.backward_seams", stretches, *sweep, shares, p_main, errors)
         space.for_each(
@@ -98,7 +98,7 @@ class CudaForwardBackward(StretchedForwardBackward):
         """SWEEP_PARAMETERS."""
         sizes = self.count, work.high.shape[1], work.blocks.shape[1], work.schedule.shape[1] - 1
         ranked = np.pad(np.argsort(-_lengths(work.schedule), kind="stable"), ((0, 0), (0, 1)))
-        schedule = self.space.upload(np.vstack([work.schedule, ranked]), "int64")
+        schedule = self.space.constant(np.vstack([work.schedule, ranked]), "int64")
         totals = self.space.empty((self.count, _DOUBLES_PER_WIDE))
         return *sizes, self.WINDOW, constants, totals, *work._replace(schedule=schedule)
 
@@ -106,11 +106,11 @@ class CudaForwardBackward(StretchedForwardBackward):
     def _pairs_in_window(self) -> int:
         return self.WINDOW * (self.WINDOW - 1) // 2
 
-    def _rounds(self, kernel: str, lengths: Host, *arrays: Any) -> None:
-        """Every step of stretches of these lengths, with TURN_PARAMETERS."""
-        steps = 2 * -(-lengths // self.WINDOW)
+    def _rounds(self, way: int, work: SweepArrays, *arrays: Any) -> None:
+        """Every step of every stretch, with TURN_PARAMETERS."""
+        kernel, counters = ("sweep_forward", "sweep_backward")[way], self._counters[way, :]
+        steps = 2 * -(-_lengths(work.schedule)[way] // self.WINDOW)
         firsts = range(0, steps.max(), self.STEPS_PER_LAUNCH)
-        counters = self.space.zeros(len(steps) + len(firsts), "uint64")
         for tickets, first in enumerate(firsts, len(steps)):
             active = int(np.count_nonzero(steps > first))
             own = range(first, min(first + self.STEPS_PER_LAUNCH, steps.max()))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import TINY, PairKernel
+from retas_gpu.backends.contracts import PairKernel
 from retas_gpu.backends.cuda import card
 from retas_gpu.backends.fused import cells, time_sums
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, Groups, LatticeJob, LatticeTargets
@@ -90,10 +90,7 @@ class CudaPairs(TiledPairs):
                 sizes = first, count, width, *slab
                 space.launch(kernel, blocks * parts, *sizes, *inputs, *extra, *arrays)
         if parts > 1:
-            (coefficients, out), moments = arrays, space.xp.sum(passes[0][1], axis=0)
-            out[0, :] = moments[0, :]
-            if coefficients.shape[0]:
-                out[1:, :] = coefficients @ (moments / (moments[:1, :] + TINY))
+            space.for_each("pairs.join_parts", count, parts, count, parts, *passes[0], *arrays)
 
     def _new_lattice(self, kernel: PairKernel) -> Any:
         from retas_gpu.backends.cpu.lattice import Lattice

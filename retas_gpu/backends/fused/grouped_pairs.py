@@ -70,7 +70,7 @@ class GroupedPairs:
 
     def sums(self, kernel: PairKernel, coefficients: Host, mixed: bool = False) -> Array:
         out = self.space.empty((1 + len(coefficients), self.count))
-        self._launch("sums", self._job(kernel), self.space.upload(coefficients), out, mixed=mixed)
+        self._launch("sums", self._job(kernel), self.space.constant(coefficients), out, mixed=mixed)
         return out
 
     def parents(self, kernel: PairKernel, uniforms: Array, largest: bool = True) -> Parents:

@@ -30,7 +30,8 @@ class FusedOutlines(Outlines):
     def __init__(self, space: Space, points: OutlinePoints, targets: Points) -> None:
         super().__init__(space, points, targets)
         self._places, self.order = tiling.neighbourly(space, targets)
-        self._points = space.upload(points.first, "int64"), *map(space.upload, points[1:])
+        first, columns = space.constant(points.first, "int64"), space.upload_rows(*points[1:4])
+        self._points = first, *columns, space.constant(points.length)
         self._far = space.zeros((len(points.length), FIRST_PROXY + 3 * PROXIES))
         self._allowed = space.zeros(self.order.shape)
         self._summaries: list[Host] = []
@@ -64,7 +65,7 @@ class FusedOutlines(Outlines):
             ruptures.start,
             ruptures.stop,
             *self._points,
-            self.space.upload(weights),
+            self.space.constant(weights),
             self._far,
         )
         self._launch(kernel, *sources, self._places, self.order, self._allowed, out)

@@ -96,7 +96,7 @@ class TiledPairs(Pairs):
             return time_sums.with_gradient(self.space, rows, coefficients)
         out = self.space.empty((1 + len(coefficients), len(self.targets)))
         self._launch(
-            "sums", self._staged(kernel), self.space.upload(coefficients), out, mixed=mixed
+            "sums", self._staged(kernel), self.space.constant(coefficients), out, mixed=mixed
         )
         return out
 
@@ -137,7 +137,7 @@ class TiledPairs(Pairs):
     def _time_sums(self, weights: Array, law: Lags) -> Array:
         longest = max(float(self.targets.t[-1] - self.sources.t[0]), 0.0)
         mixture = time_sums.mixture(law.c, law.p, law.decay, longest)
-        return self._decayed(weights, self.space.upload(mixture), law)
+        return self._decayed(weights, self.space.constant(mixture), law)
 
     @cached_property
     def _neighbourly_targets(self) -> tuple[Array, Array]:

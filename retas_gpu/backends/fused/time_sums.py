@@ -65,8 +65,9 @@ def with_gradient(space: Space, rows: Array, coefficients: Host) -> Array:
     """As `Pairs.sums`. Row by row: a matrix product would wake BLAS threads."""
     total = rows[RATE, :]
     means = rows[:INTEGRAL, :] / (total + TINY)
-    combined = [
-        sum((weight * means[k, :] for k, weight in enumerate(row) if weight), 0 * total)
-        for row in coefficients[:, _AS_MOMENTS].tolist()
-    ]
-    return space.xp.stack([total, *combined])
+
+    def combined(row: list[float]) -> Array:
+        parts = [means[k, :] if w == 1 else w * means[k, :] for k, w in enumerate(row) if w]
+        return sum(parts[1:], parts[0]) if parts else 0 * total
+
+    return space.xp.stack([total, *map(combined, coefficients[:, _AS_MOMENTS].tolist())])

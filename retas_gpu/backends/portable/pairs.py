@@ -24,17 +24,17 @@ class Pairs:
     def __init__(self, space: Space, sources: Points, targets: Points) -> None:
         self.space, self.sources, self.targets = space, sources, targets
         self.visible = np.searchsorted(sources.t, targets.t)
-        self.m = space.upload(np.zeros(len(sources)) if sources.m is None else sources.m)
+        m = np.zeros(len(sources)) if sources.m is None else sources.m
         stretch = np.ones(len(sources)) if sources.stretch is None else sources.stretch
-        self._sharpness = space.upload(stretch**-2.0)
+        self.m, self._sharpness = space.upload_rows(m, stretch**-2.0)
 
     @cached_property
     def source_columns(self) -> list[Array]:
-        return [self.space.upload(a) for a in (self.sources.t, self.sources.x, self.sources.y)]
+        return self.space.upload_rows(self.sources.t, self.sources.x, self.sources.y)
 
     @cached_property
     def target_columns(self) -> list[Array]:
-        return [self.space.upload(a) for a in (self.targets.t, self.targets.x, self.targets.y)]
+        return self.space.upload_rows(self.targets.t, self.targets.x, self.targets.y)
 
     def sharpness(self, profile: Profile) -> Array:
         if profile.gamma == 0:
@@ -59,10 +59,8 @@ class Pairs:
     def source_terms(self, kernel: PairKernel) -> tuple[Array, Array]:
         """Each source's log amplitude at zero offset, and its sharpness."""
         profile = kernel.profile
-        log_amplitude, sharpness = (
-            self.log_weights(kernel) + profile.log_peak,
-            self.sharpness(profile),
-        )
+        log_amplitude = kernel.delta * self.m + (kernel.log_weight + profile.log_peak)
+        sharpness = self.sharpness(profile)
         if profile.gamma != 0 or self.sources.stretch is not None:
             log_amplitude = log_amplitude + profile.dimensions / 2 * self.space.xp.log(sharpness)
         return log_amplitude, sharpness

@@ -37,7 +37,7 @@ class CovariateEvaluator(FusedEvaluator):
         (names, matrix), total = term.gradient_coefficients, sums.phi / term.decay.K + TINY
         xp, pairs = self.space.xp, combinations_with_replacement(names, 2)
         second = {pair: hessian[k, :] for k, pair in enumerate(pairs)}
-        slopes, shifts = dict(sums.log_gradient), self._shifts
+        slopes, shifts = sums.log_gradient, self._shifts
         for own, shift in shifts.items():
             rows = self._weighted(term, [own], matrix, mixed)
             mean = rows[0, :] / total
@@ -48,7 +48,7 @@ class CovariateEvaluator(FusedEvaluator):
             mean = self._weighted(term, [a, b], NO_GRADIENT, mixed)[0, :] / total
             second[a, b] = mean - shifts[a] * (slopes[b] + shifts[b]) - shifts[b] * slopes[a]
         ordered = [second[pair] for pair in combinations_with_replacement(slopes, 2)]
-        return TermSums(sums.phi, slopes), xp.stack(ordered)
+        return TermSums.of(xp, sums.phi, slopes), xp.stack(ordered)
 
     @cached_property
     def _shifts(self) -> dict[str, float]:
@@ -69,8 +69,8 @@ class CovariateEvaluator(FusedEvaluator):
         return pairs.sums(kernel, coefficients, mixed)
 
     def _unit_sums(self, term: DecayingAftershocks, gradient: bool, mixed: bool) -> TermSums:
-        phi, slopes = super()._unit_sums(term, gradient, mixed)
+        sums, slopes = super()._unit_sums(term, gradient, mixed), {}
         for name, shift in self._shifts.items() if gradient else ():
             weighted = self._weighted(term, [name], NO_GRADIENT, mixed)[0, :]
-            slopes[name] = (weighted - shift * phi) / (phi + TINY)
-        return TermSums(phi, slopes)
+            slopes[name] = (weighted - shift * sums.phi) / (sums.phi + TINY)
+        return TermSums.of(self.space.xp, sums.phi, sums.log_gradient | slopes)

@@ -1,13 +1,14 @@
 """What a triggering term does on a catalog: for the likelihood, and for the tasks after a fit."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from retas_gpu.arrays import Array, Host
+from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.formula_pairs import Tile, WeightedPairs, formula_sums
@@ -20,10 +21,20 @@ from retas_gpu.workspace import Workspace
 
 
 class TermSums(NamedTuple):
-    """A term at every target, and the derivatives of its log by its parameters."""
+    """A term at every target. `slopes` has a row for each of `names`: the derivative of its log by
+    that parameter. Those leave out the term's `factor`."""
 
     phi: Array
-    log_gradient: dict[str, Array]
+    names: Sequence[str]
+    slopes: Array
+
+    @property
+    def log_gradient(self) -> dict[str, Array]:
+        return {name: self.slopes[k, :] for k, name in enumerate(self.names)}
+
+    @classmethod
+    def of(cls, xp: Namespace, phi: Array, log_gradient: dict[str, Array]) -> "TermSums":
+        return cls(phi, list(log_gradient), xp.stack([phi, *log_gradient.values()])[1:, :])
 
 
 class Integral(NamedTuple):
@@ -113,13 +124,7 @@ class Evaluator:
     def sums(self, term: Aftershocks, gradient: bool, mixed: bool = False) -> TermSums:
         key = term.key, mixed and self.FUSED
         unit = self._sums.get("sums", key, lambda: self._unit_sums(term, gradient, mixed), gradient)
-        phi, own = unit.phi, {}
-        for name, factor in term.factor.items():
-            phi, own = (
-                factor * phi,
-                {name: self.space.xp.full_like(phi, 1 / factor)} if gradient else {},
-            )
-        return TermSums(phi, own | unit.log_gradient if gradient else {})
+        return unit._replace(phi=math.prod(term.factor.values()) * unit.phi)
 
     def integral(self, term: Aftershocks, gradient: bool) -> Integral:
         gradient |= self.FUSED
@@ -178,6 +183,9 @@ class Evaluator:
 
     def factors(self, term: Aftershocks) -> Array:
         return self.space.xp.exp(self.log_factors(term)) if self.covariates else 1.0
+
+    def forget_sums(self) -> None:
+        self._sums.clear()
 
     def forget_results(self) -> None:
         self._sums.clear()

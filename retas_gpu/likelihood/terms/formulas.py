@@ -73,8 +73,7 @@ class FormulaEvaluator(Evaluator):
                 yield times(xp, value, sum(slopes[1:], slopes[0]))
 
         rows = formula_sums(self.backend, self.pairs, formula, 1 + len(names))
-        total = rows[0, :] + TINY
-        return TermSums(rows[0, :], {name: rows[k + 1, :] / total for k, name in enumerate(names)})
+        return TermSums(rows[0, :], names, rows[1:, :] / (rows[0, :] + TINY))
 
     def _unit_integral(self, term: Aftershocks, gradient: bool) -> Integral:
         in_time, masses = self.exposure.of(term.unit, gradient), self._masses(term, gradient)

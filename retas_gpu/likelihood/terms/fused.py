@@ -35,12 +35,12 @@ class FusedEvaluator(Evaluator):
         return PairKernel.decaying(term.rate, term.kernel.profile, log_weight, term.decay.delta)
 
     def sums_with_hessian(self, term: DecayingAftershocks, mixed: bool) -> tuple[TermSums, Array]:
-        """The sums without the derivative by K, and the rows of `hessian_coefficients`."""
+        """The sums, and the rows of `hessian_coefficients`."""
         (names, first), second = term.gradient_coefficients, term.hessian_coefficients()
         first = np.pad(first, ((0, 0), (0, second.shape[1] - first.shape[1])))
         rows = self._rows(self.kernel(term), np.vstack([first, second]), mixed)
-        log_gradient = {name: rows[k + 1, :] for k, name in enumerate(names)}
-        return TermSums(term.decay.K * rows[0, :], log_gradient), rows[1 + len(names) :, :]
+        slopes, hessian = rows[1 : 1 + len(names), :], rows[1 + len(names) :, :]
+        return TermSums(term.decay.K * rows[0, :], names, slopes), hessian
 
     def grouped(self, term: DecayingAftershocks, allowed: Array, wanted: Array = None) -> Self:
         groups = self.pairs.grouped(self.kernel(term), allowed / (term.decay.K or 1.0), wanted)
@@ -74,7 +74,7 @@ class FusedEvaluator(Evaluator):
     def _unit_sums(self, term: DecayingAftershocks, gradient: bool, mixed: bool) -> TermSums:
         names, matrix = term.gradient_coefficients if gradient else ([], NO_GRADIENT)
         rows = self._rows(self.kernel(term), matrix, mixed)
-        return TermSums(rows[0, :], {name: rows[k + 1, :] for k, name in enumerate(names)})
+        return TermSums(rows[0, :], names, rows[1:, :])
 
     def _unit_integral(self, term: DecayingAftershocks, gradient: bool) -> Integral:
         xp, m, in_time = self.space.xp, self.pairs.m, self.exposure.moments(term.rate)

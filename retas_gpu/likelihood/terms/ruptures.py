@@ -191,13 +191,15 @@ class RuptureEvaluator(Evaluator):
     def _unit_sums(self, term: RuptureAftershocks, gradient: bool, mixed: bool) -> TermSums:
         weights, every = self.weights(term), range(len(self.events))
         rows, names = self._rows(term, weights, every, gradient)
-        total = rows[0, :] + TINY
-        slopes = {name: rows[k + 1, :] / total for k, name in enumerate(names) if gradient}
-        for name, z in self._values.items() if gradient else ():
+        if not gradient:
+            return TermSums(rows[0, :], (), None)
+        total, slopes = rows[0, :] + TINY, {}
+        for name, z in self._values.items():
             shift = (float(z.std()) or 1.0) - float(z.min())  # weights must be positive
             weighted = self._rows(term, weights * (z + shift), every, False)[0][0, :]
             slopes[name] = (weighted - shift * rows[0, :]) / total
-        return TermSums(rows[0, :], _without_beta(slopes))
+        every = TermSums(rows[0, :], names, rows[1:, :] / total).log_gradient
+        return TermSums.of(self.space.xp, rows[0, :], _without_beta(every | slopes))
 
     def _rows(
         self, term: RuptureAftershocks, weights: Host, ruptures: range, gradient: bool
@@ -244,7 +246,7 @@ class RuptureEvaluator(Evaluator):
             columns = *self.points[2:4], self._widths(law) ** -2.0
             if old.shape[1] == len(self._rank):
                 return old
-            x, y, sharpness = (self.space.upload(a[old.shape[1] :]) for a in columns)
+            x, y, sharpness = self.space.upload_rows(*(a[old.shape[1] :] for a in columns))
             region = self.catalog.plane_region if term.located else None
             new = self.backend.region_moments(PROFILE, x, y, sharpness, region)
             moments = np.hstack([old, self.space.download(new)])

@@ -156,7 +156,7 @@ __device__ void sum_terms(const Job& job, i64 row_count, double* carried, const 
     visit_near(job, visitor);
     if (!job.active) return;
     for (int n = 0; n < MOMENTS; ++n) carried[job.cell(n)] = visitor.sums[n];
-    // Of several parts, the caller adds up the moments and writes the rows again.
+    // Of several parts, `join_parts` writes the rows again.
     if (job.part > 0) return;
     write_rows(visitor.sums, row_count, coefficients, out + job.row, job.target_count);
 }
@@ -169,6 +169,17 @@ KERNEL sums(PAIR_PARAMETERS, i64 row_count, double* carried,
 KERNEL sums_mixed(PAIR_PARAMETERS, i64 row_count, double* carried,
                   const double* coefficients, double* out) {
     sum_terms<float>(PAIR_JOB, row_count, carried, coefficients, out);
+}
+
+// A thread per target.
+KERNEL join_parts(i64 first, i64 last, i64 count, i64 parts, i64 row_count, const double* carried,
+                  const double* coefficients, double* out) {
+    const i64 i = item_index(first);
+    if (i >= last) return;
+    double sums[MOMENTS] = {};
+    for (i64 part = 0; part < parts; ++part)
+        for (int n = 0; n < MOMENTS; ++n) sums[n] += carried[(part * MOMENTS + n) * count + i];
+    write_rows(sums, row_count, coefficients, out + i, count);
 }
 
 // Run twice. The first pass finds the sum and its largest term. The second repeats the same

@@ -1,7 +1,6 @@
 // Integrals of a spatial kernel over the region, a thread per event. See portable/region.py.
 
 constexpr int NODES = 8;
-constexpr int EDGE_FIELDS = 5;
 constexpr double PANEL_LENGTH = 0.75, LONG_PANEL = 1.25, GENTLE_Q = 5.0;
 constexpr double SMALLEST_RADIUS_SQUARED = 1e-12;
 
@@ -43,25 +42,26 @@ __device__ void add_edge_terms(const PairConstants& k, double h, double s, doubl
 KERNEL polygon_moments(i64 first, i64 last, i64 count,
                        const PairConstants* constants, const double* x,
                        const double* y, const double* sharpness, i64 edge_count,
-                       const double* edges, const double* quadrature,
+                       const double* ring, const double* quadrature,
                        double* out) {
     const i64 i = item_index(first);
     if (i >= last) return;
     const PairConstants k = *constants;
-    const double zoom = sqrt(sharpness[i]);
+    const double scale_x = sqrt(k.ax * sharpness[i]), scale_y = sqrt(k.ay * sharpness[i]);
     const double longest = k.kind == POWER_LAW && k.q <= GENTLE_Q ? LONG_PANEL : PANEL_LENGTH;
     double sums[3] = {};
-    for (const double* edge = edges; edge < edges + edge_count * EDGE_FIELDS; edge += EDGE_FIELDS) {
-        const double dx = (edge[0] - x[i]) * zoom * sqrt(k.ax);
-        const double dy = (edge[1] - y[i]) * zoom * sqrt(k.ay);
-        const double h = dx * edge[3] - dy * edge[2], start = dx * edge[2] + dy * edge[3];
+    for (const double* edge = ring; edge < ring + 2 * edge_count; edge += 2) {
+        const double dx = (edge[0] - x[i]) * scale_x, dy = (edge[1] - y[i]) * scale_y;
+        const double run = (edge[2] - edge[0]) * scale_x, rise = (edge[3] - edge[1]) * scale_y;
+        const double length = hypot(run, rise), ex = run / length, ey = rise / length;
+        const double h = dx * ey - dy * ex, start = dx * ex + dy * ey;
         const double width = sqrt(h * h + 1 / k.q), low = asinh(start / width);
-        const double span = asinh((start + edge[4] * zoom) / width) - low;
+        const double span = asinh((start + length) / width) - low;
         const int panels = (int)(span / longest) + 1;
         for (int n = 0; n < panels * NODES; ++n) {
             const double rising = exp(low + (n / NODES + quadrature[n % NODES]) * (span / panels));
             const double weight = quadrature[NODES + n % NODES] * (span / panels);
-            add_edge_terms(k, h, 0.5 * width * (rising - 1 / rising), edge[2], edge[3],
+            add_edge_terms(k, h, 0.5 * width * (rising - 1 / rising), ex, ey,
                            0.5 * width * (rising + 1 / rising) * weight, sums);
         }
     }
