@@ -5,7 +5,6 @@ and records every name that is asked of it.
 """
 
 import ctypes
-import math
 import operator
 import os
 import time
@@ -117,8 +116,8 @@ class StandInGpu:
         self.mode, self.reverse, self.edit = mode, reverse, edit
         self.counts, self.used, self.launched = Counter(), {}, []
         self.largest_array = self.bytes_held = self.peak_bytes = 0
-        # For benchmarks: each launch's name, blocks and seconds on the host.
-        self.block_work, self.timed = {}, []
+        # For benchmarks: by kernel, the work of each launch's blocks; and every launch's seconds.
+        self.block_work, self.seconds = {}, []
         self.memory_limit = np.inf
         # Kernels whose blocks two threads share. They must draw tickets, as their indices repeat.
         self.side_by_side = set()
@@ -181,7 +180,7 @@ class StandInGpu:
         started = time.perf_counter()
         with np.errstate(all="ignore"):
             result = function(*self.unwrap(tuple(arguments)), **options)
-        self.timed.append(("array", math.inf, time.perf_counter() - started))
+        self.seconds.append(time.perf_counter() - started)
         return (
             tuple(map(self._allocated, result))
             if isinstance(result, tuple)
@@ -262,10 +261,10 @@ class StandInGpu:
             started = time.perf_counter()
             if self._run(code, name, grid[0], block[0], int(self.reverse), pointers):
                 raise CUDARuntimeError(f"not all threads of {name} reached a barrier")
-            self.timed.append((name, grid[0], time.perf_counter() - started))
             if self.mode == "counting":
                 library.work_by_block.restype = ctypes.POINTER(ctypes.c_uint64)
                 self.block_work.setdefault(name, []).append(library.work_by_block()[: grid[0]])
+            self.seconds.append(time.perf_counter() - started)
 
         return launch
 

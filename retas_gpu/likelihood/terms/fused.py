@@ -1,6 +1,8 @@
 """The Omori law times a built-in kernel, through the back ends' own pair sums."""
 
 import copy
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, Self
 
 import numpy as np
@@ -27,7 +29,7 @@ _AS_MOMENTS = [_ROWS.index(name) for name in MOMENTS]
 
 class FusedEvaluator(Evaluator):
     FUSED = True
-    _groups: PairSums | None = None
+    _groups: Callable[[], PairSums] | None = None
 
     def kernel(self, term: Any) -> PairKernel:
         """For K = 1."""
@@ -43,9 +45,10 @@ class FusedEvaluator(Evaluator):
         return TermSums(term.decay.K * rows[0, :], names, slopes), hessian
 
     def grouped(self, term: DecayingAftershocks, allowed: Array, wanted: Array = None) -> Self:
-        groups = self.pairs.grouped(self.kernel(term), allowed / (term.decay.K or 1.0), wanted)
+        """The groups are made when a sum needs them, which a series may spare."""
+        rule = self.kernel(term), allowed / (term.decay.K or 1.0), wanted
         view = copy.copy(self)
-        view._sums, view._groups = Workspace(), groups
+        view._sums, view._groups = Workspace(), cache(partial(self.pairs.grouped, *rule))
         return view
 
     def regional(self, term: DecayingAftershocks, times: Host) -> Host:
@@ -69,7 +72,7 @@ class FusedEvaluator(Evaluator):
         return self.pairs, self.kernel(term), term.decay.K
 
     def _rows(self, kernel: PairKernel, coefficients: Host, mixed: bool) -> Array:
-        return (self._groups or self.pairs).sums(kernel, coefficients, mixed)
+        return (self._groups() if self._groups else self.pairs).sums(kernel, coefficients, mixed)
 
     def _unit_sums(self, term: DecayingAftershocks, gradient: bool, mixed: bool) -> TermSums:
         names, matrix = term.gradient_coefficients if gradient else ([], NO_GRADIENT)

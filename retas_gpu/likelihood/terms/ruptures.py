@@ -198,8 +198,8 @@ class RuptureEvaluator(Evaluator):
             shift = (float(z.std()) or 1.0) - float(z.min())  # weights must be positive
             weighted = self._rows(term, weights * (z + shift), every, False)[0][0, :]
             slopes[name] = (weighted - shift * rows[0, :]) / total
-        every = TermSums(rows[0, :], names, rows[1:, :] / total).log_gradient
-        return TermSums.of(self.space.xp, rows[0, :], _without_beta(every | slopes))
+        own = TermSums(rows[0, :], names, rows[1:, :] / total).log_gradient
+        return TermSums.of(self.space.xp, rows[0, :], _without_beta(own | slopes))
 
     def _rows(
         self, term: RuptureAftershocks, weights: Host, ruptures: range, gradient: bool
