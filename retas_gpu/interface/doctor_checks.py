@@ -9,15 +9,18 @@ import numpy as np
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.interface import demo
 from retas_gpu.likelihood.density import Mixture
 from retas_gpu.likelihood.expansion import Expansion
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.background import KernelDensity
+from retas_gpu.model.gap_laws import Gamma
 from retas_gpu.model.incompleteness import ShortTermIncompleteness
 from retas_gpu.model.kernels import PowerLaw
 from retas_gpu.model.model import Model
+from retas_gpu.model.moments import MOMENTS
 from retas_gpu.model.omori import TaperedOmori
 from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.tasks.decluster import decluster
@@ -26,7 +29,8 @@ from retas_gpu.tasks.residuals.residuals import residuals
 from retas_gpu.tasks.simulation.simulate import simulate
 
 Check = Callable[[Any], Host]
-POWER_LAW = replace(demo.MODEL, spatial=PowerLaw(0.02, 1.8, 0.5))
+_KERNEL = PowerLaw(0.02, 1.8, 0.5)
+POWER_LAW = replace(demo.MODEL, spatial=_KERNEL)
 _ALL_TERMS = replace(
     POWER_LAW,
     triggering=TaperedOmori(0.01, 1.2, 0.002, 0.95, 500.0),
@@ -65,6 +69,8 @@ def checks(catalog: Catalog, every_kernel: bool) -> dict[str, tuple[Check, float
         "second derivatives": (partial(_hessian, catalog, False), 1e-3),
         "second derivatives, mixed": (partial(_hessian, catalog, True), 1e-3),
         "background on a grid": (_density, 1e-9),
+        "sums at few targets": (_few_targets, 1e-9),
+        "one long burst": (_burst, 1e-8),
         "grouped parents": (partial(_largest_terms, catalog), 1e-9),
     }
     return usual | others if every_kernel else usual
@@ -100,6 +106,26 @@ def _density(backend: Any) -> Host:
     kernels = KernelDensity(x, y, 1.0)
     with use_backend(backend) as engine:
         return engine.space.download(Mixture(engine, kernels, None, x, y).density(kernels.weights))
+
+
+def _few_targets(backend: Any) -> Host:
+    """Their sources are shared out among a card's blocks."""
+    sources = Points(np.arange(4000.0), *np.random.default_rng(0).uniform(size=(3, 4000)))
+    kernel = PairKernel.decaying(_ALL_TERMS.terms[0].rate, _KERNEL.profile, 0.0)
+    with use_backend(backend) as engine:
+        sums = engine.pairs(sources, sources[-10:]).sums(kernel, np.eye(len(MOMENTS)))
+        return engine.space.download(sums)
+
+
+def _burst(backend: Any) -> Host:
+    """No seam can cut it, so a card's blocks wait for each other, round after round."""
+    rng = np.random.default_rng(0)
+    t, odds = np.append(0.0, np.sort(10 ** rng.uniform(-2, 1, 1500))), rng.normal(-8, 1, 1501)
+    with use_backend(backend) as engine:
+        sweeps = engine.forward_backward(t, 11.0).run(
+            engine.space.upload(odds), Gamma(0.6, 3.0), True
+        )
+        return engine.space.download(sweeps.p_main)
 
 
 def _largest_terms(catalog: Catalog, backend: Any) -> Host:

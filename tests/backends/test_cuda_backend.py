@@ -103,6 +103,18 @@ def test_blocks_that_run_side_by_side_wait_for_their_turn(stand_in, monkeypatch,
 
 
 @pytest.mark.slow
+def test_a_smaller_budget_takes_fewer_rounds_at_once(stand_in, monkeypatch):
+    (t, odds, law), launches = long_burst(), []
+    for budget in (card.WORK_PER_LAUNCH, 3 * 128 * 1024):
+        monkeypatch.setattr(card, "WORK_PER_LAUNCH", budget)
+        stand_in.launched.clear()
+        with use_backend("cupy") as engine:
+            engine.forward_backward(t, 11.0).run(engine.space.upload(odds), law, False)
+        launches.append(stand_in.launched.count("sweep_forward"))
+    assert launches == [1, 8]
+
+
+@pytest.mark.slow
 def test_one_long_burst_is_spread_over_many_blocks(stand_in, monkeypatch):
     # Steps follow one another, so each counts with its own largest block.
     monkeypatch.setattr(CudaForwardBackward, "STEPS_PER_LAUNCH", 1)
@@ -150,7 +162,11 @@ def test_few_targets_share_their_sources_among_blocks(stand_in, monkeypatch, tar
         rows = own.pairs.sums(own.kernel(term), term.gradient_coefficients[1])
         found.append(engine.space.download(rows))
     assert_allclose(*found, rtol=1e-9)
-    blocks = [count for name, count, _ in stand_in.timed if name == "sums"]
+    blocks = [
+        count
+        for name, count in zip(stand_in.launched, stand_in.blocks, strict=True)
+        if name == "sums"
+    ]
     assert min(blocks) >= 8
     assert len(blocks) >= 4100 / 8 / 256
 
@@ -199,7 +215,7 @@ def test_the_doctor_runs_every_kernel_and_all_names_exist_in_cupy(stand_in, reta
     monkeypatch.setattr("retas_gpu.interface.doctor.BENCHMARK_EVENTS", 200)
     code, out, err = retas("doctor", "--benchmark", "--json")
     assert code == 0, err
-    assert len(re.findall(r"cupy .* ok", err)) == 15
+    assert len(re.findall(r"cupy .* ok", err)) == 17
     assert [row["backend"] for row in json.loads(out)["fits"]] == ["numba", "cupy"]
     assert set(stand_in.launched) == {
         n for file in card.FILES for n in kernel_names(card.source_of(file))

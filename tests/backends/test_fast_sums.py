@@ -12,11 +12,12 @@ from scipy import stats
 
 import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
-from retas_gpu.backends.contracts import PairKernel, Points
+from retas_gpu.backends.contracts import OutlineKernel, OutlinePoints, PairKernel, Points
 from retas_gpu.backends.cpu.lattice import Lattice
 from retas_gpu.backends.fused import stretches
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs
 from retas_gpu.backends.thresholds import Thresholds
+from retas_gpu.backends.two_point import two_point_rules
 from retas_gpu.likelihood import sample_check, summation
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.model.profile import Profile
@@ -181,6 +182,56 @@ def test_short_steps_of_a_rough_search_need_no_further_sum(monkeypatch):
             assert len(calls) == made
 
 
+def test_a_rough_series_outlives_a_change_of_the_outlines(monkeypatch):
+    model, catalog, _ = geometry("ruptures")
+    wider = replace(model, ruptures=replace(model.ruptures, margin=0.3))
+    with use_backend(GROUPED) as engine:
+        likelihood, accuracy = Likelihood(engine, catalog, b=1.0), summation.Accuracy(None)
+        first = summation.summation(likelihood, model, accuracy)
+        assert not first.serves(wider, summation.Use.GUIDE)
+        assert first.series_near(model.updated({"c": 0.02})) is None
+        monkeypatch.setattr(Lattice, "groups", None)
+        second = summation.summation(
+            likelihood, wider, accuracy, first(model).phi, first.series_near(wider)
+        )
+        floor = likelihood.density(model)
+        exact = likelihood.triggering.sums(wider).phi + floor
+        assert_allclose(second(wider).phi + floor, exact, rtol=0.1)
+        assert not np.allclose(first(model).phi + floor, exact, rtol=0.1)
+
+
+@pytest.mark.parametrize("p", [0.7, 1.2, 3.0])
+def test_ruptures_are_left_out_only_where_they_are_faint(p, fused):
+    rng, kernel = np.random.default_rng(0), OutlineKernel(0.01, p, np.inf, 1.0, 2.0, 0.5)
+    outline = OutlinePoints(
+        np.array([0, 4]), np.arange(4) / 100, *rng.normal(size=(2, 4)), np.ones(1)
+    )
+    t, x = 10 ** np.linspace(-2, 3, 4000), np.repeat(10 ** rng.uniform(0, 4, 4000 // 200), 200)
+    with use_backend(**fused) as engine:
+        space, outlines = engine.space, engine.outlines(outline, Points(t, x, 0 * x))
+
+        def sums(own):
+            return space.download(own.sums(kernel, np.ones(1), range(1)))[0]
+
+        exact, left_out = sums(outlines), 0
+        for allowed in 10.0 ** np.arange(-12, 1):
+            found = sums(outlines.grouped(kernel, np.ones(1), space.zeros(len(t)) + allowed))
+            assert np.abs(found - exact).max() < allowed / 100
+            left_out += ((found == 0) & (exact > 0)).sum()
+    assert left_out > len(t)
+
+
+def test_two_points_sum_cubics_as_their_set_does():
+    rng, begins = np.random.default_rng(0), np.array([0, 1, 3, 6, 40])
+    values, weights = rng.lognormal(size=(2, 100))
+    values[3:6] = 2.0
+    nodes, shares = two_point_rules(values, weights, begins)
+    for power in range(4):
+        expected = np.add.reduceat(weights * values**power, begins)
+        assert_allclose((shares * nodes**power).sum(axis=0), expected, rtol=1e-12)
+    assert (shares >= 0).all()
+
+
 def test_a_series_does_not_lift_a_term_out_of_a_gaussians_far_tail():
     """Two equal sources lie 11 widths east and north of the last event, and the widths part."""
     x, y = np.r_[np.full(200, -0.5), 0.11, 0.0, 0.0], np.r_[np.full(200, -0.5), 0.0, 0.11, 0.0]
@@ -208,13 +259,21 @@ def test_unwanted_targets_are_left_out_and_change_no_other(fused):
 
 @pytest.mark.parametrize(
     ("case", "in_float32"),
-    [("ordinary", True), ("tight", False), ("a gap of one ulp", False), ("faint", False)],
+    [
+        ("ordinary", True),
+        ("a short gap", True),
+        ("tight", False),
+        ("a gap of one ulp", False),
+        ("faint", False),
+    ],
 )
 def test_results_use_float32_only_where_it_is_enough(case, in_float32, monkeypatch):
     model, catalog, _ = geometry("clusters")
     t, x, y = (np.array(a) for a in (catalog.t, catalog.x, catalog.y))
     if case == "a gap of one ulp":
         t[901], x[901], y[901] = np.nextafter(t[900], np.inf), x[900], y[900]
+    elif case == "a short gap":
+        t[901], x[901], y[901] = t[900] * (1 + 2.0**-44), x[900], y[900]
     elif case == "faint":
         model = model.updated({"q": 25.0, "gamma": 0.0, "scale": 1e9})
         model = replace(model, background=rg.KernelDensity([0.0], [0.0], 0.01))
@@ -350,6 +409,19 @@ def test_a_large_fit_starts_from_a_fit_of_a_sample():
     assert (plain.plan.pilot_stride, piloted.plan.pilot_stride) == (0, 8)
     assert piloted.loglik == pytest.approx(plain.loglik, abs=1e-3)
     assert piloted.evaluations < plain.evaluations
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fixed", [{}, {"K": 0.024, "K_r": 0.004, "scale": 1.0}], ids=str)
+def test_ruptures_are_calibrated_from_a_pilot_too(fixed):
+    catalog = geometry("ruptures")[1]
+    options = {"preset": "forecast", "fixed": fixed | {"margin": 0.06}}
+    plain = rg.fit(catalog, **options)
+    piloted = rg.fit(catalog, **options, backend=planning(replace(GROUPING, pilot=50)))
+    assert piloted.plan.pilot_stride
+    assert piloted.converged
+    assert piloted.fixed == plain.fixed
+    assert piloted.loglik == pytest.approx(plain.loglik, abs=0.01)
 
 
 def test_small_catalogs_and_the_portable_back_end_are_exact():

@@ -114,7 +114,7 @@ class _Recorded:
 class StandInGpu:
     def __init__(self, mode="fibers", reverse=False, edit=lambda code: code, multiprocessors=8):
         self.mode, self.reverse, self.edit = mode, reverse, edit
-        self.counts, self.used, self.launched = Counter(), {}, []
+        self.counts, self.used, self.launched, self.blocks = Counter(), {}, [], []
         self.largest_array = self.bytes_held = self.peak_bytes = 0
         # For benchmarks: by kernel, the work of each launch's blocks; and every launch's seconds.
         self.block_work, self.seconds = {}, []
@@ -258,6 +258,7 @@ class StandInGpu:
             pointers = (ctypes.c_void_p * len(cells))(*(cell.ctypes.data for cell in cells))
             self.counts["launches"] += 1
             self.launched.append(name)
+            self.blocks.append(grid[0])
             started = time.perf_counter()
             if self._run(code, name, grid[0], block[0], int(self.reverse), pointers):
                 raise CUDARuntimeError(f"not all threads of {name} reached a barrier")

@@ -31,7 +31,7 @@ class CudaForwardBackward(StretchedForwardBackward):
     MOST_STRETCHES = 1024
     WARM_UPS_PER_STRETCH = 1.0
     STEPS_PER_LAUNCH = 64
-    """Each costs a thread a few hundred pair terms, which is far within its budget."""
+    """At most. Steps follow one another, so many would make a launch long on any card."""
     space: Card
 
     def run(self, odds: Array, law: FusedRenewal, smooth: bool) -> Sweeps:
@@ -68,8 +68,7 @@ class CudaForwardBackward(StretchedForwardBackward):
         lives = space.empty(stretches, "int64")
         table = space.empty((stretches, self._pairs_in_window, _DOUBLES_PER_WIDE))
         older = space.empty((stretches, _SLICES, self.WINDOW, _DOUBLES_PER_WIDE))
-        most_launches = 2 * -(-self.count // self.WINDOW) // self.STEPS_PER_LAUNCH + 1
-        self._counters = space.zeros((2, stretches + most_launches), "uint64")
+        self._counters = space.zeros((2, stretches + 2 * len(self._edges)), "uint64")
         self._rounds(_FORWARDS, work, lives, table, older)
         report = space.empty((stretches, 2))
         space.launch("forward_backward.forward_seams", stretches, *sweep, lives, report)
@@ -110,13 +109,14 @@ class CudaForwardBackward(StretchedForwardBackward):
         """Every step of every stretch, with TURN_PARAMETERS."""
         kernel, counters = ("sweep_forward", "sweep_backward")[way], self._counters[way, :]
         steps = 2 * -(-_lengths(work.schedule)[way] // self.WINDOW)
-        firsts = range(0, steps.max(), self.STEPS_PER_LAUNCH)
-        for tickets, first in enumerate(firsts, len(steps)):
-            active = int(np.count_nonzero(steps > first))
-            own = range(first, min(first + self.STEPS_PER_LAUNCH, steps.max()))
+        first = 0
+        while active := int(np.count_nonzero(steps > first)):
+            rounds = self.space.work_per_launch // (active * self.WINDOW * _CANDIDATES)
+            own = range(first, steps.max())[: min(max(2 * rounds, 1), self.STEPS_PER_LAUNCH)]
             blocks = active * sum(1 if step % 2 else _BLOCKS_PER_WINDOW for step in own)
-            turns = first, active, counters, tickets
+            turns = first, active, counters, len(steps) + first
             self.space.launch(f"forward_backward.{kernel}", blocks, *self._sweep, *turns, *arrays)
+            first = own.stop
 
 
 def _lengths(schedule: Host) -> Host:

@@ -15,6 +15,7 @@ from retas_gpu.backends.contracts import OutlineKernel, OutlinePoints, Points
 from retas_gpu.backends.fused import tiling
 from retas_gpu.backends.portable.outlines import OUTLINE_ROWS, Outlines
 from retas_gpu.backends.space import Space
+from retas_gpu.backends.two_point import two_point_rules
 
 PROXIES = 4
 CENTRE_X, CENTRE_Y, NEAR, ERROR, CLEAR, FAINT, FIRST_PROXY = range(7)
@@ -52,7 +53,9 @@ class FusedOutlines(Outlines):
         far[:, ERROR] *= weights * decay * kernel.h**2 / math.pi
         joined, disc = np.diff(self.points.first) - 1, (kernel.s * self.points.length) ** 2
         squared_width = (kernel.a * disc + joined * kernel.h**2) / (kernel.a + joined)
-        far[:, FAINT] = weights * decay * squared_width / (math.pi * _FAINT_SHARE)
+        lags = np.array([kernel.c, self.targets.t[-1] - self.points.t[0] + kernel.c])
+        most = (np.maximum(lags, kernel.c) ** (1 - kernel.p)).max()
+        far[:, FAINT] = weights * most * squared_width / (math.pi * _FAINT_SHARE)
         view, xp = copy.copy(self), self.space.xp
         view._far = self.space.upload(far)
         allowed = allowed if wanted is None else xp.where(wanted, allowed, math.inf)
@@ -85,16 +88,13 @@ def _summary(points: OutlinePoints, j: int) -> Host:
     if places.shape[1] <= PROXIES:
         row[NEAR] = math.inf
         return row
-    variances, axes = np.linalg.eigh(np.cov(places, bias=True))
+    axes, count = np.linalg.eigh(np.cov(places, bias=True))[1], places.shape[1]
     along = axes.T @ (places - centre)
-    variances = np.maximum(variances, 1e-30 + 1e-14 * variances.max())
-    middle = (along**3).mean(axis=1) / (2 * variances)
-    half = np.sqrt(variances + middle**2)
-    nodes, shares = middle + np.outer([-1, 1], half), 0.5 + np.outer([1, -1], middle / half) / 2
+    nodes, shares = two_point_rules(along.ravel(), np.ones(along.size), np.array([0, count]))
     for k, (u, v) in enumerate(np.ndindex(2, 2)):
         x, y = centre[:, 0] + axes @ [nodes[u, 0], nodes[v, 1]]
         proxy = FIRST_PROXY + 3 * k
-        row[proxy : proxy + 3] = x, y, shares[u, 0] * shares[v, 1] * places.shape[1]
+        row[proxy : proxy + 3] = x, y, shares[u, 0] * shares[v, 1] / count
     radii = np.hypot(*along)
     row[NEAR], row[ERROR] = (_NEAR_IN_RADII * radii.max()) ** 2, 8 * (radii**3).mean()
     return row

@@ -14,6 +14,7 @@ import numpy as np
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import TINY, OutlineKernel, OutlinePoints, PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.two_point import two_point_rules
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.density import NO_GRADIENT
 from retas_gpu.likelihood.exposure import rule_onset
@@ -25,7 +26,6 @@ from retas_gpu.likelihood.terms.evaluator import (
     TermSums,
     event_points,
 )
-from retas_gpu.likelihood.terms.two_point import two_point_rules
 from retas_gpu.model.aftershocks import DecayingAftershocks
 from retas_gpu.model.profile import Profile
 from retas_gpu.model.ruptures import (
