@@ -78,8 +78,9 @@ def draw(results: list[Result], path: Path) -> None:
 
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     times, memory = figure.subplots(1, 2)
+    fits = "power law: fit", "gaussian: fit"
     for backend in sorted({result["backend"] for result in results} - {"numpy"}):
-        for work in ("power law: fit", "gaussian: fit"):
+        for work in fits:
             rows = [r for r in results if (r["backend"], r["work"]) == (backend, work)]
             rows.sort(key=lambda row: row["events"])
             events = [row["events"] for row in rows]
@@ -87,7 +88,7 @@ def draw(results: list[Result], path: Path) -> None:
                 events, [r["seconds"] for r in rows], "o-", label=f"{work}, {backend}"
             )
             memory.semilogx(events, [row["gib"] for row in rows], "o-", color=curve.get_color())
-    passes = sorted({r["events"]: r["pass"] for r in results if "pass" in r}.items())
+    passes = sorted({r["events"]: r["pass"] for r in results if r["work"] in fits}.items())
     times.loglog(*zip(*passes, strict=True), "--", color="0.4", label="one NumPy pass")
     times.set(xlabel="Events", ylabel="Seconds")
     times.legend(frameon=False, fontsize="small")

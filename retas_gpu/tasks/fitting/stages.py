@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.errors import InputError
-from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.likelihood import Evaluation, Likelihood
 from retas_gpu.likelihood.plan import Plan
 from retas_gpu.likelihood.summation import Accuracy
 from retas_gpu.model.gap_laws import Exponential, FusedRenewal
@@ -181,8 +181,14 @@ def classical_maxima(setup: Setup) -> list[Maximum]:
     for guess in setup.guesses(POISSON, search.fixed):
         maximum = search.maximise(guess, gain, rough=rough)
         if all(abs(maximum.point.height - m.point.height) > _SAME_MAXIMUM for m in found):
-            found.append(maximum)
+            found.append(_without_arrays(maximum) if rough else maximum)
     return found
+
+
+def _without_arrays(maximum: Maximum) -> Maximum:
+    """A start is kept to the end of the fit."""
+    point = maximum.point
+    return replace(maximum, point=replace(point, evaluation=Evaluation(point.loglik)))
 
 
 def from_nested(setup: Setup, law: Renewal, etas: list[Maximum]) -> list[Maximum]:
