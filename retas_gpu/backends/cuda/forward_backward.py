@@ -68,8 +68,10 @@ class CudaForwardBackward(StretchedForwardBackward):
         lives = space.empty(stretches, "int64")
         table = space.empty((stretches, self._pairs_in_window, _DOUBLES_PER_WIDE))
         older = space.empty((stretches, _SLICES, self.WINDOW, _DOUBLES_PER_WIDE))
-        self._counters = space.zeros((2, stretches + 2 * len(self._edges)), "uint64")
-        self._rounds(_FORWARDS, work, lives, table, older)
+        # Each way, a counter for every stretch, and one for every step that may start a launch.
+        self._steps = 2 * -(-_lengths(work.schedule) // self.WINDOW)
+        self._counters = space.zeros((2, stretches + int(self._steps.max())), "uint64")
+        self._rounds(_FORWARDS, lives, table, older)
         report = space.empty((stretches, 2))
         space.launch("forward_backward.forward_seams", stretches, *sweep, lives, report)
         errors, last_live = space.download(report).T
@@ -84,7 +86,7 @@ class CudaForwardBackward(StretchedForwardBackward):
         passed = space.zeros(states + math.prod(work.blocks.shape[:2]) * NODES)
         shares, collected = passed[:states], passed[states:]
         results = p_main, latest.shape[0], latest
-        self._rounds(_BACKWARDS, work, table, shares, collected, *results)
+        self._rounds(_BACKWARDS, table, shares, collected, *results)
         errors, moments = space.empty(stretches), space.empty((len(GapMoments._fields), self.count))
         space.launch("forward_backward.backward_seams", stretches, *sweep, shares, p_main, errors)
         space.for_each(
@@ -105,11 +107,10 @@ class CudaForwardBackward(StretchedForwardBackward):
     def _pairs_in_window(self) -> int:
         return self.WINDOW * (self.WINDOW - 1) // 2
 
-    def _rounds(self, way: int, work: SweepArrays, *arrays: Any) -> None:
+    def _rounds(self, way: int, *arrays: Any) -> None:
         """Every step of every stretch, with TURN_PARAMETERS."""
         kernel, counters = ("sweep_forward", "sweep_backward")[way], self._counters[way, :]
-        steps = 2 * -(-_lengths(work.schedule)[way] // self.WINDOW)
-        first = 0
+        steps, first = self._steps[way], 0
         while active := int(np.count_nonzero(steps > first)):
             rounds = self.space.work_per_launch // (active * self.WINDOW * _CANDIDATES)
             own = range(first, steps.max())[: min(max(2 * rounds, 1), self.STEPS_PER_LAUNCH)]
