@@ -243,10 +243,15 @@ def test_a_terminal_shows_progress_and_ctrl_c_prints_initial(tmp_path):
     when = pd.Timestamp("2000-01-01") + pd.to_timedelta(events["t"] / 100, "D")
     events.assign(time=when, lon=events["x"], lat=events["y"]).to_csv(tmp_path / "long.csv")
     screen, terminal = pty.openpty()
+    # With no quiet start, Ctrl-C falls in the first law's fit however quick the machine is.
+    at_once = (
+        "import runpy, retas_gpu.tasks.progress as progress; progress._QUIET_SECONDS = 0; "
+        "runpy.run_module('retas_gpu', run_name='__main__')"
+    )
     command = [
         sys.executable,
-        "-m",
-        "retas_gpu",
+        "-c",
+        at_once,
         "fit",
         tmp_path / "long.csv",
         "--spatial",
