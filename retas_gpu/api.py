@@ -1,5 +1,6 @@
 """The public interface. The package's other modules are private."""
 
+from retas_gpu import deprecated  # noqa: F401  # gives old members back to their classes
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.readers.read import read_catalog
 from retas_gpu.catalog.region import Region
