@@ -14,14 +14,17 @@ from retas_gpu.interface.plots import plot_magnitudes
 from retas_gpu.interface.saved import load
 from retas_gpu.model.activity import Activity
 from retas_gpu.model.background import KernelDensity, Uniform
+from retas_gpu.model.background_rate import BackgroundRate
 from retas_gpu.model.decay import Decay
 from retas_gpu.model.gap_laws import BrownianPassageTime, Exponential, Gamma, Weibull
 from retas_gpu.model.incompleteness import ShortTermIncompleteness
 from retas_gpu.model.kernels import Gaussian, PowerLaw
-from retas_gpu.model.magnitudes import GutenbergRichter, b_positive
+from retas_gpu.model.magnitude_law import MagnitudeLaw
+from retas_gpu.model.magnitudes import GutenbergRichter, TaperedGutenbergRichter, b_positive
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import Omori, TaperedOmori
 from retas_gpu.model.part import Parameter
+from retas_gpu.model.productivity import Productivity
 from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.ruptures import Ruptures
 from retas_gpu.model.spatial import SpatialKernel
@@ -48,6 +51,7 @@ from retas_gpu.version import __version__
 __all__ = [
     "Activity",
     "BackendError",
+    "BackgroundRate",
     "Backtest",
     "BrownianPassageTime",
     "Catalog",
@@ -65,10 +69,12 @@ __all__ = [
     "GutenbergRichter",
     "InputError",
     "KernelDensity",
+    "MagnitudeLaw",
     "Model",
     "Omori",
     "Parameter",
     "PowerLaw",
+    "Productivity",
     "Region",
     "Renewal",
     "Residuals",
@@ -79,6 +85,7 @@ __all__ = [
     "ShapeTest",
     "ShortTermIncompleteness",
     "SpatialKernel",
+    "TaperedGutenbergRichter",
     "TaperedOmori",
     "Term",
     "Uniform",

@@ -16,10 +16,10 @@ EXAMPLES = {
 }
 
 
-@pytest.fixture(scope="module", params=["Dieterich", "Ellipse", "Lognormal", "Remote"])
+@pytest.fixture(scope="module", params=EXAMPLES)
 def example(request, tmp_path_factory):
     code, script = EXAMPLES[request.param], tmp_path_factory.mktemp("user") / "example.py"
-    assert len(code.splitlines()) <= 35
+    assert len(code.splitlines()) <= 30
     assert "retas_gpu." not in code, "it uses the public names alone"
     script.write_text(code, encoding="utf-8")
     names = runpy.run_path(str(script))
@@ -29,19 +29,15 @@ def example(request, tmp_path_factory):
 @pytest.mark.slow
 def test_it_recovers_its_truth(example):
     truth, catalog, fit = example
-    assert (fit.converged, fit.covariance_ok, fit.on_bound, fit.model.fused) == (
-        True,
-        True,
-        (),
-        False,
-    )
-    for name, value in truth.params.items():
+    assert (fit.converged, fit.covariance_ok, fit.on_bound) == (True, True, ())
+    assert "not compiled" not in str(fit.plan)
+    for name, value in (truth.params | truth.magnitudes.params).items():
         assert abs(fit.params[name] - value) < 3.5 * fit.stderr[name] < 3 * abs(value), name
     assert rg.residuals(fit.model, catalog).tests.min().min() > 1e-3
 
 
 @pytest.mark.slow
-def test_numpy_and_the_device_agree(example, gpu):
+def test_numpy_the_compiled_kernels_and_the_device_agree(example, gpu):
     _, catalog, fit = example
     model, short = fit.model, catalog.until(150.0)
     for task in (
@@ -53,7 +49,9 @@ def test_numpy_and_the_device_agree(example, gpu):
         lambda on: rg.simulate(model, 50.0, 3, seed=1, backend=on).to_numpy(float),
         lambda on: rg.forecast(fit, short, 5.0, 10, seed=1, backend=on).events,
     ):
-        assert_allclose(task("cupy"), task("numpy"), rtol=1e-7, atol=1e-6)
+        plain = task("numpy")
+        assert_allclose(task("numba"), plain, rtol=1e-7, atol=1e-6)
+        assert_allclose(task("cupy"), plain, rtol=1e-7, atol=1e-6)
 
 
 @pytest.mark.slow

@@ -17,6 +17,8 @@ class Thresholds:
     # A search is quicker through groups from these sizes on.
     grouped_search: int = 2500
     grouped_gaussian_search: int = 30_000
+    # And with a formula of one's own, through a sample of the parents.
+    sampled_search: int = 4000
     # One Gaussian sum skips most pairs, and up to this size costs less than groups and their check.
     exact_gaussian: int = 200_000
     # A fit starts from a pilot that scores one event in several, if that leaves this many.

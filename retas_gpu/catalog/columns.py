@@ -1,4 +1,4 @@
-"""A catalog's further columns, as covariates."""
+"""A catalog's further columns, which a model's formulas may read."""
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ def numbers_of(catalog: Catalog, name: str) -> Host:
     if name not in catalog.rows:
         others = ", ".join(str(c) for c in catalog.rows if c not in SIMULATED) or "no others"
         raise InputError(
-            f"Productivity depends on {name}, but the catalog has no such column (it has "
+            f"The model reads {name}, but the catalog has no such column (it has "
             f"{others}): name one of those, or give it to Catalog.from_arrays in columns=."
         )
     given = catalog.rows[name]
@@ -24,7 +24,7 @@ def numbers_of(catalog: Catalog, name: str) -> Host:
     bad = ~np.isfinite(numbers) & given.notna() & (given.astype(object) != "")
     if bad.any() or given.dtype.kind in "mM":
         raise InputError(
-            f"Productivity depends on {name}, which must hold numbers, not "
+            f"The model reads {name}, which must hold numbers, not "
             f"{given.iloc[int(bad.argmax())]!r}: mend that, or for a category, add a column of 0 "
             "and 1."
         )

@@ -48,7 +48,7 @@ from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.version import __version__
 
-FORMAT, VERSION = "retas-fit", 5
+FORMAT, VERSION = "retas-fit", 6
 _DOCUMENT = "fit.json"
 _FIT_FIELDS = (
     *(
@@ -66,7 +66,16 @@ _FIT_FIELDS = (
 _FIT_TUPLES = ("on_bound", "generic", "notes")
 _CATALOG_FIELDS = ("start", "end", "mc", "delta_m", "filters", "removed", "ties", "timezone")
 _CATALOG_TUPLES = ("resolution", "notes", "warnings")
-_PARTS = ("renewal", "spatial", "ruptures")
+_PARTS = (
+    "renewal",
+    "triggering",
+    "spatial",
+    "ruptures",
+    "activity",
+    "magnitudes",
+    "factors",
+    "blind_time",
+)
 _KERNEL_ARRAYS = ("x", "y", "weights", "stretch")
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
@@ -75,7 +84,7 @@ _DAMAGE = (
 
 
 def save(fit: Fit, path: FileName) -> None:
-    model, catalog, rates = fit.model, fit.catalog, fit.model.triggering
+    model, catalog = fit.model, fit.catalog
     arrays = {"cov": fit.cov.to_numpy()}
     arrays |= {
         f"events/{name}": values
@@ -99,14 +108,9 @@ def save(fit: Fit, path: FileName) -> None:
         "free": list(fit.cov.index),
         "model": {
             **{name: stored_part(getattr(model, name)) for name in _PARTS},
-            "triggering": list(map(stored_part, rates))
-            if isinstance(rates, tuple)
-            else stored_part(rates),
             "background": background,
-            "magnitudes": _as_dict(model.magnitudes),
             "orphans": _as_dict(model.orphans),
             "rate": _as_dict(model.rate),
-            "activity": stored_part(model.activity),
             "covariates": covariates,
             "incompleteness": _as_dict(model.incompleteness),
         },
@@ -186,13 +190,17 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
         model = document["model"]
         model["triggering"]["name"] = "tapered omori" if "tau" in model["triggering"] else "omori"
         model["ruptures"] = model["ruptures"] and model["ruptures"] | {"name": "ruptures"}
-        for slot in filter(model.get, (*_PARTS, "triggering")):
+        for slot in filter(model.get, ("renewal", "triggering", "spatial", "ruptures")):
             model[slot] = {"name": model[slot].pop("name"), "fields": model[slot]}
         document["fit"]["max_loglik"], document["priors"] = None, {}
     if document["version"] <= 3:
         document["readings"], document["catalog"]["timezone"] = [], None
     if document["version"] <= 4:
         document["model"]["rate"] = None
+    if document["version"] <= 5:
+        model = document["model"]
+        model["magnitudes"] = {"name": GutenbergRichter.NAME, "fields": model["magnitudes"]}
+        model |= {"factors": [], "blind_time": None, "activity": model.get("activity")}
     return document
 
 
@@ -244,32 +252,25 @@ def _array(archive: zipfile.ZipFile, member: str) -> Host:
 def _restored(document: dict[str, Any], archive: zipfile.ZipFile, classes: dict[str, Any]) -> Fit:
     catalog, stored = _catalog(document, archive), document["model"]
     require_classes(stored, classes)
-    renewal, spatial, ruptures = (restored_part(stored[name], classes) for name in _PARTS)
-    rates = stored["triggering"]
     model = Model(
-        renewal,
-        [restored_part(rate, classes) for rate in rates]
-        if isinstance(rates, list)
-        else restored_part(rates, classes),
-        spatial,
-        _background(stored["background"], archive),
-        GutenbergRichter(**stored["magnitudes"]),
-        catalog.region,
-        catalog.projection,
-        ruptures,
-        stored["incompleteness"] and ShortTermIncompleteness(**stored["incompleteness"]),
-        stored["orphans"] and Orphans(**stored["orphans"]),
-        stored["rate"] and _rate(stored["rate"]),
-        restored_part(stored.get("activity"), classes),
-        _covariates(stored.get("covariates"), archive),
-        Fitted.to(catalog),
+        **{name: restored_part(stored[name], classes) for name in _PARTS},
+        background=_background(stored["background"], archive),
+        region=catalog.region,
+        projection=catalog.projection,
+        incompleteness=stored["incompleteness"]
+        and ShortTermIncompleteness(**stored["incompleteness"]),
+        orphans=stored["orphans"] and Orphans(**stored["orphans"]),
+        rate=stored["rate"] and _rate(stored["rate"]),
+        covariates=_covariates(stored.get("covariates"), archive),
+        fitted=Fitted.to(catalog),
     )
     require_compatible(model, catalog)
+    catalog = model.observed(catalog)
     fields = {name: document["fit"][name] for name in _FIT_FIELDS}
     fields |= {name: tuple(document["fit"][name]) for name in _FIT_TUPLES}
     return Fit(
-        model=model,
-        catalog=model.observed(catalog),
+        model=model._with_sample(catalog, anew=True),
+        catalog=catalog,
         cov=pd.DataFrame(_array(archive, "cov"), document["free"], document["free"]),
         shape_check=document["shape_check"] and ShapeCheck(**document["shape_check"]),
         priors={name: restored_prior(law) for name, law in document["priors"].items()},

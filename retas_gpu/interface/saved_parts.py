@@ -1,45 +1,46 @@
 """A model's parts and priors as JSON values. A file names a class, and never holds its code."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from retas_gpu.errors import InputError
 from retas_gpu.model.activity import Activity
-from retas_gpu.model.decay import Decay
 from retas_gpu.model.gap_laws import RENEWALS
+from retas_gpu.model.incompleteness import BlindTime
 from retas_gpu.model.kernels import SPATIALS
+from retas_gpu.model.magnitudes import MAGNITUDE_LAWS
 from retas_gpu.model.omori import Omori, TaperedOmori
-from retas_gpu.model.part import Part, is_built_in
-from retas_gpu.model.renewal import Renewal
+from retas_gpu.model.parent import MadeUpParent
+from retas_gpu.model.part import PROBED_M, Part, is_built_in
 from retas_gpu.model.ruptures import Ruptures
-from retas_gpu.model.spatial import SpatialKernel
-from retas_gpu.model.term import Term
+from retas_gpu.model.tapered_decay import TaperedDecay
 from retas_gpu.tasks.fitting.priors import UnsavedPrior, prior_from_text, prior_text
 
-_BUILT_IN: dict[str, type[Part]] = {**RENEWALS, **SPATIALS}
-_BUILT_IN |= {kind.NAME: kind for kind in (Omori, TaperedOmori, Ruptures, Activity)}
-_PROBES = np.array([0.013, 0.4, 2.7, 31.0])
+_BUILT_IN: dict[str, type[Part]] = {**RENEWALS, **SPATIALS, **MAGNITUDE_LAWS}
+_BUILT_IN |= {
+    kind.NAME: kind for kind in (Omori, TaperedOmori, TaperedDecay, Ruptures, Activity, BlindTime)
+}
 
 
 class MissingPartError(InputError):
     """A saved fit is sound, but needs a class that was not given."""
 
 
-def stored_part(part: Part | None) -> dict[str, Any] | None:
-    if part is None:
-        return None
+def stored_part(part: Part | tuple[Part, ...] | None) -> Any:
+    if not isinstance(part, Part):
+        return None if part is None else list(map(stored_part, part))
     fields = {name: _stored(value, f"{part.NAME}.{name}") for name, value in part.fields.items()}
     if is_built_in(type(part)):
-        return {"name": part.NAME, "fields": fields}
+        return {"name": type(part).NAME, "fields": fields}
     return {"class": type(part).__name__, "fields": fields, "values": _probed(part).tolist()}
 
 
-def restored_part(stored: dict[str, Any] | None, classes: dict[str, type[Part]]) -> Any:
-    if stored is None:
-        return None
-    fields = {name: _restored(value) for name, value in stored["fields"].items()}
+def restored_part(stored: Any, classes: dict[str, type[Part]]) -> Any:
+    if not isinstance(stored, dict):
+        return None if stored is None else tuple(restored_part(each, classes) for each in stored)
+    fields = {name: _restored(value, classes) for name, value in stored["fields"].items()}
     if "class" not in stored:
         return _BUILT_IN[stored["name"]](**fields)
     name = stored["class"]
@@ -60,16 +61,21 @@ def restored_part(stored: dict[str, Any] | None, classes: dict[str, type[Part]])
 
 def require_classes(stored: dict[str, Any], classes: dict[str, type[Part]]) -> None:
     """All that a stored model needs, so that one message can name them."""
-    parts = [
-        part for slot in stored.values() for part in (slot if isinstance(slot, list) else [slot])
-    ]
-    needed = sorted({part["class"] for part in parts if part and "class" in part})
+    needed = sorted(set(_classes_in(stored)))
     if missing := [name for name in needed if name not in classes]:
         raise MissingPartError(
-            f"This fit has parts that are not built in, and a saved fit holds no code: in Python, "
-            f"define or import {' and '.join(missing)}, and call "
+            "This fit has parts that are not built in, and a saved fit holds no code: give the "
+            f"Python file that defines {' and '.join(missing)} with --parts, or in Python call "
             f"rg.load(path, parts=[{', '.join(needed)}])."
         )
+
+
+def _classes_in(stored: Any) -> Iterator[str]:
+    if isinstance(stored, dict):
+        yield from [stored["class"]] if "class" in stored else []
+        stored = list(stored.values())
+    for item in stored if isinstance(stored, list) else []:
+        yield from _classes_in(item) if isinstance(item, dict | list) else []
 
 
 def named_classes(parts: Any) -> dict[str, type[Part]]:
@@ -92,14 +98,8 @@ def restored_prior(stored: dict[str, Any]) -> Any:
 
 def _probed(part: Any) -> Any:
     """Some values of its formulas, by which to know them again."""
-    m, rows = np.arange(len(_PROBES)) * 0.8, []
     with np.errstate(all="ignore"):
-        if isinstance(part, Renewal):
-            rows.append(part.log_density(_PROBES))
-        elif isinstance(part, Decay | Term):
-            rows.append(part.log_rate(np, _PROBES, *[m] * isinstance(part, Term)))
-        if isinstance(part, SpatialKernel) and part.has_density:
-            rows.append(part.log_density(np, 0.8 * _PROBES, -0.5 * _PROBES, m))
+        rows = [row + 0 * PROBED_M for row in part._probed(MadeUpParent(PROBED_M))]
     return np.clip(np.nan_to_num(rows), -1e300, 1e300)
 
 
@@ -107,6 +107,8 @@ def _stored(value: Any, name: str) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {"array": value.tolist()}
+    if isinstance(value, Part):
+        return {"part": stored_part(value)}
     if isinstance(value, tuple | list):
         return [_stored(item, name) for item in value]
     if isinstance(value, str | int | float | None):
@@ -117,7 +119,9 @@ def _stored(value: Any, name: str) -> Any:
     )
 
 
-def _restored(value: Any) -> Any:
+def _restored(value: Any, classes: dict[str, type[Part]]) -> Any:
     if isinstance(value, dict):
-        return np.array(value["array"])
-    return tuple(map(_restored, value)) if isinstance(value, list) else value
+        return (
+            restored_part(value["part"], classes) if "part" in value else np.array(value["array"])
+        )
+    return tuple(_restored(item, classes) for item in value) if isinstance(value, list) else value

@@ -152,7 +152,7 @@ def _fractiles(counts: Host, shares: Host) -> list[int]:
 def _parameters(run: Forecast) -> dict[str, Any]:
     """Those that the specification has a name for; of draws, the median."""
     model, catalog, region = run.model, run.catalog, run.catalog.region
-    values = model.params | {"b": model.require_magnitudes().b}
+    values = model.params | {"b": model.require_magnitudes()._b_value}
     values |= {} if run.parameters is None else run.parameters.median().to_dict()
     named: dict[str, Any] = {name: values[name] for name in ("b", "p", "c") if name in values}
     named |= {"alpha": values["delta"] / LN10} if "delta" in values else {}

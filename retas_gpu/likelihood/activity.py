@@ -6,17 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from retas_gpu.arrays import Host
-from retas_gpu.backends.portable.gap_sums import Timeline
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.course import Course
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.exposure import rule_onset
-from retas_gpu.likelihood.gaps import Expected, Gaps
-from retas_gpu.likelihood.terms.evaluator import Integral, Sources
+from retas_gpu.likelihood.gaps import Expected, FormulaGapRates, Gaps, OmoriGapRates
+from retas_gpu.likelihood.terms.evaluator import Integral
 from retas_gpu.likelihood.triggering import Triggering
 from retas_gpu.model.model import Model
 from retas_gpu.workspace import Same, Workspace
 
+GapRates = FormulaGapRates | OmoriGapRates
 START, END = -2, -1
 """The marks of the window's edges."""
 
@@ -32,29 +32,34 @@ class Active:
         self._targets, self.kept = targets, Workspace()
 
     def course(self, model: Model, detection: Detection) -> Course:
-        def compute() -> Course:
-            return self._course(model, detection, gaps, expected)
+        gaps, rates = self.rates(model)
+        key = Same(rates), Same(detection), model.renewal.key, model._modulation
+        return self.kept.get(
+            "course", key, lambda: self._course(model, detection, gaps, rates.expected)
+        )
 
-        catalog, onset, law = self._catalog, rule_onset(model.terms[0].onset), model.activity
+    def rates(self, model: Model, gradient: bool = False) -> tuple[Gaps, GapRates]:
+        """A caller that will want the gradient saves work by asking for it first."""
+        law = model._modulation
         assert law is not None
         # The onset matters only to the quadrature of what is missed after large events.
-        rule = None if catalog.G is None else onset, law.blind_days, law.blind_share
+        onset = None if self._catalog.G is None else _onset(model)
+        rule = onset, law.blind_days, law.blind_share
         gaps = self.kept.get("gaps", rule, lambda: self._gaps(model, self._other_marks()))
-        line = self._timeline(model, gaps)[1]
-        expected = self.kept.get("expected", Same(line), lambda: gaps.expected(model.decay, line))
-        key = Same(expected), Same(detection), model.renewal.key, model.activity
-        return self.kept.get("course", key, compute)
+        key = Same(gaps), [(term.layout, term.key, term.factor) for term in model.terms]
+        gradient |= OmoriGapRates.serve(model)
+        return gaps, self.kept.get(
+            "rates", key, lambda: self._rates(model, gaps, None, gradient), gradient
+        )
 
     def course_at(
-        self, model: Model, detection: Detection, times: Host, sources: list[Sources] | None = None
+        self, model: Model, detection: Detection, times: Host, scales: Host | None = None
     ) -> Course:
-        """With these times as the last marks, and perhaps with other `sources`."""
+        """With these times as the last marks. `scales` multiply the ruptures' productivities."""
         gaps = self._gaps(model, times)
-        line = gaps.timeline(sources or self.sources(model))[0]
-        return self._course(model, detection, gaps, gaps.expected(model.decay, line))
-
-    def sources(self, model: Model) -> list[Sources]:
-        return [own.regional_sources(term) for own, term in self._triggering.terms(model)]
+        return self._course(
+            model, detection, gaps, self._rates(model, gaps, scales, False).expected
+        )
 
     def factor(self, course: Course) -> Host:
         """At the targets."""
@@ -100,27 +105,27 @@ class Active:
         if aftershock is None:
             return Integral(value, {})
         slopes = course.slopes(-np.pad(aftershock, (0, len(counted) - len(aftershock))), counted)
-        timeline = self._timeline(model, course.gaps)
-        gradient = course.gaps.gradient(model.decay, *timeline, slopes.expected) | slopes.own
+        gradient = self.rates(model, True)[1].gradient(slopes.expected) | slopes.own
         if math.isfinite((law := model.renewal).mean):
             for p, slope in zip(law.PARAMETERS, law.rate_slopes().values(), strict=True):
                 gradient[p.name] = slopes.log_main_rate * slope / p.slope(law.params[p.name])
         return Integral(value, gradient)
 
     def _gaps(self, model: Model, extra: Host) -> Gaps:
-        assert model.activity is not None
+        assert model._modulation is not None
         setting = self._triggering.backend, self._catalog, self._detection
-        return Gaps(*setting, rule_onset(model.terms[0].onset), model.activity, extra)
+        return Gaps(*setting, _onset(model), model._modulation, extra)
 
-    def _timeline(self, model: Model, gaps: Gaps) -> tuple[list[Sources], Timeline, Host]:
-        def compute() -> tuple[list[Sources], Timeline, Host]:
-            sources = self.sources(model)
-            return sources, *gaps.timeline(sources)
-
-        key = Same(gaps), [(term.layout, term.key, term.factor) for term in model.terms]
-        return self.kept.get("timeline", key, compute)
+    def _rates(self, model: Model, gaps: Gaps, scales: Host | None, gradient: bool) -> GapRates:
+        if OmoriGapRates.serve(model):
+            return OmoriGapRates(gaps, self._triggering, model, scales)
+        return FormulaGapRates(gaps, self._triggering, model, scales, gradient)
 
     def _course(self, model: Model, detection: Detection, gaps: Gaps, expected: Expected) -> Course:
-        assert model.activity is not None
+        assert model._modulation is not None
         boosts = detection.boost(self._catalog.t[self._catalog.on_clock])
-        return Course(model.activity, gaps, expected, boosts / model.renewal.mean)
+        return Course(model._modulation, gaps, expected, boosts / model.renewal.mean)
+
+
+def _onset(model: Model) -> float:
+    return rule_onset(min(term.regional_onset for term in model.terms))

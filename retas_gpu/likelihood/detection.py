@@ -2,11 +2,13 @@
 
 Each period of a history of mc has a constant share. While event j raises the completeness above
 that, the share is multiplied by ((t - t_j) / T_j) ** (0.75 b), until its recovery time T_j.
+Under another distribution of magnitudes, the share is its chance of reaching mc(t).
 """
 
+import copy
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import linalg
@@ -14,8 +16,10 @@ from scipy import linalg
 from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.completeness import SLOPE, recovery_days
+from retas_gpu.catalog.magnitude_estimates import LN10
 from retas_gpu.catalog.mc_history import McHistory
 from retas_gpu.model.incompleteness import Orphans
+from retas_gpu.model.magnitude_law import WIDEST_SPAN, MagnitudeLaw
 
 # Nodes of a Gauss rule, and up to which length it is good to 1e-10, as a share of the distance
 # to the integrand's nearest singularity.
@@ -34,13 +38,16 @@ class Detection:
 
     @staticmethod
     def of(
-        catalog: Catalog, b: float | None, orphans: Orphans | None, start: float | None = None
+        catalog: Catalog,
+        law: MagnitudeLaw | None,
+        orphans: Orphans | None,
+        start: float | None = None,
     ) -> "Detection":
         """`start` replaces that of the catalog's scored window."""
         start = catalog.start if start is None else start
-        if b is None or (catalog.G is None and catalog.mc_history is None):
+        if law is None or (catalog.G is None and catalog.mc_history is None):
             return Detection(start, catalog.end)
-        return PartialDetection(catalog, b, orphans, start)
+        return (PartialDetection if law.FUSED else _UnderAnyLaw)(catalog, law, orphans, start)
 
     def share(self, times: Host) -> Host:
         """w just before each time."""
@@ -67,6 +74,11 @@ class Detection:
         that is smooth in the log of its lag plus c. `since` is the window's start, or earlier."""
         return np.empty(0), np.empty(0)
 
+    def cut_at(self, days: Host) -> "Detection":
+        """A copy whose `missed` also serves a rate that jumps on these days: one at most after
+        each event."""
+        return self
+
     def recorded(self, times: Host, integral: Host, regional: Regional, c: float) -> Host:
         """From such a rate's integral up to each time, that of the rate times w."""
         return integral
@@ -75,11 +87,16 @@ class Detection:
 class PartialDetection(Detection):
     """The incomplete stretches of a catalog, in pieces that no event interrupts."""
 
-    def __init__(self, catalog: Catalog, b: float, orphans: Orphans | None, start: float) -> None:
+    # A piece's first panel is up to this many times the onset of the rate.
+    _HEAD = 1.0
+
+    def __init__(
+        self, catalog: Catalog, law: MagnitudeLaw, orphans: Orphans | None, start: float
+    ) -> None:
         super().__init__(start, catalog.end)
-        self._power, self._t = SLOPE * b, catalog.t
+        self._law, self._power, self._t = law, SLOPE * law._b_value, catalog.t
         self._history = history = catalog.mc_history or McHistory((0.0,), (catalog.mc,))
-        self._shares = 10 ** (-b * (np.array(history.levels) - catalog.mc))
+        self._shares = law._share_above(np.array(history.levels) - catalog.mc)
         self._boosts = (
             orphans.at(np.array(history.levels)) if orphans else np.ones(len(self._shares))
         )
@@ -87,12 +104,32 @@ class PartialDetection(Detection):
         edges = np.clip([0.0, *self._steps, math.inf], start, catalog.end).tolist()
         periods = zip(edges, edges[1:], self._shares.tolist(), strict=False)
         self.periods = [period for period in periods if period[0] < period[1]] or self.periods
-        self._starts, self._lengths, self._offsets, self._recovery = _pieces(
-            catalog, [start, *self._steps]
-        )
-        self._level = (self._shares * self._boosts)[history.period(self._starts)]
+        self._set_pieces(_pieces(catalog, [start, *self._steps]))
+
+    def _set_pieces(self, pieces: tuple[Host, ...]) -> None:
+        self._starts, self._lengths, self._offsets, self._recovery = pieces
+        self._periods = self._history.period(self._starts)
+        self._level = (self._shares * self._boosts)[self._periods]
         everything = np.arange(len(self._starts))
         self._lost_before = np.append(0.0, np.cumsum(self._lost(everything, self._lengths)))
+
+    def cut_at(self, days: Host) -> Detection:
+        piece, elapsed = self._locate(days)
+        inside = (elapsed > 0) & (elapsed < self._lengths[piece])
+        piece, elapsed, shorter = piece[inside], elapsed[inside], self._lengths.copy()
+        shorter[piece] = elapsed
+        rests = (
+            days[inside],
+            self._lengths[piece] - elapsed,
+            self._offsets[piece] + elapsed,
+            self._recovery[piece],
+        )
+        heads = self._starts, shorter, self._offsets, self._recovery
+        other = copy.copy(self)
+        other._set_pieces(
+            tuple(np.insert(a, piece + 1, b) for a, b in zip(heads, rests, strict=True))
+        )
+        return other
 
     def share(self, times: Host) -> Host:
         piece, elapsed = self._locate(times)
@@ -135,7 +172,7 @@ class PartialDetection(Detection):
         since_event = self._starts - self._t[np.searchsorted(self._t, self._starts, "right") - 1]
         own = (self._offsets == 0) & (lengths > 0)
         # A piece that starts on its own event begins with a singular panel.
-        head = np.where(own, np.minimum(self._lengths, c), 0.0)
+        head = np.where(own, np.minimum(self._lengths, self._HEAD * c), 0.0)
         parts = self._singular_panels(np.flatnonzero(own), head[own], c)
         # Each further panel is at most as long as the way back to the nearest singularity.
         back = np.minimum(self._offsets, since_event + c)
@@ -182,10 +219,48 @@ class PartialDetection(Detection):
         return np.asarray(((self._offsets[piece] + elapsed) / self._recovery[piece]) ** self._power)
 
     def _lost(self, piece: Host, elapsed: Host) -> Host:
-        offset = self._offsets[piece]
-        seen = (offset + elapsed) * self._share(piece, elapsed)
-        seen -= offset * self._share(piece, 0 * elapsed)
-        return np.asarray(self._level[piece] * (elapsed - seen / (1 + self._power)))
+        seen = self._seen(piece, elapsed) - self._seen(piece, 0 * elapsed)
+        return np.asarray(self._level[piece] * (elapsed - seen))
+
+    def _seen(self, piece: Host, elapsed: Host) -> Host:
+        """The integral of `_share` from the event on."""
+        since = self._offsets[piece] + elapsed
+        return np.asarray(since * self._share(piece, elapsed) / (1 + self._power))
+
+
+class _UnderAnyLaw(PartialDetection):
+    """The first panel's rule is that of an exponential distribution, so it is kept short."""
+
+    _HEAD = 1 / 256
+    # The time since an event falls by a factor of e while mc(t) rises by one over this.
+    _RATE, _STEP = LN10 / SLOPE, 1e-3
+
+    def _share(self, piece: Host, elapsed: Host) -> Host:
+        base, level = self._excesses(piece, elapsed)
+        return np.asarray(np.exp(self._law._logs(level) - self._law._logs(base)))
+
+    def _seen(self, piece: Host, elapsed: Host) -> Host:
+        base, level = self._excesses(piece, elapsed)
+        logs = np.interp(level, *self._tail, right=-np.inf) + self._RATE * base
+        return np.asarray(self._recovery[piece] * self._RATE * np.exp(logs - self._law._logs(base)))
+
+    def _excesses(self, piece: Host, elapsed: Host) -> tuple[Host, Host]:
+        """The period's mc and mc(t), less the catalog's. An outage's only piece is empty."""
+        base = np.nan_to_num(np.array(self._history.levels) - self._law.mc, posinf=0.0)[
+            self._periods[piece]
+        ]
+        with np.errstate(divide="ignore"):
+            return base, base - np.log(
+                (self._offsets[piece] + elapsed) / self._recovery[piece]
+            ) / self._RATE
+
+    @cached_property
+    def _tail(self) -> tuple[Host, Host]:
+        """Magnitudes, and the log of the integral above each of the share times exp(-_RATE m)."""
+        m = np.arange(0.0, WIDEST_SPAN, self._STEP / 2)[:-1]
+        values = np.exp(self._law._logs(m) - self._RATE * m)
+        steps = (values[:-2:2] + 4 * values[1::2] + values[2::2]) * self._STEP / 6
+        return m[:-2:2], np.log(np.cumsum(steps[::-1])[::-1] + 1e-300)
 
 
 def _pieces(catalog: Catalog, cuts: list[float]) -> tuple[Host, Host, Host, Host]:

@@ -9,13 +9,13 @@ import numpy as np
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.formula_pairs import Tile, formula_sums
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.moments import MOMENTS
 from retas_gpu.model.omori import Omori
+from retas_gpu.model.parent import Parent
 from retas_gpu.model.profile import Profile
 from retas_gpu.workspace import Same, Workspace
 
@@ -64,36 +64,34 @@ class Exposure:
         return compute()
 
     def of(self, term: Any, gradient: bool, events: Host | None = None) -> Array:
-        """As `Aftershocks.integral_rows`, for every event or for some."""
-        space, xp = self._backend.space, self._backend.space.xp
-        m = space.constant(
-            self._catalog.m[slice(None) if events is None else events] - self._catalog.mc
-        )
+        """As `Aftershocks.integral_rows` of a fused decay law, for every event or for some."""
+        space, own = self._backend.space, slice(None) if events is None else events
+        m = space.constant(self._catalog.m[own] - self._catalog.mc)
+        return term.rows_from(space.xp, self.moments(term.rate, events), m, gradient)
+
+    def of_few(self, term: Aftershocks, events: Host, parent: Parent) -> Host:
+        """The same on the host, with the gradient and for any decay law."""
         if term.rate.FUSED:
-            return term.rows_from(xp, self.moments(term.rate, events), m, gradient)
+            return self._backend.space.download(self.of(term, True, events))
+        t, (nodes, weights) = self._catalog.t[events], self.missed(term.onset)
+        rows = self.between(term, parent, t, t, self._catalog.end)
+        for j, first in enumerate(np.searchsorted(nodes, t, "right") if len(nodes) else ()):
+            lags = nodes[first:] - t[j]
+            with np.errstate(all="ignore"):
+                rates = term.rate_rows(np, lags, parent[j : j + 1], True)
+            rows[:, j] -= [row @ weights[first:] for row in rates]
+        return rows
+
+    def between(
+        self, term: Aftershocks, parent: Parent, origin: Host, begin: Host, end: Host | float
+    ) -> Host:
+        """`of_few` over given stretches, before what is `missed`."""
+        overlaps = self.overlaps(origin, begin, end)
         with np.errstate(all="ignore"):
-            rows = _weighted(
-                (w, term.integral_rows(xp, *s, m, gradient)) for w, *s in self._spans(events)
-            )
-        if not (backwards := self._backwards(term.onset, events)):
-            return rows
-        weights, own = xp.exp(backwards[1]), xp.flip(m)[:, None]
+            parts = ((w, term.integral_rows(np, a, b, parent, True)) for w, a, b in overlaps)
+            return np.asarray(_weighted(parts))
 
-        def formula(tile: Tile) -> Iterator[Array]:
-            rates = term.rate_rows(xp, tile.lag, own[tile.rows, :], gradient)
-            return (weights[tile.seen] * row for row in rates)
-
-        missed = formula_sums(self._backend, backwards[0], formula, rows.shape[0])
-        return rows - xp.flip(missed, axis=1)
-
-    def between(self, term: Aftershocks, origin: Host, begin: Host, end: Host) -> Host:
-        """`of` over given stretches and for a magnitude of mc, before what is `missed`."""
-        overlaps, m = self._overlaps(origin, begin, end), np.zeros(1)
-        return np.asarray(
-            _weighted((w, term.integral_rows(np, a, b, m, True)) for w, a, b in overlaps)
-        )
-
-    def _overlaps(
+    def overlaps(
         self, origin: Host, begin: Host, end: Host | float
     ) -> Iterator[tuple[float, Host, Host]]:
         """For each period: its share, and the first lag and the length of each stretch in it."""
@@ -105,13 +103,11 @@ class Exposure:
         return self._catalog.t if events is None else self._catalog.t[events]
 
     def _spans(self, events: Host | None) -> list[tuple[float, Array, Array]]:
-        """`_overlaps` from these events on."""
+        """`overlaps` from these events on."""
 
         def compute() -> list[tuple[float, Array, Array]]:
             t, upload = self._times(events), self._backend.space.upload
-            return [
-                (w, upload(a), upload(b)) for w, a, b in self._overlaps(t, t, self._catalog.end)
-            ]
+            return [(w, upload(a), upload(b)) for w, a, b in self.overlaps(t, t, self._catalog.end)]
 
         return self._kept.get(("spans", events is None), Same(events), compute)
 

@@ -40,7 +40,10 @@ def intensity_at_events(likelihood: Likelihood, model: Model, phi: Array) -> Int
         factor, expected = course.factor[own], course.count[own]
         rate, phi = factor * course.expected.rate[own], likelihood.aftershock_rate(model, phi)
     else:
-        regional, onset = partial(triggering.regional, model), min(t.onset for t in model.terms)
+        regional, onset = (
+            partial(triggering.regional, model),
+            min(t.regional_onset for t in model.terms),
+        )
         rate, integral = regional(times)
         expected = np.diff(detection.recorded(times, integral, regional, onset), prepend=0.0)
     waited = np.maximum(expected[-count:] - log_quiet, 0.0)

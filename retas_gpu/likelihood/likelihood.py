@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -16,17 +17,20 @@ from retas_gpu.likelihood.course import Course
 from retas_gpu.likelihood.density import BackgroundAt
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.exposure import Exposure
-from retas_gpu.likelihood.pace import Paced
+from retas_gpu.likelihood.pace import Paced, with_factors
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, FORMULAS, POISSON, Plan
 from retas_gpu.likelihood.terms.evaluator import event_points
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.incompleteness import Orphans
+from retas_gpu.model.magnitude_law import MagnitudeLaw
 from retas_gpu.model.model import Model
 from retas_gpu.model.varying_rate import VaryingRate
 from retas_gpu.workspace import Same, Workspace
 
 # φ or ν may underflow to 0. Either is then taken as the smallest normal number.
 _SMALLEST = 2.3e-308
+# Differences of the whole log-likelihood need a longer step than those of a formula.
+_CLOCK_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Likelihood:
     """A catalog on a back end, ready to be evaluated under any model.
 
     φ and ν are computed at `targets`: the events in the region, or with `everywhere`, all events.
-    A catalog in which mc(t) varies needs the `b` that says how many events it misses.
+    A catalog in which mc(t) varies needs the `magnitudes` that say how many events it misses.
     """
 
     def __init__(
@@ -64,11 +68,12 @@ class Likelihood:
         backend: Backend,
         catalog: Catalog,
         everywhere: bool = False,
-        b: float | None = None,
+        magnitudes: MagnitudeLaw | None = None,
         orphans: Orphans | None = None,
     ) -> None:
-        self.backend, self.space, self.catalog, self.b = backend, backend.space, catalog, b
-        self.detection, self.orphans = Detection.of(catalog, b, orphans), orphans
+        self.backend, self.space, self.catalog = backend, backend.space, catalog
+        self.magnitudes = magnitudes
+        self.detection, self.orphans = Detection.of(catalog, magnitudes, orphans), orphans
         self.targets = catalog.inside | everywhere
         exposure = Exposure(backend, catalog, self.detection)
         self.triggering = Triggering(backend, catalog, exposure, self.targets)
@@ -77,9 +82,12 @@ class Likelihood:
         self.background = BackgroundAt(backend, catalog.plane_region, points.x, points.y)
         self.plain_detection = self.detection
         self.rate: VaryingRate | None = None
+        # Of a copy under `BackgroundRate` parts: their keys, and the detection without them.
+        self._factors: list[Any] = []
+        self._unfactored = self.detection
         self._set_clock()
         self._log_recorded = float(np.log(self.detection.share(catalog.t[catalog.scored])).sum())
-        self._set_up = Workspace()
+        self.set_up = Workspace()
         on_clock = catalog.on_clock[self.targets]
         self._state_targets = self.space.upload(np.r_[0, np.flatnonzero(on_clock)], "int64")
         self._target_states = self.space.upload(np.cumsum(on_clock) * on_clock, "int64")
@@ -101,7 +109,21 @@ class Likelihood:
         """A copy under a varying rate of main-shocks, which shares all triggering sums."""
         other = copy.copy(self)
         other.detection = Paced(self.plain_detection, *rate.steps(self.catalog.end))
-        other.rate = rate
+        other.rate, other._factors, other._unfactored = rate, [], other.detection
+        other._set_clock()
+        return other
+
+    def under(self, model: Model) -> "Likelihood":
+        """Itself, or a copy whose clock follows the model's `BackgroundRate` parts. `evaluate`,
+        `aftershock` and `log_gradient` ask for that themselves."""
+        if (keys := [part.key for part in model._rate_parts]) == self._factors:
+            return self
+        return self._results.get("under", keys, lambda: self._with_factors(model))
+
+    def _with_factors(self, model: Model) -> "Likelihood":
+        other = copy.copy(self)
+        other.detection = with_factors(self._unfactored, model, self.catalog)
+        other._factors = [part.key for part in model._rate_parts]
         other._set_clock()
         return other
 
@@ -109,7 +131,7 @@ class Likelihood:
         def make() -> Plan:
             return Plan.of(self.backend, self.catalog, model, tolerance)
 
-        return self._set_up.get(("plan", tolerance), list(map(type, model.parts)), make)
+        return self.set_up.get(("plan", tolerance), list(map(type, model.parts)), make)
 
     def forward_backward(self, model: Model, history: bool = False) -> ForwardBackward:
         def build() -> ForwardBackward:
@@ -124,18 +146,21 @@ class Likelihood:
         """Evenly spaced targets, by their position among all, and the terms at those alone."""
 
         def build() -> tuple[Host, Triggering]:
-            events = np.flatnonzero(self.targets)
-            rows = np.unique(np.linspace(0, len(events) - 1, size).astype(int))
-            chosen = np.isin(np.arange(len(self.targets)), events[rows])
-            return rows, Triggering(self.backend, self.catalog, self.triggering.exposure, chosen)
+            rows = np.unique(np.linspace(0, self.targets.sum() - 1, size).astype(int))
+            return rows, self.at_targets(rows)
 
-        return self._set_up.get("sample", size, build)
+        return self.set_up.get("sample", size, build)
+
+    def at_targets(self, rows: Host) -> Triggering:
+        chosen = np.isin(np.arange(len(self.targets)), np.flatnonzero(self.targets)[rows])
+        return Triggering(self.backend, self.catalog, self.triggering.exposure, chosen)
 
     def forget_results(self) -> None:
         """Keep the set-up alone, so that no result depends on earlier calls."""
         self._results.clear()
         self.active.kept.clear()
-        for part in (self.triggering, *self._set_up.results(), *self._passes.results()):
+        for part in (self.triggering, *self.set_up.results(), *self._passes.results()):
+            part = part[-1] if isinstance(part, tuple) else part
             if isinstance(part, Triggering | ForwardBackward):
                 part.forget_results()
 
@@ -150,7 +175,7 @@ class Likelihood:
         return self._results.get("boosted", Same(density), lambda: density * self._boosts)
 
     def course(self, model: Model) -> Course | None:
-        return self.active.course(model, self.detection) if model.activity else None
+        return self.active.course(model, self.detection) if model._modulation else None
 
     def aftershock_rate(self, model: Model, phi: Array) -> Array:
         """At the targets: φ, times the factor of any activity."""
@@ -193,9 +218,26 @@ class Likelihood:
 
     def evaluate(self, model: Model, sums: TriggerSums) -> Evaluation:
         """From given triggering sums; the gradient comes along if they have theirs."""
+        found = self.under(model)._evaluated(model, sums)
+        for parameter in (
+            p for part in model._rate_parts for p in part.PARAMETERS if found.gradient
+        ):
+            # Such a parameter moves every time on the clock, but no sum.
+            ends = parameter.around(model.params[parameter.name], _CLOCK_STEP)
+            moved = (model.updated({parameter.name: value}) for value in ends)
+            low, high = (
+                self._with_factors(own)._evaluated(own, TriggerSums(sums.phi, None)).loglik
+                for own in moved
+            )
+            found.gradient[parameter.name] = (high - low) / (ends[1] - ends[0])
+        return found
+
+    def _evaluated(self, model: Model, sums: TriggerSums) -> Evaluation:
         xp, smooth = self.space.xp, sums.log_gradient is not None
+        if model._modulation:
+            self.active.rates(model, smooth)
         terms = self._events(model, sums.phi, smooth)
-        if model.activity:
+        if model._modulation:
             chances = self.space.download(terms.aftershock)[1:] if smooth else None
             integral = self.active.integral(model, self.detection, chances)
         else:
@@ -222,18 +264,30 @@ class Likelihood:
         return Evaluation(loglik, ordered, sums, terms.p_main, aftershock)
 
     def log_gradient(self, model: Model, evaluation: Evaluation) -> Array:
-        """Of `aftershock_rate`, a row for each parameter that is not the renewal law's. Under
-        activity this is rough, and only guides a search."""
+        """Of each target's intensity, a row for each parameter that is not the renewal law's.
+        Under activity this is rough, and only guides a search."""
         assert evaluation.sums is not None
-        rows, space = evaluation.sums.log_gradient, self.space
-        if not (course := self.course(model)):
-            return rows
-        hosted = space.download(rows), space.download(evaluation.aftershock)
-        return space.upload(self.active.log_gradient(course, *hosted))
+        rows, space, chance = evaluation.sums.log_gradient, self.space, evaluation.aftershock
+        if model.activity and (course := self.under(model).course(model)):
+            rows = space.upload(
+                self.active.log_gradient(course, *map(space.download, (rows, chance)))
+            )
+        if not model._rate_parts:
+            return rows * chance
+        t = self.catalog.t[self.targets] + model._days_ahead(self.catalog)
+        with np.errstate(all="ignore"):
+            slopes = [
+                part.difference(p, "log_factor", np, t) + 0 * t
+                for part in model._rate_parts
+                for p in part.PARAMETERS
+            ]
+        of_rate = space.upload(np.nan_to_num(slopes).reshape(-1, len(t)))
+        return space.xp.concat([rows * chance, of_rate * ((1 - chance) * self.scored_targets)])
 
     def aftershock(self, model: Model, phi: Array) -> Array:
         """As in `Evaluation`."""
-        return self.space.xp.take(self._events(model, phi, True).aftershock, self._target_states)
+        terms = self.under(model)._events(model, phi, True)
+        return self.space.xp.take(terms.aftershock, self._target_states)
 
     def _events(self, model: Model, phi: Array, smooth: bool) -> "_EventTerms":
         events = self._poisson if self.plan(model).renewal == POISSON else self._renewal

@@ -1,11 +1,14 @@
-"""A varying rate of main-shocks, as a change in the pace of the renewal clock."""
+"""Factors on the background rate, as changes in the pace of the renewal clock."""
 
 import math
 
 import numpy as np
 
 from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.detection import Detection, Regional, Rule
+from retas_gpu.model.background_rate import RateFactors
+from retas_gpu.model.model import Model
 from retas_gpu.model.varying_rate import cells_of
 
 
@@ -27,9 +30,12 @@ class Paced(Detection):
         return self._plain.long_term_share(times)
 
     def boost(self, times: Host) -> Host:
-        return np.asarray(self._plain.boost(times) * self.pace(times))
+        return np.asarray(self._plain.boost(times) * self._own_pace(times))
 
     def pace(self, times: Host) -> Host:
+        return np.asarray(self._plain.pace(times) * self._own_pace(times))
+
+    def _own_pace(self, times: Host) -> Host:
         return np.asarray(self._factors[cells_of(self._edges, times)])
 
     def clock(self, times: Host) -> Host:
@@ -42,3 +48,30 @@ class Paced(Detection):
 
     def recorded(self, times: Host, integral: Host, regional: Regional, c: float) -> Host:
         return self._plain.recorded(times, integral, regional, c)
+
+
+class FormulaPaced(Paced):
+    """Under factors of any form. Its cells end at the `knots`, and at whichever times it is asked
+    for, so the clock is exact there."""
+
+    def __init__(self, plain: Detection, factors: RateFactors, knots: Host) -> None:
+        super().__init__(plain, *factors.cells(knots))
+        self._formulas, self._knots = factors, knots
+
+    def clock(self, times: Host) -> Host:
+        if np.isin(times, self._edges).all():
+            return super().clock(times)
+        return Paced(self._plain, *self._formulas.cells(np.append(self._knots, times))).clock(times)
+
+    def _own_pace(self, times: Host) -> Host:
+        return self._formulas.at(times)
+
+
+def with_factors(detection: Detection, model: Model, catalog: Catalog) -> Detection:
+    """Under the model's own `BackgroundRate` parts, if it has any."""
+    if not model._rate_parts:
+        return detection
+    jumps = [catalog.mc_history.days if catalog.mc_history else ()]
+    jumps += [detection._edges] if isinstance(detection, Paced) else []
+    knots = np.concatenate([[0.0, catalog.start, catalog.end], catalog.t, *jumps])
+    return FormulaPaced(detection, model._rate_factors(catalog), np.clip(knots, 0.0, catalog.end))

@@ -2,9 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any, cast
 
+from retas_gpu.backends.contracts import Points
 from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.formula_pairs import FormulaPairs
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.sequence import is_one_sequence, opens_with_largest
 from retas_gpu.errors import InputError, require_number
@@ -18,7 +21,7 @@ DEFAULT_TOLERANCE = 1e-6
 FUSED, FORMULAS, OUTLINES = "fused kernels", "its own formulas", "outlines"
 POISSON = "closed form"
 _LEAST_STRIDE, _MOST_IN_PILOT = 8, 32_000
-_MOST_DRAWS = 99
+_MOST_DRAWS, _TRACED_EVENTS = 99, 97
 
 
 def checked_tolerance(tolerance: Any) -> float:
@@ -64,6 +67,10 @@ class Plan:
     strips: bool
     # How many of the last events a forecast learns from.
     recent: int = 2**62
+    # Whether samples of the parents take the place of groups, as some term has its own formulas.
+    sampled: bool = False
+    # For each term: that its formulas are compiled, why they are not, or nothing.
+    compilation: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -75,11 +82,11 @@ class Plan:
         precision: str = "auto",
     ) -> "Plan":
         sizes, events, scored = backend.thresholds, len(catalog.t), len(catalog)
-        # Beside a term that visits every pair, groups would save nothing.
         fused = all(term.fused for term in model.terms)
         shape = cast(FusedKernel, model.kernel).profile.kind if fused else FLAT
         kind = shape if backend.FUSED else FLAT
-        large, small = backend.FUSED and fused and events > sizes.large, events <= sizes.small
+        large, small = backend.FUSED and events > sizes.large, events <= sizes.small
+        sampled = backend.FUSED and not fused and events >= sizes.sampled_search
         # Sums over time alone are linear anyway, and a Gaussian's skip most pairs.
         search_from = {POWER_LAW: sizes.grouped_search, GAUSSIAN: sizes.grouped_gaussian_search}
         exact_up_to = {POWER_LAW: sizes.large, GAUSSIAN: sizes.exact_gaussian}
@@ -90,13 +97,7 @@ class Plan:
         on_box = not catalog.region or catalog.region.is_box
         closed = on_box and len(model.terms) == 1 and shape == GAUSSIAN
         # Coarser ranks are as exactly uniform, and so many events leave the tests power to spare.
-        draws = (
-            _MOST_DRAWS
-            if scored <= sizes.large or not fused
-            else 7
-            if scored <= sizes.very_large
-            else 3
-        )
+        draws = _MOST_DRAWS if scored <= sizes.large else 7 if scored <= sizes.very_large else 3
         law = model.renewal
         return cls(
             backend=backend.name,
@@ -105,12 +106,13 @@ class Plan:
             terms=tuple(map(method_of, model.terms)),
             renewal=POISSON if law.memoryless else FUSED if law.FUSED else FORMULAS,
             large=large,
-            grouped_search=events >= search_from.get(kind, math.inf),
-            grouped_results=bool(tolerance) and large and events > exact_up_to.get(kind, math.inf),
-            grouped_parents_from=sizes.large**2
-            if tolerance and backend.FUSED and fused
-            else math.inf,
-            mixed=fused and (precision == "mixed" or (precision == "auto" and large)),
+            grouped_search=sampled or events >= search_from.get(kind, math.inf),
+            grouped_results=bool(tolerance)
+            and large
+            and (sampled or events > exact_up_to.get(kind, math.inf)),
+            grouped_parents_from=sizes.large**2 if tolerance and backend.FUSED else math.inf,
+            mixed=(fused or backend.FUSED)
+            and (precision == "mixed" or (precision == "auto" and (large or sampled))),
             default_starts=model.fused,
             several_starts=model.fused and small,
             scattered_starts=model.fused and (few_times or sequence),
@@ -121,11 +123,14 @@ class Plan:
             rank_draws=0 if closed or not model.has_places else draws,
             strips=scored > sizes.large,
             recent=sizes.recent if tolerance and not small else events,
+            sampled=sampled,
+            compilation=tuple(_compilation(backend, catalog, term) for term in model.terms),
         )
 
     def __str__(self) -> str:
         def sums(grouped: bool) -> str:
-            return "through groups" if grouped else "over every pair"
+            method = "from samples of the parents" if self.sampled else "through groups"
+            return method if grouped else "over every pair"
 
         starts = [
             "from nested models" if self.default_starts else "the model's own values",
@@ -135,7 +140,9 @@ class Plan:
             *[f"a pilot of one event in {self.pilot_stride}"] * bool(self.pilot_stride),
         ]
         rows = {
-            "triggering terms": ", ".join(self.terms),
+            "triggering terms": "; ".join(
+                map("".join, zip_longest(self.terms, self.compilation, fillvalue=""))
+            ),
             "renewal law": self.renewal,
             "starts": ", ".join(starts),
             "sums in the search": sums(self.grouped_search) + ", with float32 terms" * self.mixed,
@@ -144,3 +151,14 @@ class Plan:
         }
         title = f"Plan for {self.events:,} events on {self.backend}, tolerance {self.tolerance:g}"
         return "\n".join([title, *(f"  {name}: {method}" for name, method in rows.items())])
+
+
+def _compilation(backend: Backend, catalog: Catalog, term: Aftershocks) -> str:
+    if not (backend.FUSED and method_of(term) == FORMULAS):
+        return ""
+    some = slice(_TRACED_EVENTS)
+    points, parent = Points.in_time(catalog.t[some]), term.columns.of(catalog)[some]
+    obstacle = (
+        FormulaPairs(backend, points, points).prepared(term.formula, parent, True, False).obstacle
+    )
+    return f", not compiled, as {obstacle}" if obstacle else ", compiled"

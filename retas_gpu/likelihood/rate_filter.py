@@ -34,11 +34,11 @@ def is_behind(rate: VaryingRate, catalog: Catalog) -> bool:
 
 
 def following(likelihood: Likelihood, model: Model) -> Likelihood:
-    """The likelihood under the model's varying rate, if it has one."""
+    """The likelihood under the model's factors on the background rate, if it has any."""
     if model.rate is None:
-        return likelihood
+        return likelihood.under(model)
     catalog, download = likelihood.catalog, likelihood.space.download
-    held = likelihood.paced(rate := model.rate.on(catalog))
+    held = likelihood.paced(rate := model.rate.on(catalog)).under(model)
     if not is_behind(rate, catalog):
         return held
     phi = download(held.aftershock_rate(model, sums_within(held, model)[0].phi))
@@ -46,7 +46,7 @@ def following(likelihood: Likelihood, model: Model) -> Likelihood:
     ratios = (download(held.density(model)) / (phi + TINY))[later[held.targets]]
     return likelihood.paced(
         filtered(rate, model.renewal, held.detection, catalog.end, catalog.t[later], ratios)
-    )
+    ).under(model)
 
 
 def filtered(

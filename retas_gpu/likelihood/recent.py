@@ -21,7 +21,7 @@ from retas_gpu.likelihood.activity import Active
 from retas_gpu.likelihood.detection import Detection
 from retas_gpu.likelihood.exposure import Exposure
 from retas_gpu.likelihood.likelihood import Likelihood, forward_backward
-from retas_gpu.likelihood.pace import Paced
+from retas_gpu.likelihood.pace import Paced, with_factors
 from retas_gpu.likelihood.plan import Plan
 from retas_gpu.likelihood.rate_filter import filtered, is_behind
 from retas_gpu.likelihood.summation import float32_serves, sums_within
@@ -48,9 +48,11 @@ class Recent:
         self.catalog = catalog = model.observed(catalog)
         self.plan = Plan.of(backend, catalog, model, tolerance)
         self._events = np.flatnonzero(catalog.on_clock)
-        self._t, self._b = catalog.t[self._events], model.require_magnitudes().b
+        self._t, self._magnitudes = catalog.t[self._events], model.require_magnitudes()
         self.window = min(self.plan.recent, len(self._t))
-        self._plain = Detection.of(catalog, self._b, model.orphans, self._day_before(self.window))
+        self._plain = Detection.of(
+            catalog, self._magnitudes, model.orphans, self._day_before(self.window)
+        )
         self._exposure = Exposure(backend, catalog, self._plain)
         self._triggering = Workspace()
 
@@ -60,14 +62,18 @@ class Recent:
         rate = self.model.rate and self.model.rate.on(self.catalog)
         if rate is None or not is_behind(rate, self.catalog):
             return rate
-        held = Paced(self._plain, *rate.steps(self.catalog.end))
+        held = self._paced(rate)
         later = self._t[self._t > rate.end]
         phi, nu = self._rates(len(later), held)
         return filtered(rate, self.model.renewal, held, self.catalog.end, later, nu / phi)
 
     @cached_property
     def detection(self) -> Detection:
-        return Paced(self._plain, *self.rate.steps(self.catalog.end)) if self.rate else self._plain
+        return self._paced(self.rate)
+
+    def _paced(self, rate: VaryingRate | None) -> Detection:
+        detection = Paced(self._plain, *rate.steps(self.catalog.end)) if rate else self._plain
+        return with_factors(detection, self.model, self.catalog)
 
     def latest_main_shock(self) -> tuple[Host, Host]:
         """The ages that it may have on the renewal clock, and their chances."""
@@ -153,7 +159,7 @@ class Recent:
         model, catalog, space = self.model, self.catalog, self.backend.space
         pairs = count * len(catalog.t)
         if self.plan.grouped_results and pairs > _MOST_EXACT * self.backend.thresholds.large**2:
-            whole = Likelihood(self.backend, catalog, b=self._b, orphans=model.orphans)
+            whole = Likelihood(self.backend, catalog, False, self._magnitudes, model.orphans)
             rows = (
                 sums_within(whole, model, self.tolerance)[0].phi,
                 whole.background.density(model.background),
@@ -161,7 +167,7 @@ class Recent:
             return (
                 np.array([space.download(a)[self._last(count)[whole.targets]] for a in rows]) + TINY
             )
-        for mixed in (self.plan.mixed and self.tolerance > 0, False):
+        for mixed in (self.plan.mixed and not self.plan.sampled and self.tolerance > 0, False):
             phi, nu = (
                 self._at_last(count).sums(model, False, mixed).phi,
                 self._density(count, mixed),
@@ -186,7 +192,7 @@ class Recent:
     def _rates(self, count: int, detection: Detection) -> tuple[Host, Host]:
         """φ with the factor of any activity, and ν with `Detection.boost`."""
         phi, nu = self._sums(count)
-        if self.model.activity and count:
+        if self.model._modulation and count:
             active = self.active(count)
             phi = phi * active.factor(active.course(self.model, detection))
         return phi, nu * detection.boost(self._t[len(self._t) - count :])

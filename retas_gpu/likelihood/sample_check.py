@@ -64,7 +64,16 @@ def _slopes(model: Model) -> Host:
 def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
     """The error in the log-likelihood per event, from exact sums at evenly spaced targets: the
     size of its estimate, plus three standard errors."""
-    download, (rows, exact) = likelihood.space.download, _exact_sample(likelihood, model)
+    return _per_event(
+        likelihood, target_errors(likelihood, model, phi, *_exact_sample(likelihood, model))
+    )
+
+
+def target_errors(
+    likelihood: Likelihood, model: Model, phi: Array, rows: Host, exact: Host
+) -> Host:
+    """In the log-likelihood, from the `exact` sums at some targets."""
+    download = likelihood.space.download
     aftershock, found = (download(a)[rows] for a in (likelihood.aftershock(model, phi), phi))
     floor = download(main_shock_rate(likelihood, model))[rows] + TINY
     # The chance of being an aftershock gives the slope, unless it is all rounding, or the sum is
@@ -72,7 +81,7 @@ def sampled_error(likelihood: Likelihood, model: Model, phi: Array) -> float:
     aftershock, plain = np.abs(aftershock), 1 / (exact + floor)
     slope = np.where(aftershock > _ROUNDED_CHANCE, aftershock / (found + TINY), plain)
     slope = np.where(found < exact / 2, plain, slope)
-    return _per_event(likelihood, (found - exact) * slope)
+    return np.asarray((found - exact) * slope)
 
 
 def tried_share(
@@ -117,4 +126,4 @@ def _per_event(likelihood: Likelihood, errors: Host) -> float:
 
 
 def main_shock_rate(likelihood: Likelihood, model: Model) -> Array:
-    return likelihood.density(model) / model.renewal.mean
+    return likelihood.under(model).density(model) / model.renewal.mean

@@ -13,6 +13,7 @@ from retas_gpu.backends.contracts import TINY, PairKernel, PairSums
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.space import Space
+from retas_gpu.likelihood import sampled_sums
 from retas_gpu.likelihood.density import NO_GRADIENT
 from retas_gpu.likelihood.expansion import (
     AccurateExpansion,
@@ -23,6 +24,7 @@ from retas_gpu.likelihood.expansion import (
 from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, Plan, checked_tolerance
 from retas_gpu.likelihood.sample_check import Bias, main_shock_rate, sampled_error, tried_share
+from retas_gpu.likelihood.terms.formulas import FormulaParents
 from retas_gpu.likelihood.triggering import Triggering, TriggerSums
 from retas_gpu.model.model import Model
 from retas_gpu.model.profile import FLAT, GAUSSIAN
@@ -40,6 +42,9 @@ _EXPANSION_REACH, _EXPANSION_HOLD = 0.2, 0.03
 _SHIFT_WHEN_LARGE, _SHIFT_WHEN_SMALL = 0.03, 2e-4
 # Far out in a Gaussian's tail a series can overshoot, and lift a term from this share to matter.
 _FAINT = 1e-6
+# The same for a sample of the parents, and how far from its accurate sum a maximum may lie.
+_SAMPLE_REACH, _SAMPLE_HOLD = 1.5, 0.5
+_CORRECTED_WHEN_LARGE, _CORRECTED_WHEN_SMALL = 0.2, 0.05
 _TIGHTENINGS, _TIGHTER = 3, 30.0
 # A sum of float32 terms is off by about a quarter of this. It needs intensities, at K = 1, that
 # are far from the limits of float32, and gaps that a pair of them can tell from 0.
@@ -180,6 +185,76 @@ class _Anchored(Summation):
         return self._kept.get("checked", Same(model), compute)
 
 
+class _Sampled(Summation):
+    """Of formulas, from a sample of the parents that suits the anchor."""
+
+    def __init__(self, likelihood: Likelihood, anchor: Model, mixed: bool, hint: Array) -> None:
+        self._intensity = sampled_sums.intensity_of(likelihood, anchor, hint)
+        super().__init__(sampled_sums.for_search(likelihood, anchor, self._intensity), mixed)
+        self.exact, self._likelihood, self._anchor = False, likelihood, anchor
+
+    def serves(self, model: Model, use: Use) -> bool:
+        return self._distance(model) < (_SAMPLE_REACH if use is Use.GUIDE else _SAMPLE_HOLD)
+
+    def _distance(self, model: Model) -> float:
+        same = _layouts(self._anchor) == _layouts(model)
+        return float(np.abs(self._step_to(model)).max(initial=0.0)) if same else math.inf
+
+    def _step_to(self, model: Model) -> Host:
+        parameters = model.trigger_parameters
+        return np.asarray(position(parameters, model) - position(parameters, self._anchor))
+
+
+class _Corrected(_Sampled):
+    """Less that sample's error at the anchor, to first order, as one accurate sum shows it. What is
+    left is the sample's noise times the square of the step."""
+
+    def __init__(
+        self, likelihood: Likelihood, anchor: Model, tolerance: float, hint: Array
+    ) -> None:
+        super().__init__(likelihood, anchor, False, hint)
+        accurate = sampled_sums.within(likelihood, anchor, 0.8 * tolerance, True, self._intensity)[
+            0
+        ]
+        own, self._tolerance = super()._sums(anchor), tolerance
+        slopes = accurate.phi * accurate.log_gradient - own.phi * own.log_gradient
+        self._missing, self._slopes = accurate.phi - own.phi, slopes * self._scales(anchor)
+
+    def _sums(self, model: Model) -> TriggerSums:
+        space, own = self._likelihood.space, super()._sums(model)
+        phi = own.phi + self._missing + space.upload(self._step_to(model)) @ self._slopes
+        slopes = own.phi * own.log_gradient + self._slopes / self._scales(model)
+        # Where φ is nothing beside the background, the correction may overshoot.
+        kept = phi > TINY
+        return TriggerSums(space.xp.where(kept, phi, 0.0), space.xp.where(kept, slopes / phi, 0.0))
+
+    def _scales(self, model: Model) -> Array:
+        values = model.params
+        scales = [[p.slope(values[p.name])] for p in model.trigger_parameters]
+        return self._likelihood.space.upload(np.reshape(scales, (-1, 1)))
+
+    def serves(self, model: Model, use: Use) -> bool:
+        distance, large = self._distance(model), self._likelihood.plan(model).large
+        if use is Use.GUIDE or distance >= _SAMPLE_HOLD:
+            return distance < _SAMPLE_REACH and use is Use.GUIDE
+        placed = use is Use.VALUE or distance < (
+            _CORRECTED_WHEN_LARGE if large else _CORRECTED_WHEN_SMALL
+        )
+        return placed and (distance == 0 or self._error(model) <= self._tolerance)
+
+    def reported(self, model: Model) -> tuple[TriggerSums, float]:
+        if self._likelihood.plan(model).grouped_results and self._error(model) <= self._tolerance:
+            return self(model), self._error(model)
+        return sampled_sums.within(self._likelihood, model, self._tolerance, False)
+
+    def _error(self, model: Model) -> float:
+        def compute() -> float:
+            with np.errstate(all="ignore"):
+                return sampled_sums.error_of(self._likelihood, model, self(model).phi)
+
+        return self._kept.get("error", Same(model), compute)
+
+
 def summation(
     likelihood: Likelihood,
     model: Model,
@@ -191,6 +266,10 @@ def summation(
     `Summation.series_near`, if those are at hand."""
     evaluator, term = likelihood.triggering.terms(model)[0]
     grouped = accuracy.tolerance != 0 and likelihood.plan(model).grouped_search
+    if grouped and likelihood.plan(model).sampled:
+        if accuracy.tolerance is None:
+            return _Sampled(likelihood, model, accuracy.mixed, hint)
+        return _Corrected(likelihood, model, accuracy.tolerance, hint)
     if not (grouped and evaluator.pairs.can_group(evaluator.kernel(term))):
         guiding = accuracy.tolerance is None and model.has_places
         return Summation(likelihood.triggering, accuracy.mixed and guiding)
@@ -206,6 +285,8 @@ def sums_within(
     gradient: bool = False,
 ) -> tuple[TriggerSums, float]:
     """The sums under one model, and the error per event that a check of them found."""
+    if likelihood.plan(model).sampled:
+        return sampled_sums.within(likelihood, model, checked_tolerance(tolerance), gradient)
     checked = _checked_groups(likelihood, model, checked_tolerance(tolerance), gradient, True)
     return checked.sums, checked.error
 
@@ -271,6 +352,8 @@ def for_parents(plan: Plan, pairs: Pairs, kernel: PairKernel, scale: Array = Non
     skips_most = kernel.profile.kind == GAUSSIAN and kernel.profile.dimensions == 2
     if skips_most or len(pairs.sources) * len(pairs.targets) <= plan.grouped_parents_from:
         return pairs
+    if isinstance(pairs, FormulaParents):
+        return pairs.sampled(kernel, scale)
 
     def rough(allowed: Array, wanted: Array) -> Array:
         return pairs.grouped(kernel, allowed, wanted).sums(kernel, NO_GRADIENT, mixed=True)[0, :]

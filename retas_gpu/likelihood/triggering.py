@@ -13,6 +13,7 @@ from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood import plan
 from retas_gpu.likelihood.exposure import Exposure
+from retas_gpu.likelihood.regional import Named
 from retas_gpu.likelihood.terms.covariates import CovariateEvaluator
 from retas_gpu.likelihood.terms.evaluator import Evaluator, Integral, TermSums
 from retas_gpu.likelihood.terms.formulas import FormulaEvaluator
@@ -65,15 +66,24 @@ class Triggering:
         for evaluator in filter(None, self._evaluators.results()):
             evaluator.forget_results()
 
-    def grouped(self, model: Model, allowed: Array, wanted: Array = None) -> "Triggering":
-        """A copy whose sums are those of `Pairs.grouped`."""
+    def grouped(
+        self, model: Model, allowed: Array, wanted: Array = None, sampled: Array = None
+    ) -> "Triggering":
+        """A copy whose sums are those of `Pairs.grouped`, and for formulas, those of
+        `FormulaPairs.sampled` with what is `sampled` allowed."""
         view = copy.copy(self)
         view._evaluators = Workspace()
         for number, (evaluator, term) in enumerate(self.terms(model)):
-            view._evaluators.get(
-                number, term.layout, partial(evaluator.grouped, term, allowed, wanted)
-            )
+            make = partial(evaluator.grouped, term, allowed, wanted)
+            if sampled is not None and isinstance(evaluator, FormulaEvaluator):
+                make = partial(evaluator.sampled, term, sampled, wanted)
+            view._evaluators.get(number, term.layout, make)
         return view
+
+    def samples(self, model: Model, whole: "Triggering") -> bool:
+        """Whether this copy of `whole` leaves out any of a formula's pairs."""
+        both = zip(self.terms(model), whole.terms(model), strict=True)
+        return any(isinstance(a, FormulaEvaluator) and a is not b for (a, _), (b, _) in both)
 
     def sums(
         self,
@@ -109,6 +119,15 @@ class Triggering:
     def regional(self, model: Model, times: Host) -> Host:
         """As `Evaluator.regional`: of all aftershocks, recorded or not."""
         return np.asarray(sum(own.regional(term, times) for own, term in self.terms(model)))
+
+    def stepwise(self, model: Model, times: Host, gradient: bool, scales: Host | None) -> Named:
+        """As `Evaluator.stepwise`."""
+        names = model.trigger_names * gradient
+        total = np.zeros((1 + len(names), 2, len(times)))
+        for evaluator, term in self.terms(model):
+            own, rows = evaluator.stepwise(term, times, gradient, scales)
+            total[[0, *(1 + names.index(name) for name in own)]] += rows
+        return Named(names, total)
 
 
 def _mixed_slopes(parts: list[TermSums], terms: list[Any], total: Array) -> dict[str, Array]:

@@ -7,13 +7,10 @@ import numpy as np
 
 from retas_gpu.arrays import Host
 from retas_gpu.errors import InputError, require_number
+from retas_gpu.model.incompleteness import BlindTime
 from retas_gpu.model.part import Parameter, Part
 
 MEMORIES = ("memory_events", "memory_days")
-BLIND_AND_INCOMPLETE = (
-    "A blind time and short-term incompleteness both say which events are missed after others: "
-    "leave out blind_time, or give incompleteness=False (--no-incompleteness)."
-)
 _LASTING_EVENTS = 20_000
 
 
@@ -81,11 +78,12 @@ class Activity(Part):
         return np.where(lags < self.blind_days, self.blind_share, 1.0)
 
     def report(self) -> list[str]:
-        return [
-            f"blind time: for {self.blind_days * 86400:.2g} s after an event, "
-            f"{self.blind_share:.1%} of aftershocks are recorded"
-        ] * bool(self.blind_days)
+        return BlindTime(self.blind_days, self.blind_share).report()
 
     def kept(self, gaps: Host) -> Host:
         """The share of N and E that outlasts the event at the end of each gap."""
         return np.asarray(np.exp(-1 / self.memory_events - gaps / self.memory_days))
+
+
+STEADY = Activity(0.0, 1.0, 1.0)
+"""G is 1 throughout."""

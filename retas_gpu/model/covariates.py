@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from retas_gpu.arrays import Host
+from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.columns import SIMULATED, numbers_of
 from retas_gpu.errors import InputError
+from retas_gpu.model.parent import Parent
 from retas_gpu.model.part import Parameter
+from retas_gpu.model.productivity import Productivity
 
 _LABELS = ("catalog_id", "parent", "generation", "recorded")
 # Of the log of an event's factor: in a search, and in any catalog.
@@ -18,10 +20,10 @@ _WIDEST_TRIED, _WIDEST = 30.0, 100.0
 
 
 @dataclass(frozen=True)
-class Covariates:
+class Covariates(Productivity):
     """An event has exp(slopes · (its values - means)) times the aftershocks, in every term.
 
-    `sample` has the values of the fitted events, a row per column. Simulated events draw from it.
+    `sample` has the values of the fitted events, a row per column.
     """
 
     columns: tuple[str, ...] = ()
@@ -29,6 +31,12 @@ class Covariates:
     means: tuple[float, ...] = ()
     parameters: tuple[Parameter, ...] = field(default=(), repr=False)
     sample: Host = field(default_factory=lambda: np.empty((0, 1)), compare=False, repr=False)
+
+    NAME: ClassVar[str] = "covariates"
+    FUSED: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        self.__dict__["PARAMETERS"] = self.parameters
 
     @classmethod
     def of(cls, catalog: Catalog, columns: Any) -> "Covariates":
@@ -69,45 +77,43 @@ class Covariates:
         slopes = tuple(float(values.get(name, slope)) for name, slope in self.params.items())
         return self if slopes == self.slopes else replace(self, slopes=slopes)
 
-    def centred(self, catalog: Catalog) -> Host:
-        """A row per column and an item per event; 0 for a blank."""
-        pairs = zip(self.columns, self.means, strict=True)
-        rows = [np.nan_to_num(numbers_of(catalog, name) - mean) for name, mean in pairs]
-        return np.reshape(rows, (len(rows), len(catalog.t)))
+    @cached_property
+    def key(self) -> tuple[Any, ...]:
+        return self.columns, self.slopes, self.means
+
+    def log_factor(self, xp: Namespace, parent: Parent) -> Array:
+        rows = self.log_factor_gradient(xp, parent).values()
+        return sum(slope * z for slope, z in zip(self.slopes, rows, strict=True))
+
+    def log_factor_gradient(self, xp: Namespace, parent: Parent) -> dict[str, Array]:
+        each = zip(self.params, self.columns, self.means, strict=True)
+        return {name: parent[column] - mean for name, column, mean in each}
+
+    @property
+    def _reads(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.columns
+
+    def centred(self, parent: Parent) -> Host:
+        """A row per column and an item per event."""
+        rows = list(self.log_factor_gradient(np, parent).values())
+        return np.reshape(rows, (len(rows), len(parent.m)))
 
     @cached_property
     def centred_sample(self) -> Host:
         return np.asarray(self.sample - np.array(self.means)[:, None])
 
-    @property
-    def simulated(self) -> bool:
-        """Whether simulated events need values, which they do not if all would have the means."""
-        return bool(self.centred_sample.any())
-
     def stacked_slopes(self, values: dict[str, Host]) -> Host:
         """From an array for each parameter, a row for each of their items."""
         rows = [values[name] for name in self.params]
-        return np.reshape(rows, (len(rows), len(values["b"]))).T
+        return np.reshape(rows, (len(rows), len(next(iter(values.values()))))).T
 
-    @property
-    def mean_factor(self) -> float:
-        return float(np.exp(np.array(self.slopes) @ self.centred_sample).mean())
-
-    def require_usable(self, catalog: Catalog) -> None:
-        for name, slope, row in zip(self.columns, self.slopes, self.centred(catalog), strict=True):
+    def require_usable(self, parent: Parent) -> None:
+        for name, slope, row in zip(self.columns, self.slopes, self.centred(parent), strict=True):
             if abs(slope) * np.abs(row).max(initial=0.0) > _WIDEST:
                 raise InputError(
                     f"Some event's {name} is so far from those that were fitted that its "
                     "productivity would overflow: check the units of that column."
                 )
-
-    def warnings(self, catalog: Catalog) -> list[str]:
-        blanks = {name: int(np.isnan(numbers_of(catalog, name)).sum()) for name in self.columns}
-        return [
-            f"{count:,} event(s) have no {name}, and get the productivity of its mean, {mean:.4g}."
-            for (name, count), mean in zip(blanks.items(), self.means, strict=True)
-            if count
-        ]
 
     def report(self) -> list[str]:
         return [

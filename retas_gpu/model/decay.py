@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.errors import require_number
 from retas_gpu.model import numerics
-from retas_gpu.model.part import Parameter, Part
+from retas_gpu.model.parent import Parent
+from retas_gpu.model.part import PROBES, Parameter, Part, ask
 
 PRODUCTIVITY = ("K", "delta")
 
@@ -75,7 +76,7 @@ class Decay(Part):
         """
         raise self._missing("log_rate(self, xp, lag)")
 
-    def integral(self, xp: Namespace, since: Array, length: Array) -> Array:
+    def integral(self, xp: Namespace, since: Array, length: Array, *, parent: Any = None) -> Array:
         """Optional if g is smooth, but far quicker: the integral of g over a stretch of lags.
 
         Parameters
@@ -84,8 +85,12 @@ class Decay(Part):
             The array-API namespace of the arrays, which have the same shape.
         since, length : array
             The stretch's first lag and its length, in days. Either may be 0.
+        parent : object, optional
+            As for `Productivity.log_factor`. Any of a part's formulas may ask for it by name.
         """
-        return numerics.integral_of(xp, partial(self.log_rate, xp), since, length)
+        since = since + 0 * parent.m if self._reads else since
+        log_rate = partial(ask, self.log_rate, xp, parent=parent)
+        return numerics.integral_of(xp, log_rate, since, length)
 
     def log_rate_gradient(self, xp: Namespace, lag: Array) -> dict[str, Array]:
         """Optional: the derivatives of `log_rate` by any of its parameters, by name.
@@ -111,7 +116,7 @@ class Decay(Part):
         """
         return {}
 
-    def draw_waits(self, u: Host, since: Host, length: Host) -> Host:
+    def draw_waits(self, u: Host, since: Host, length: Host, *, parent: Any = None) -> Host:
         """Optional: waits from lag `since`, of at most `length`, with a density that goes as g.
 
         Parameters
@@ -120,20 +125,24 @@ class Decay(Part):
             One uniform number for each wait.
         since, length : numpy.ndarray
             As for `integral`.
+        parent : object, optional
+            As for `integral`.
         """
-        target = u * self.integral(np, since, length)
-        return numerics.solved_for(
-            lambda wait, since: self.integral(np, since, wait),
-            lambda wait, since: self.log_rate(np, since + wait),
-            target,
-            length,
-            since,
-        )
+        return numerics.drawn_waits(self, u, since, length, parent if self._reads else None)
+
+    def _probed(self, parent: Parent) -> list[Host]:
+        return [ask(self.log_rate, np, PROBES, parent=parent)]
 
     @property
     def A(self) -> float:
-        """The mean number of aftershocks of an event of magnitude mc, which may be infinite."""
-        total = numerics.total_of(partial(self.log_rate, np), partial(self.integral, np))
+        """The mean number of aftershocks of an event of magnitude mc, which may be infinite. It is
+        NaN if that depends on the parent."""
+        if self._reads:
+            return math.nan
+        log_rate, integral = (
+            partial(ask, f, np, parent=None) for f in (self.log_rate, self.integral)
+        )
+        total = numerics.total_of(log_rate, integral)
         return self.K * float(total[0])
 
     @property

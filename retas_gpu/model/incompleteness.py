@@ -1,18 +1,48 @@
 """Small events that a network misses, and what follows from them."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from retas_gpu.arrays import Host
+from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_number
+from retas_gpu.model.part import Part
 
 DEFAULT_G = 4.0
 _LARGEST_G = 20.0
 
 
 @dataclass(frozen=True)
-class ShortTermIncompleteness:
+class MissedEvents(Part):
+    """A factor on the share of events that are recorded. A fit settles it before it climbs."""
+
+    FUSED: ClassVar[bool] = True
+
+    def _observed(self, catalog: Catalog) -> Catalog:
+        """Scoring those events that it takes as recorded."""
+        return catalog.with_incompleteness(None)
+
+
+@dataclass(frozen=True)
+class BlindTime(MissedEvents):
+    """For some `days` after each event, a network records only this `share` of aftershocks."""
+
+    days: float
+    share: float
+
+    NAME: ClassVar[str] = "blind time"
+
+    def report(self) -> list[str]:
+        return [
+            f"blind time: for {self.days * 86400:.2g} s after an event, "
+            f"{self.share:.1%} of aftershocks are recorded"
+        ] * bool(self.days)
+
+
+@dataclass(frozen=True)
+class ShortTermIncompleteness(MissedEvents):
     """Small events that are missed just after a large one. They trigger, but are not scored.
 
     Parameters
@@ -24,10 +54,15 @@ class ShortTermIncompleteness:
 
     G: float = DEFAULT_G
 
+    NAME: ClassVar[str] = "short-term incompleteness"
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "G", require_number("G", self.G, 0))
         if self.G > _LARGEST_G:
             raise InputError(f"G must be at most {_LARGEST_G:g}, not {self.G:g}: about 4 is usual.")
+
+    def _observed(self, catalog: Catalog) -> Catalog:
+        return catalog.with_incompleteness(self.G)
 
     def report(self, unscored: int) -> list[str]:
         return [

@@ -1,21 +1,33 @@
-"""The law of magnitudes."""
+"""The built-in distributions of magnitudes, and estimates of b."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
-from retas_gpu.arrays import Host
+from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.magnitude_estimates import LN10, BValue, b_of_excesses, b_of_rises
 from retas_gpu.errors import InputError, require_number
+from retas_gpu.model.magnitude_law import MagnitudeLaw
+from retas_gpu.model.part import Parameter
 
 _FEWEST_LARGE, _Z_99, _SHUFFLES = 30, 2.576, 8
-_WIDEST_SPAN, _GRID_STEP = 30.0, 0.01
+B = Parameter("b", 0.01, 100.0)
+# The log10 of the seismic moment grows by this with each unit of magnitude.
+_MOMENT_SLOPE = 1.5
 
 
 @dataclass(frozen=True)
-class GutenbergRichter:
+class _BValueFirst:
+    """The last base's fields are the first arguments."""
+
+    b: float
+
+
+@dataclass(frozen=True)
+class GutenbergRichter(MagnitudeLaw, _BValueFirst):
     """Exponential magnitudes above mc, with rate b ln 10.
 
     Parameters
@@ -32,28 +44,38 @@ class GutenbergRichter:
         Another b-value, and the magnitude from which it holds.
     """
 
-    b: float
     mc: float
     delta_m: float | None = None
     m_max: float | None = None
     b_large: float | None = None
     m_large: float | None = None
 
+    NAME: ClassVar[str] = "gutenberg-richter"
+    FUSED: ClassVar[bool] = True
+    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (B,)
+
     def __post_init__(self) -> None:
-        mc = require_number("mc", self.mc)
-        self.__dict__.update(
-            b=require_number("b", self.b, 0),
-            mc=mc,
-            delta_m=require_number("delta_m", self.delta_m, 0) if self.delta_m else None,
-            m_max=None
-            if self.m_max in (None, math.inf)
-            else require_number("m_max", self.m_max, mc),
-        )
+        super().__post_init__()
         if self.b_large is not None or self.m_large is not None:
             self.__dict__.update(
                 b_large=require_number("b_large", self.b_large, 0),
-                m_large=require_number("m_large", self.m_large, mc),
+                m_large=require_number("m_large", self.m_large, self.mc),
             )
+
+    @property
+    def params(self) -> dict[str, float]:
+        return super().params | ({"b_large": self.b_large} if self.b_large else {})
+
+    def updated(self, values: dict[str, float]) -> Self:
+        return replace(self, **{name: values[name] for name in self.params if name in values})
+
+    def log_survival(self, xp: Namespace, m: Array) -> Array:
+        above = xp.where(m > self.knee, m - self.knee, 0.0)
+        return -self.rate * m - (self.large_rate - self.rate) * above
+
+    @property
+    def _b_value(self) -> float:
+        return self.b
 
     @property
     def large_rate(self) -> float:
@@ -73,15 +95,14 @@ class GutenbergRichter:
     @property
     def span(self) -> float:
         """The range of the exponential variable; binning rounds it down."""
-        if self.m_max is None:
-            return math.inf
-        if self.delta_m is None:
-            return self.m_max - self.mc
-        return self.delta_m * (math.floor((self.m_max - self.mc) / self.delta_m + 1e-6) + 1)
+        return self._span
 
     def mean_boost(self, delta: float, least: float = -math.inf) -> float:
         """The mean of exp(delta (m - mc)), counted as 0 below magnitude `least`; infinite if delta
         reaches the rate with no m_max."""
+        return self._mean_boost(delta, least)
+
+    def _mean_boost(self, delta: float, least: float = -math.inf) -> float:
         low, knee = self._on_grid(max(least - self.mc, 0.0)), self.knee
 
         def mass(delta: float, low: float) -> float:
@@ -94,9 +115,10 @@ class GutenbergRichter:
 
     def grid(self) -> tuple[Host, Host]:
         """Magnitudes less mc and their chances, for means that have no closed form."""
-        span = min(self.span, _WIDEST_SPAN)
-        step = self.delta_m or span / math.ceil(span / _GRID_STEP)
-        m = np.arange(0 if self.delta_m else step / 2, span - step / 4, step)
+        return self._grid()
+
+    def _grid(self) -> tuple[Host, Host]:
+        m = self._points()[0]
         chances = self.chances(m, np.array(self.rate), np.array(self.large_rate))
         return m, chances / chances.sum()
 
@@ -124,6 +146,51 @@ class GutenbergRichter:
             return first * (high - low) / (step or 1) if slope == 0 else math.inf
         ratio = -math.expm1(-slope * step) if step else slope
         return first * math.exp(-slope * low) * -math.expm1(-slope * (high - low)) / ratio
+
+
+@dataclass(frozen=True)
+class TaperedGutenbergRichter(MagnitudeLaw):
+    """Gutenberg and Richter's distribution, tapered exponentially in seismic moment.
+
+    With M the moment, the chance of a larger event is
+    (M_c / M) ** (b / 1.5) * exp((M_c - M) / M_corner), where M_c is the least moment.
+
+    Parameters
+    ----------
+    b : float
+        The b-value, far below the corner.
+    m_corner : float
+        The magnitude that has the corner moment.
+    mc, delta_m, m_max : float
+        As for `GutenbergRichter`, but given by name. The last two are optional.
+
+    Examples
+    --------
+    >>> law = rg.TaperedGutenbergRichter(1.0, 7.0, mc=3.0)
+    >>> round(float(np.exp(law.log_survival(np, 4.0))) * 1e4, 3)
+    0.368
+    """
+
+    b: float
+    m_corner: float
+
+    NAME: ClassVar[str] = "tapered"
+    PARAMETERS: ClassVar[tuple[Parameter, ...]] = (B, Parameter("m_corner", -5.0, 10.0))
+
+    def log_survival(self, xp: Namespace, m: Array) -> Array:
+        least = self.mc - (self.delta_m or 0.0) / 2
+        scale = 10 ** (_MOMENT_SLOPE * (least - self.m_corner))
+        return -self.b * LN10 * m - scale * xp.expm1(_MOMENT_SLOPE * LN10 * m)
+
+    @property
+    def _b_value(self) -> float:
+        return self.b
+
+    def report(self) -> list[str]:
+        return [f"magnitudes are tapered in moment, with the corner at M {self.m_corner:.2f}"]
+
+
+MAGNITUDE_LAWS = {law.NAME: law for law in (GutenbergRichter, TaperedGutenbergRichter)}
 
 
 def estimate_b(catalog: Catalog, least: float | None = None) -> tuple[float, float]:

@@ -11,16 +11,20 @@ from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError
-from retas_gpu.model.activity import BLIND_AND_INCOMPLETE, Activity
+from retas_gpu.model.activity import STEADY, Activity
 from retas_gpu.model.aftershocks import Aftershocks, DecayingAftershocks, aftershocks_of
 from retas_gpu.model.background import Background, KernelDensity, Uniform
+from retas_gpu.model.background_rate import BackgroundRate, RateFactors
 from retas_gpu.model.covariates import NO_COVARIATES, Covariates
 from retas_gpu.model.decay import PRODUCTIVITY, Decay
 from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
-from retas_gpu.model.incompleteness import Orphans, ShortTermIncompleteness
+from retas_gpu.model.incompleteness import BlindTime, MissedEvents, Orphans, ShortTermIncompleteness
 from retas_gpu.model.kernels import NO_PLACES
+from retas_gpu.model.magnitude_law import MagnitudeLaw
 from retas_gpu.model.magnitudes import GutenbergRichter
+from retas_gpu.model.parent import LOCATION, NO_COLUMNS, EventSample, ParentColumns, days_ahead
 from retas_gpu.model.part import Pair, Parameter, Part, is_built_in, overridden
+from retas_gpu.model.productivity import Productivity
 from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.ruptures import SETTINGS, RuptureAftershocks, Ruptures
 from retas_gpu.model.scope import Fitted, holds_most_events, is_same_area, threshold_of
@@ -32,14 +36,25 @@ _SLOTS: dict[str, tuple[Any, str]] = {
     "renewal": (Renewal, "a Renewal, such as Exponential(...), Weibull(...) or Gamma(...)"),
     "spatial": (SpatialKernel | None, "a SpatialKernel, such as Gaussian(...) or PowerLaw(...)"),
     "background": (Background, "KernelDensity(...) or Uniform()"),
-    "magnitudes": (GutenbergRichter | None, "GutenbergRichter(...)"),
+    "magnitudes": (MagnitudeLaw | None, "a MagnitudeLaw, such as GutenbergRichter(...)"),
     "orphans": (Orphans | None, "that of a fitted model, or None"),
     "rate": (VaryingRate | None, "that of a fitted model, or None"),
     "covariates": (Covariates | None, "that of a fitted model, or None"),
     "activity": (Activity | None, "Activity(...) or None"),
     "ruptures": (Ruptures | None, "Ruptures(...) or None"),
     "incompleteness": (ShortTermIncompleteness | None, "ShortTermIncompleteness(...)"),
+    "blind_time": (BlindTime | None, "that of a fitted model, or None"),
 }
+# The slots whose parts have parameters of the ground process, in the order of those.
+_FITTED = ("renewal", "triggering", "spatial", "ruptures", "covariates", "factors", "activity")
+_SETTLED = ("magnitudes", "orphans", "rate", "blind_time", "incompleteness")
+_KINDS = {
+    BackgroundRate: "factor on the background rate",
+    Productivity: "factor on productivity",
+    MagnitudeLaw: "magnitudes",
+    object: "further part",
+}
+_ALL_RECORDED = MissedEvents()
 
 
 @dataclass(frozen=True)
@@ -58,7 +73,7 @@ class Model:
         model is of times alone.
     background : Uniform or KernelDensity
         Where main-shocks fall.
-    magnitudes : GutenbergRichter, optional
+    magnitudes : MagnitudeLaw, optional
         Needed to simulate, and for incompleteness.
     region : Region, optional
         Where its rate of main-shocks holds, and it simulates. A catalog of another is refused.
@@ -74,11 +89,17 @@ class Model:
     rate : VaryingRate, optional
         From a fit with `background_rate` or `driver`: how the rate of main-shocks varies.
     activity : Activity, optional
-        A factor on all terms that follows recent events. They must be built in.
+        A factor on all terms that follows recent events.
     covariates : Covariates, optional
         From a fit with `productivity`: how that depends on other columns of the catalog.
     fitted : Fitted, optional
         From a fit: the days that it has seen, and how its magnitudes were rounded.
+    factors : list of BackgroundRate and Productivity, optional
+        Factors of your own on the rate of background events, and on each event's aftershocks.
+    blind_time : BlindTime, optional
+        From a fit with `blind_time` and no activity, which otherwise holds it.
+    sample : EventSample, optional
+        From a fit whose formulas read the parent: the events that simulated ones take columns from.
 
     Examples
     --------
@@ -91,7 +112,7 @@ class Model:
     triggering: Any
     spatial: SpatialKernel | None = None
     background: Background = field(default_factory=Uniform)
-    magnitudes: GutenbergRichter | None = None
+    magnitudes: MagnitudeLaw | None = None
     region: Region | None = None
     projection: Projection | None = None
     ruptures: Ruptures | None = None
@@ -102,11 +123,17 @@ class Model:
     covariates: Covariates | None = None
     fitted: Fitted | None = field(default=None, compare=False, repr=False)
 
+    factors: Sequence[BackgroundRate | Productivity] = ()
+    blind_time: BlindTime | None = None
+    sample: EventSample | None = field(default=None, compare=False, repr=False)
+
     def __post_init__(self) -> None:
         if self.background is None:
             object.__setattr__(self, "background", Uniform())
         if isinstance(self.triggering, list):
             object.__setattr__(self, "triggering", tuple(self.triggering))
+        if self.factors != ():
+            object.__setattr__(self, "factors", _checked_factors(self.factors))
         for name, (kind, example) in _SLOTS.items():
             if not isinstance(part := getattr(self, name), kind) or isinstance(part, Term):
                 raise InputError(f"A model's {name} must be {example}, not {part!r}.")
@@ -117,9 +144,12 @@ class Model:
             )
         if self.incompleteness:
             self.require_magnitudes()
-            if self.activity and self.activity.blind_days:
-                raise InputError(BLIND_AND_INCOMPLETE)
-        if len(self._rates) > 1 or not all(is_built_in(type(part)) for part in self.parts):
+        own = self.magnitudes and not self.magnitudes.FUSED
+        if (
+            own
+            or len(self._rates) > 1
+            or not all(type(part).FUSED and is_built_in(type(part)) for part in self.parts)
+        ):
             _require_coherent(self)
 
     @property
@@ -129,8 +159,14 @@ class Model:
     @property
     def parts(self) -> list[Part]:
         """Those that have parameters."""
-        parts = self.renewal, *self._rates, self.spatial, self.ruptures, self.activity
-        return [part for part in parts if part]
+        return self._in(_FITTED)
+
+    def _in(self, slots: Sequence[str]) -> list[Any]:
+        found = []
+        for slot in slots:
+            if own := getattr(self, slot):
+                found += own if isinstance(own, tuple) else [own]
+        return found
 
     @property
     def decay(self) -> Decay | None:
@@ -146,12 +182,65 @@ class Model:
     def terms(self) -> tuple[Aftershocks, ...]:
         """Each with its kernel. That of the decay law comes first, and the ruptures last."""
         rates = sorted(self._rates, key=lambda part: part is not self.decay)
-        terms = [
-            aftershocks_of(part, self.kernel, self.covariates or NO_COVARIATES) for part in rates
-        ]
+        productivity = self._in(("covariates", "factors"))
+        shared = {
+            "productivity": tuple(part for part in productivity if isinstance(part, Productivity)),
+            "columns": self._columns,
+        }
+        terms = [aftershocks_of(part, self.kernel, **shared) for part in rates]
         if self.ruptures and self.decay:
             terms.append(RuptureAftershocks.of(self.ruptures, terms[0]))
         return tuple(terms)
+
+    @cached_property
+    def _columns(self) -> ParentColumns:
+        if self.fused and not self.covariates:
+            return NO_COLUMNS
+        names = tuple(dict.fromkeys(name for part in self.parts for name in part._reads))
+        sample, fill = self.sample, dict(self.sample.means if self.sample else {})
+        if covariates := self.covariates:
+            fill |= zip(covariates.columns, covariates.means, strict=True)
+            if not (sample and sample.values.keys() >= set(covariates.columns)):
+                sample = EventSample(dict(zip(covariates.columns, covariates.sample, strict=True)))
+        return ParentColumns(
+            names,
+            tuple((name, fill[name]) for name in names if name in fill and name != "t"),
+            self.fitted.origin_us if self.fitted and "t" in names else None,
+            self.magnitudes.mc if self.magnitudes else 0.0,
+            self.projection,
+            sample,
+        )
+
+    def _with_sample(self, catalog: Catalog, anew: bool = False) -> "Model":
+        """With this catalog's events as its sample, if it needs one and has none."""
+        columns = self._columns
+        known = columns.sample and columns.sample.values.keys() >= set(columns.of_catalog)
+        if not columns.names or (known and not anew):
+            return self
+        own = self.covariates or NO_COVARIATES
+        fill = dict(zip(own.columns, own.means, strict=True))
+        return replace(
+            self, sample=EventSample.of(catalog, columns.of_catalog, self.has_places, fill)
+        )
+
+    @cached_property
+    def _rate_parts(self) -> tuple[BackgroundRate, ...]:
+        return tuple(part for part in self.factors if isinstance(part, BackgroundRate))
+
+    def _rate_factors(self, catalog: Catalog) -> RateFactors:
+        """On this catalog's clock."""
+        return RateFactors(self._rate_parts, self._days_ahead(catalog))
+
+    def _days_ahead(self, catalog: Catalog) -> float:
+        """The day of the formulas on which a catalog has its origin."""
+        return days_ahead(catalog, self.fitted.origin_us if self.fitted else None)
+
+    @cached_property
+    def _modulation(self) -> Activity | None:
+        """Activity and the blind time as one factor on the rate of aftershocks, if there is one."""
+        if not (blind := self.blind_time):
+            return self.activity
+        return replace(self.activity or STEADY, blind_days=blind.days, blind_share=blind.share)
 
     @property
     def has_places(self) -> bool:
@@ -170,13 +259,13 @@ class Model:
 
     @cached_property
     def _values(self) -> dict[str, float]:
-        owners: list[Any] = [self.renewal, *self.terms, self.activity]
+        owners: list[Any] = [self.renewal, *self.terms, self.activity, *self._rate_parts]
         return {name: value for own in owners if own for name, value in own.params.items()}
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        of_activity = self.activity.PARAMETERS if self.activity else ()
-        return (*self.renewal.PARAMETERS, *self.trigger_parameters, *of_activity)
+        others = (p for part in (self.activity, *self._rate_parts) if part for p in part.PARAMETERS)
+        return (*self.renewal.PARAMETERS, *self.trigger_parameters, *others)
 
     @cached_property
     def trigger_parameters(self) -> tuple[Parameter, ...]:
@@ -205,16 +294,14 @@ class Model:
         values : dict
             By name, as in `params`.
         """
-        rates = tuple(part.updated(values) for part in self._rates)
-        return replace(
-            self,
-            renewal=self.renewal.updated(values),
-            triggering=rates if isinstance(self.triggering, tuple) else rates[0],
-            spatial=self.spatial and self.spatial.updated(values),
-            ruptures=self.ruptures and self.ruptures.updated(values),
-            activity=self.activity and self.activity.updated(values),
-            covariates=self.covariates and self.covariates.updated(values),
-        )
+        changed: dict[str, Any] = {
+            slot: tuple(part.updated(values) for part in own)
+            if isinstance(own, tuple)
+            else own.updated(values)
+            for slot in _FITTED
+            if (own := getattr(self, slot))
+        }
+        return replace(self, **changed)
 
     def branching_ratio(self, days: float = math.inf) -> float:
         """The mean number of direct aftershocks of an event, on the whole plane, where any
@@ -225,15 +312,13 @@ class Model:
         days : float
             Within how long of their parent they count.
         """
-        ratio = sum(term.branching_ratio(self.require_magnitudes(), days) for term in self.terms)
-        return ratio * self.terms[0].covariates.mean_factor
+        return sum(term.branching_ratio(self.require_magnitudes(), days) for term in self.terms)
 
     @property
     def mean_productivity(self) -> float:
         """The mean over magnitudes of what multiplies the decay law."""
         terms = (term for term in self.terms if isinstance(term, DecayingAftershocks))
-        total = sum(term.mean_productivity(self.require_magnitudes()) for term in terms)
-        return total * self.terms[0].covariates.mean_factor
+        return sum(term.mean_productivity(self.require_magnitudes()) for term in terms)
 
     @property
     def steepest_growth(self) -> str:
@@ -245,40 +330,53 @@ class Model:
     def report(self, catalog: Catalog) -> list[str]:
         """The parts' own lines of a fit's report."""
         lines = [line for term in self.terms for line in term.report(catalog)]
-        lines += [
-            line
-            for part in (self.covariates, self.activity, self.magnitudes, self.orphans, self.rate)
-            if part
-            for line in part.report()
-        ]
-        unscored = catalog.n_below_completeness
-        return lines + (self.incompleteness.report(unscored) if self.incompleteness else [])
+        for part in self._in(("covariates", "factors", "activity", *_SETTLED)):
+            if isinstance(part, ShortTermIncompleteness):
+                lines += part.report(catalog.n_below_completeness)
+            elif is_built_in(type(part)) or isinstance(part, GutenbergRichter | Activity):
+                lines += part.report()
+            else:
+                kind = next(text for kind, text in _KINDS.items() if isinstance(part, kind))
+                lines.append(f"{kind}: {part.NAME}")
+        return lines
 
     def observed(self, catalog: Catalog) -> Catalog:
         """The catalog, scoring those events that this model takes as recorded."""
-        return catalog.with_incompleteness(self.incompleteness.G if self.incompleteness else None)
+        return (self.incompleteness or _ALL_RECORDED)._observed(catalog)
 
-    def require_magnitudes(self) -> GutenbergRichter:
+    def require_magnitudes(self) -> MagnitudeLaw:
         if self.magnitudes is None:
             raise InputError("This needs a magnitude law: give magnitudes=GutenbergRichter(b, mc).")
         return self.magnitudes
 
 
+def _checked_factors(factors: Any) -> tuple[Any, ...]:
+    listed = tuple(factors) if isinstance(factors, list | tuple) else (factors,) * bool(factors)
+    for part in listed:
+        if not isinstance(part, BackgroundRate | Productivity) or part.FUSED:
+            raise InputError(
+                "A model's factors must be a list of your own BackgroundRate and Productivity "
+                f"parts, with values, not {part!r}."
+            )
+    return listed
+
+
 def _require_coherent(model: Model) -> None:
     """What can only go wrong with parts of one's own."""
     names = Counter(p.name for part in model.parts for p in part.PARAMETERS)
-    taken = ["b", "b_large", *["A"] * bool(model.decay), *["G"] * bool(model.incompleteness)]
-    taken += [*SETTINGS * bool(model.ruptures), *(model.covariates or NO_COVARIATES).params]
+    usual = model.magnitudes is None or model.magnitudes.FUSED
+    names.update(("b", "b_large") if usual else model.require_magnitudes().params.keys())
+    taken = [*["A"] * bool(model.decay), *["G"] * bool(model.incompleteness)]
+    taken += [*SETTINGS * bool(model.ruptures), *(model.rate.params if model.rate else ())]
     for name in (name for name, count in names.items() if count > 1 or name in taken):
         raise InputError(f"Two things in this model are called {name}: rename your parameter.")
     if model.decay and not model.decay.params.keys() >= set(PRODUCTIVITY):
         raise InputError(f"Start the PARAMETERS of {model.decay.NAME} with *Decay.PARAMETERS.")
     if model.ruptures and not model.decay:
         raise InputError("Ruptures share a model's decay law: add one, such as Omori(...).")
-    if model.activity and not (len(model._rates) == 1 and model.terms[0].fused):
+    if not model.has_places and any(name in LOCATION for name in model._columns.names):
         raise InputError(
-            "Activity needs the built-in decay laws and kernels, for it is simulated event by "
-            "event: leave out either it or your own triggering parts."
+            "A formula reads its parent's location, so the model needs a spatial kernel."
         )
     if len({term.has_places for term in model.terms}) > 1:
         raise InputError("Only some terms say where their aftershocks fall: give spatial= too.")
@@ -292,10 +390,11 @@ def require_model(model: Model) -> Model:
     for name in ("background", "magnitudes", "ruptures", "incompleteness", "orphans", "activity"):
         kind = type(getattr(model, name))
         ours = next(filter(is_built_in, kind.__mro__), kind)
-        if changed := sorted(overridden(kind, ours)):
+        changed = sorted(overridden(kind, ours) - {"log_survival", *MagnitudeLaw.SHORTCUTS})
+        if changed and ours is not MagnitudeLaw:
             raise InputError(
                 f"{kind.__name__} changes {changed[0]} of {ours.__name__}, whose formulas are "
-                "built in: only a Decay, SpatialKernel, Renewal or Term can be your own."
+                "built in: docs/extending.md lists the kinds of part that can be your own."
             )
     return model
 
@@ -314,7 +413,7 @@ def require_compatible(model: Model, catalog: Catalog) -> None:
             "The triggering terms would overflow on this catalog: use a smaller delta, gamma or p."
         )
     if model.covariates:
-        model.covariates.require_usable(catalog)
+        model.covariates.require_usable(model._columns.of(catalog))
     own = model.fitted.threshold if model.fitted else None
     if own is not None and (other := threshold_of(catalog)) is not None and abs(own - other) > 0.02:
         raise InputError(

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host, Namespace
+from retas_gpu.model.part import ask
 
 _NEWTON_STEPS, _HALVINGS, _CLOSE = 25, 40, 1e-9
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
@@ -60,6 +62,21 @@ def total_of(log_rate: Callable[[Host], Host], integral: Callable[[Host, Host], 
         so_far = integral(0 * lags, lags)
     last = max(int(np.isfinite(so_far).all(axis=1).sum()) - 1, 0)
     return np.asarray(so_far[last] + beyond(log_rate, lags[last, 0]))
+
+
+def drawn_waits(part: Any, u: Host, since: Host, length: Host, parent: Any, *m: Host) -> Host:
+    """By inverting the integral of a decay law, or of a term, which takes `m` too."""
+
+    def integral(wait: Host, rows: Host, since: Host, *m: Host) -> Host:
+        return np.asarray(ask(part.integral, np, since, wait, *m, parent=parent and parent[rows]))
+
+    def log_rate(wait: Host, rows: Host, since: Host, *m: Host) -> Host:
+        return np.asarray(ask(part.log_rate, np, since + wait, *m, parent=parent and parent[rows]))
+
+    rows = np.arange(np.size(u)).reshape(np.shape(u))
+    return solved_for(
+        integral, log_rate, u * integral(length, rows, since, *m), length, rows, since, *m
+    )
 
 
 def solved_for(

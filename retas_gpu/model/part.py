@@ -2,13 +2,19 @@
 
 import copy
 import dataclasses
+import inspect
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar, Self, cast
+
+import numpy as np
 
 from retas_gpu.arrays import Array, Host
 from retas_gpu.errors import InputError, require_number
+from retas_gpu.model.parent import MadeUpParent, Parent
 from retas_gpu.workspace import Same
 
 Pair = tuple[float, float]
@@ -16,6 +22,9 @@ Pair = tuple[float, float]
 _STEP = 1e-5
 # A kernel this many times wider than the events' extent is flat over them.
 WIDEST = 10.0
+PROBES = np.array([0.013, 0.4, 2.7, 31.0])
+"""Where a part's formulas are tried, to know them by."""
+PROBED_M = 0.8 * np.arange(len(PROBES))
 LENGTH_POWERS = {"length": 1, "length²": 2, "length^2": 2}
 
 
@@ -78,6 +87,23 @@ class Parameter:
 
 def is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("retas_gpu.")
+
+
+def ask(method: Callable[..., Any], *arguments: Any, **offered: Any) -> Any:
+    """Calls a formula with whichever of the `offered` keywords it names."""
+    named = keywords_of(method, len(arguments))
+    return method(*arguments, **{name: offered[name] for name in named if name in offered})
+
+
+def keywords_of(method: Any, positional: int) -> tuple[str, ...]:
+    """The names of a formula's arguments after so many."""
+    function = getattr(method, "__func__", method)
+    return _names(function)[positional + (function is not method) :]
+
+
+@lru_cache(maxsize=256)
+def _names(function: Any) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)
 
 
 def overridden(kind: type, base: type) -> set[str]:
@@ -147,8 +173,12 @@ class Part:
     @cached_property
     def key(self) -> tuple[Any, ...]:
         """Equal for parts with the same results. Their settings may be arrays."""
-        values = self.fields.values()
-        return type(self), *(v if isinstance(v, float | str) else Same(v) for v in values)
+        values: Any = self.fields.values()
+        values = (
+            v.key if isinstance(v, Part) else v if isinstance(v, float | str) else Same(v)
+            for v in values
+        )
+        return type(self), *values
 
     def stacked(self, values: dict[str, Host]) -> Self:
         """A copy of a fused part that has an array for each parameter."""
@@ -169,19 +199,36 @@ class Part:
         return tuple(within_lengths(p, step, WIDEST * max(extent, step)) for p in self.PARAMETERS)
 
     def gradient_of(
-        self, formula: str, *arguments: Any, but: tuple[str, ...] = ()
+        self, formula: str, *arguments: Any, but: tuple[str, ...] = (), **offered: Any
     ) -> dict[str, Array]:
         """A formula's derivatives by every parameter: its own, or else by differences."""
-        gradient = dict(getattr(self, f"{formula}_gradient")(*arguments))
-        for parameter in self.PARAMETERS:
-            if parameter.name not in (*gradient, *but):
-                gradient[parameter.name] = self.difference(parameter, formula, *arguments)
+        gradient = dict(ask(getattr(self, f"{formula}_gradient"), *arguments, **offered))
+        for p in self.PARAMETERS:
+            if p.name not in (*gradient, *but):
+                gradient[p.name] = self.difference(p, formula, *arguments, **offered)
         return gradient
 
-    def difference(self, parameter: Parameter, formula: str, *arguments: Any) -> Array:
-        ends = parameter.around(getattr(self, parameter.name))
-        low, high = (getattr(self.updated({parameter.name: v}), formula)(*arguments) for v in ends)
+    def difference(
+        self, parameter: Parameter, formula: str, *arguments: Any, **offered: Any
+    ) -> Array:
+        ends = parameter.around(self.params[parameter.name])
+        moved = (getattr(self.updated({parameter.name: value}), formula) for value in ends)
+        low, high = (ask(method, *arguments, **offered) for method in moved)
         return (high - low) * (1 / (ends[1] - ends[0]))
+
+    def _probed(self, parent: Parent) -> list[Host]:
+        """Some values of its formulas, for parents of the magnitudes `PROBED_M`."""
+        return []
+
+    @cached_property
+    def _reads(self) -> tuple[str, ...]:
+        """The columns that its formulas read from `parent`."""
+        if self.FUSED:
+            return ()
+        # The conformance suite explains a formula that fails.
+        with np.errstate(all="ignore"), suppress(Exception):
+            self._probed(parent := MadeUpParent(PROBED_M))
+        return tuple(name for name in vars(parent) if not name.startswith("_"))
 
     def _missing(self, formula: str) -> InputError:
         return InputError(f"{self.NAME} needs the method {formula}: see docs/extending.md.")

@@ -10,7 +10,8 @@ import numpy as np
 
 from retas_gpu.arrays import Host
 from retas_gpu.model import numerics
-from retas_gpu.model.part import Part
+from retas_gpu.model.parent import Parent
+from retas_gpu.model.part import PROBES, Part
 
 _LOG_IMPOSSIBLE, _LONGEST_GAP = -1e5, 1e30
 _QUANTILES = (np.arange(64) + 0.5) / 64
@@ -136,6 +137,9 @@ class Renewal(Part):
             low, high = (self.updated({p.name: value}).mean for value in ends)
             slopes[p.name] = math.log(low / high) / (p.to_search(ends[1]) - p.to_search(ends[0]))
         return slopes
+
+    def _probed(self, parent: Parent) -> list[Host]:
+        return [self.log_density(PROBES)]
 
     def _moment(self, order: int) -> float:
         """Between quantiles, where even a narrow law is smooth, and then beyond the last."""

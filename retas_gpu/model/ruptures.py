@@ -12,7 +12,7 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError, require_number
 from retas_gpu.model.aftershocks import Aftershocks, DecayingAftershocks
 from retas_gpu.model.kernels import NO_PLACES
-from retas_gpu.model.magnitudes import GutenbergRichter
+from retas_gpu.model.magnitude_law import MagnitudeLaw
 from retas_gpu.model.part import Pair, Parameter, Part, within_lengths
 from retas_gpu.model.profile import POWER_LAW, Profile
 
@@ -116,7 +116,11 @@ class RuptureAftershocks(DecayingAftershocks):
     @classmethod
     def of(cls, law: Ruptures, ordinary: Aftershocks) -> "RuptureAftershocks":
         decay = ordinary.rate.updated({"K": law.K_r, "delta": law.beta})
-        return cls(decay, NO_PLACES, law, ordinary.has_places, covariates=ordinary.covariates)
+        shared: dict[str, Any] = {
+            "productivity": ordinary.productivity,
+            "columns": ordinary.columns,
+        }
+        return cls(decay, NO_PLACES, law, ordinary.has_places, **shared)
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -136,6 +140,16 @@ class RuptureAftershocks(DecayingAftershocks):
         return self.located
 
     @property
+    def fused(self) -> bool:  # type: ignore[override]
+        """The outlines' kernels take any productivity as a weight."""
+        return bool(self.rate.FUSED)
+
+    @cached_property
+    def bare(self) -> DecayingAftershocks:
+        """The decay law alone, with no productivity of any kind."""
+        return DecayingAftershocks(self.decay.updated({"K": 1.0, "delta": 0.0}), NO_PLACES)
+
+    @property
     def layout(self) -> tuple[Any, ...]:
         law = self.law
         return super().layout, law.m_r, law.beta, law.km, law.margin, self.located
@@ -151,11 +165,11 @@ class RuptureAftershocks(DecayingAftershocks):
     def stacked_rate(self, values: dict[str, Host]) -> Any:
         return self.rate.stacked(values | {"K": values["K_r"], "delta": np.array([self.law.beta])})
 
-    def triggers(self, magnitude: float) -> bool:
-        return bool(self.law.includes(np.array(magnitude)))
+    def triggers(self, magnitude: Any) -> Any:
+        return self.law.includes(np.asarray(magnitude))
 
-    def mean_productivity(self, magnitudes: GutenbergRichter) -> float:
-        return self.law.K_r * magnitudes.mean_boost(self.law.beta, self.law.m_r)
+    def _mean_boost(self, magnitudes: MagnitudeLaw) -> float:
+        return magnitudes._mean_boost(self.law.beta, self.law.m_r)
 
     @property
     def growth(self) -> str:

@@ -24,10 +24,13 @@ class Fitted:
     start: float
     end: float
     threshold: float | None
+    timezone: str | None = None
 
     @classmethod
     def to(cls, catalog: Catalog) -> "Fitted":
-        return cls(*_identity(catalog), catalog.start, catalog.end, threshold_of(catalog))
+        return cls(
+            *_identity(catalog), catalog.start, catalog.end, threshold_of(catalog), catalog.timezone
+        )
 
     def days_seen(self, catalog: Catalog, days: float) -> float:
         """How many of the days that follow this catalog lie in the fit's window."""

@@ -1,13 +1,14 @@
 """What a whole triggering term of one's own is."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.model import numerics
-from retas_gpu.model.part import overridden
+from retas_gpu.model.parent import Parent
+from retas_gpu.model.part import PROBED_M, PROBES, ask, overridden
 from retas_gpu.model.spatial import SpatialKernel
 
 
@@ -55,7 +56,9 @@ class Term(SpatialKernel):
         """
         raise self._missing("log_rate(self, xp, lag, m)")
 
-    def integral(self, xp: Namespace, since: Array, length: Array, m: Array) -> Array:
+    def integral(
+        self, xp: Namespace, since: Array, length: Array, m: Array, *, parent: Any = None
+    ) -> Array:
         """Optional if the rate is smooth in the lag, but far quicker: its integral over a stretch.
 
         Parameters
@@ -66,9 +69,11 @@ class Term(SpatialKernel):
             The stretch's first lag and its length, in days. Either may be 0.
         m : array
             The parent's magnitude less mc. It broadcasts against the others.
+        parent : object, optional
+            As for `Productivity.log_factor`. Any of a part's formulas may ask for it by name.
         """
         return numerics.integral_of(
-            xp, lambda lag: self.log_rate(xp, lag, m), since + 0 * m, length
+            xp, lambda lag: ask(self.log_rate, xp, lag, m, parent=parent), since + 0 * m, length
         )
 
     def log_rate_gradient(self, xp: Namespace, lag: Array, m: Array) -> dict[str, Array]:
@@ -97,7 +102,9 @@ class Term(SpatialKernel):
         """
         return {}
 
-    def draw_waits(self, u: Host, since: Host, length: Host, m: Host) -> Host:
+    def draw_waits(
+        self, u: Host, since: Host, length: Host, m: Host, *, parent: Any = None
+    ) -> Host:
         """Optional: waits from lag `since`, of at most `length`, that follow the rate.
 
         Parameters
@@ -106,13 +113,11 @@ class Term(SpatialKernel):
             One uniform number for each wait.
         since, length, m : numpy.ndarray
             As for `integral`.
+        parent : object, optional
+            As for `integral`.
         """
-        target = u * self.integral(np, since, length, m)
-        return numerics.solved_for(
-            lambda wait, since, m: self.integral(np, since, wait, m),
-            lambda wait, since, m: self.log_rate(np, since + wait, m),
-            target,
-            length,
-            since,
-            m,
-        )
+        return numerics.drawn_waits(self, u, since, length, parent if self._reads else None, m)
+
+    def _probed(self, parent: Parent) -> list[Host]:
+        own = [ask(self.log_rate, np, PROBES, PROBED_M, parent=parent)]
+        return own + (super()._probed(parent) if self.has_density else [])

@@ -7,14 +7,15 @@ bin. The renewal clock runs in the integral.
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from retas_gpu.arrays import Host
+from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.clock import US_PER_DAY, to_microseconds
 from retas_gpu.errors import InputError
+from retas_gpu.model.background_rate import BackgroundRate
 from retas_gpu.model.driver import Driver
 
 ROUGHNESS, SCATTER, LAG, FLOOR = SETTINGS = "roughness", "scatter", "driver_lag", "driver_floor"
@@ -47,7 +48,7 @@ class Outlook(NamedTuple):
 
 
 @dataclass(frozen=True)
-class VaryingRate:
+class VaryingRate(BackgroundRate):
     """`g[k]` holds from day `start + k * width` on, and the first also before that."""
 
     start: float
@@ -69,6 +70,12 @@ class VaryingRate:
     outlooks: tuple[Outlook, ...] = field(default=(), repr=False)
     # How many parameters it is worth.
     freedom: float = 0.0
+
+    NAME: ClassVar[str] = "varying rate"
+    FUSED: ClassVar[bool] = True
+
+    def log_factor(self, xp: Namespace, t: Array) -> Array:
+        return xp.log(self.at(t))
 
     @property
     def params(self) -> dict[str, float]:

@@ -21,6 +21,7 @@ from retas_gpu.errors import InputError, require_count, require_number, silenced
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.maps.grid import Grid
 from retas_gpu.tasks.maps.rates import rates_on
+from retas_gpu.tasks.planned import with_driver
 from retas_gpu.tasks.simulation.cascade import checked_seed
 from retas_gpu.tasks.simulation.forecast import forecast
 from retas_gpu.tasks.workers import map_in_order
@@ -174,6 +175,7 @@ def backtest(
     n: int = 500,
     seed: Seed = None,
     uncertainty: bool = True,
+    driver: Any = None,
     m_max: float | None = None,
     executor: Executor | None = None,
     backend: Any = "auto",
@@ -203,6 +205,9 @@ def backtest(
         Makes the result repeatable.
     uncertainty : bool
         Whether continuations draw their parameters.
+    driver : pandas.Series or path, optional
+        For a model with a driver, its values since the fit: from their first time on, they replace
+        the fit's.
     m_max : float, optional
         As for `forecast`.
     executor : concurrent.futures.Executor, optional
@@ -242,8 +247,10 @@ def backtest(
     )
     issues = [(event, delay) for event in large_events for delay in delays]
     options = {"m_max": m_max, "backend": sized(backend, device, len(catalog.t)), "device": device}
-    # Workers need none of the file's own columns.
-    bare = replace(catalog, rows=catalog.rows[[]])
+    last = float(catalog.t[large_events[-1]]) + max(delays) + days
+    fit = replace(fit, model=with_driver(fit.model, catalog, first, last, driver))
+    # Workers need only the columns that the model reads.
+    bare = replace(catalog, rows=catalog.rows.filter(fit.model._columns.of_catalog))
     trial = _Trial(fit, uncertainty, bare, issues, days, n, seed, options)
     scores = pd.DataFrame(map_in_order(trial, range(len(issues)), executor, progress, "forecasts"))
 

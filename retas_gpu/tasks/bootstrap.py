@@ -102,7 +102,7 @@ def bootstrap(
     seed = checked_seed(seed)
     catalogs = Replicates(fit.model, catalog, n, seed, m_max, max_events, (backend, device))
     replicate = _Replicate(
-        catalogs, Refit.like(fit, refit_background), fit.model.require_magnitudes().m_large
+        catalogs, Refit.like(fit, refit_background), getattr(fit.model.magnitudes, "m_large", None)
     )
     rows = map_in_order(replicate, range(n), executor, progress)
     table = pd.DataFrame(rows, columns=[*fit.params, "n_events", "converged", "error"])

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -13,17 +14,24 @@ import numpy as np
 from retas_gpu.arrays import Host
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.cubature import hidden_masses, polygon_masses
+from retas_gpu.backends.portable.cubature import Cubature
 from retas_gpu.backends.space import Space
+from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.errors import InputError, RetasError, require_number
+from retas_gpu.model.aftershocks import Aftershocks
+from retas_gpu.model.background_rate import BackgroundRate
 from retas_gpu.model.decay import Decay
+from retas_gpu.model.magnitude_law import WIDEST_SPAN, MagnitudeLaw
 from retas_gpu.model.model import Model
-from retas_gpu.model.part import Parameter, Part
+from retas_gpu.model.parent import EventSample, Parent, ParentColumns
+from retas_gpu.model.part import Parameter, Part, ask
+from retas_gpu.model.productivity import Productivity
 from retas_gpu.model.renewal import Renewal
 from retas_gpu.model.spatial import SpatialKernel
 from retas_gpu.model.term import Term
 
 _HOST = Backend("numpy", Space(np))
+_KINDS = Renewal, Decay, SpatialKernel, BackgroundRate, Productivity, MagnitudeLaw
 _M = np.array([0.0, 0.7, 1.6, 3.1])
 _SQUARE = np.array([[-1.0, -1.0], [1.0, -1.0], [1.0, 1.0], [-1.0, 1.0], [-1.0, -1.0]])
 _NUDGE, _TOLERANCE, _GRADIENT_TOLERANCE = 0.2, 1e-4, 1e-4
@@ -37,9 +45,14 @@ class ContractError(InputError):
 
 
 def check_part(
-    part: Any, *, days: float = 10_000.0, backend: Any = "numpy", device: Any = None
+    part: Any,
+    *,
+    days: float = 10_000.0,
+    catalog: Catalog | None = None,
+    backend: Any = "numpy",
+    device: Any = None,
 ) -> None:
-    """Run a renewal law, decay law, spatial kernel or term through the conformance suite.
+    """Run a part of any kind through the conformance suite.
 
     At the part's values, and with each parameter moved a little, it checks that densities
     integrate to 1, and that integrals and survivals agree with their rates. At its values it
@@ -48,10 +61,13 @@ def check_part(
 
     Parameters
     ----------
-    part : Renewal, Decay, SpatialKernel or Term
+    part : Renewal, Decay, SpatialKernel, Term, BackgroundRate, Productivity or MagnitudeLaw
         The part to check.
     days : float
         The longest lag or gap to try.
+    catalog : Catalog, optional
+        Where parents come from, if the formulas read them. They otherwise have a depth of 10, and
+        1 in other columns.
     backend : str or an array-API namespace
         As for `fit`. `array_api_strict` shows whether formulas keep to the array API.
     device : int, optional
@@ -73,29 +89,35 @@ def check_part(
     retas_gpu.tasks.conformance.ContractError: TooLow(sigma_x=1, sigma_y=1): its density integrates
     to 0.5 over the plane, not to 1, ...
     """
-    if not isinstance(part, Renewal | Decay | SpatialKernel):
-        raise InputError(
-            f"check_part needs a Renewal, Decay, SpatialKernel or Term with values, not {part!r}."
-        )
+    if not isinstance(part, _KINDS):
+        kinds = ", ".join(kind.__name__ for kind in _KINDS)
+        raise InputError(f"check_part needs a {kinds} or Term with values, not {part!r}.")
+    columns = ParentColumns(part._reads)
+    if catalog is not None:
+        located = require_catalog(catalog).x is not None
+        sample = EventSample.of(catalog, columns.of_catalog, located, {})
+        columns = replace(columns, mc=catalog.mc, projection=catalog.projection, sample=sample)
     with use_backend(backend, device) as engine:
-        _check(part, engine, require_number("days", days, _SHORTEST), whole=True, nearby=True)
+        _check(part, columns, engine, require_number("days", days, _SHORTEST), True, nearby=True)
 
 
 def require_conforming(model: Model, backend: Backend, days: float, thorough: bool = False) -> None:
     """For the parts that are not built in. Unless `thorough`, a class takes the whole suite once,
     and after that only the checks that its values bear on."""
-    for part in (part for part in model.parts if not part.FUSED):
+    for part in (part for part in (*model.parts, model.magnitudes) if part and not part.FUSED):
         passed = _passed.setdefault(type(part), set())
         whole = thorough or backend.name not in passed
         if whole or vars(part).get("_sound_for", 0.0) < days:
-            _check(part, backend, max(days, 10 * _SHORTEST), whole, nearby=thorough)
+            _check(part, model._columns, backend, max(days, 10 * _SHORTEST), whole, thorough)
             vars(part)["_sound_for"] = days
         passed.add(backend.name)
 
 
-def _check(part: Part, backend: Backend, days: float, whole: bool, nearby: bool) -> None:
+def _check(
+    part: Part, columns: ParentColumns, backend: Backend, days: float, whole: bool, nearby: bool
+) -> None:
     for each in (part, *(_moved(part, parameter) for parameter in part.PARAMETERS if nearby)):
-        suite = _Suite(each, backend, days, thorough=whole and each is part)
+        suite = _Suite(each, columns, backend, days, thorough=whole and each is part)
         with np.errstate(all="ignore"):
             if isinstance(each, Renewal):
                 suite.gaps()
@@ -103,6 +125,10 @@ def _check(part: Part, backend: Backend, days: float, whole: bool, nearby: bool)
                 suite.lags()
             if isinstance(each, SpatialKernel) and each.has_density:
                 suite.offsets()
+            if isinstance(each, BackgroundRate | Productivity):
+                suite.factors()
+            if isinstance(each, MagnitudeLaw):
+                suite.magnitudes()
 
 
 def _moved(part: Part, parameter: Parameter) -> Part:
@@ -115,6 +141,7 @@ def _moved(part: Part, parameter: Parameter) -> Part:
 @dataclass(frozen=True)
 class _Suite:
     part: Any
+    columns: ParentColumns
     backend: Backend
     days: float
     thorough: bool
@@ -135,68 +162,108 @@ class _Suite:
             self._derivatives(formula, np.quantile(gaps, [0.05, 0.3, 0.6, 0.95]))
 
     def lags(self) -> None:
-        part, edges = self.part, self._edges
-        for m in _M.tolist() if isinstance(part, Term) else [None]:
+        part, edges, parents = self.part, self._edges, self.columns.typical(_M)
+        several = isinstance(part, Term) or part._reads
+        for k, m in enumerate(_M.tolist() if several else [0.0]):
 
-            def of(*arrays: Host, m: float | None = m) -> tuple[Host, ...]:
-                return arrays if m is None else (*arrays, np.full(arrays[0].shape[-1:], m))
+            def of(*arrays: Host, m: float = m) -> tuple[Host, ...]:
+                return (
+                    (*arrays, np.full(arrays[0].shape[-1:], m))
+                    if isinstance(part, Term)
+                    else arrays
+                )
 
-            rates = self._values("log_rate", np, *of(edges[1:]))
-            found = self._values("integral", np, *of(edges[:-1], np.diff(edges)))
-            parent = "" if m is None else f" for m = {m:g}"
-            self._agrees("integral", "log_rate", found, lambda t: part.log_rate(np, *of(t)), parent)
+            own: dict[str, Any] = {"parent": parents[k : k + 1]}
+            rates = self._values("log_rate", np, *of(edges[1:]), **own)
+            found = self._values("integral", np, *of(edges[:-1], np.diff(edges)), **own)
+            log_rate, integral = (
+                partial(ask, f, np, **own) for f in (part.log_rate, part.integral)
+            )
+            where = f" for m = {m:g}" if several else ""
+            self._agrees("integral", "log_rate", found, lambda t, f=log_rate: f(*of(t)), where)  # type: ignore[misc]
             if not (self.thorough and found.sum() > 0):
                 continue
-            self._derivatives("log_rate", np, *of(edges[1:][np.isfinite(rates)]))
-            self._derivatives("integral", np, *of(0 * edges[1:], edges[1:]))
-            self._portable("log_rate", *of(edges[None, 1:] * [[1.0], [0.5]]))
-            self._portable("integral", *of(edges[:-1], np.diff(edges)))
+            self._derivatives("log_rate", np, *of(edges[1:][np.isfinite(rates)]), **own)
+            self._derivatives("integral", np, *of(0 * edges[1:], edges[1:]), **own)
+            self._portable("log_rate", *of(edges[None, 1:] * [[1.0], [0.5]]), **own)
+            self._portable("integral", *of(edges[:-1], np.diff(edges)), **own)
             if type(part).draw_waits in (Decay.draw_waits, Term.draw_waits):
                 continue  # it inverts the integral
             # From a lag that has some of the rate before it, as past events have in a forecast.
             first = edges[np.searchsorted(np.cumsum(found), 0.2 * found.sum())]
             u = _uniforms()[0]
             since, length = np.full(len(u), first), np.full(len(u), self.days - first)
-            waits = self._called("draw_waits", u, *of(since, length))
-            shares = (part.integral(np, *of(since, stretch)) for stretch in (waits, length))
-            self._follows("draw_waits", np.divide(*shares))
+            waits = self._called(
+                "draw_waits", u, *of(since, length), parent=parents[np.full(len(u), k)]
+            )
+            self._follows("draw_waits", integral(*of(since, waits)) / integral(*of(since, length)))
 
     def offsets(self) -> None:
-        part = self.part
-
-        def density(dx: Host, dy: Host, m: Host) -> tuple[Host, list[Host]]:
-            return part.log_density(np, dx, dy, m), []
-
-        self._called("log_density", np, *np.ones((2, 3, len(_M))), _M)
-        frames, widths = part.frames, part.frames.widths(_M)
+        part, parent, rows = self.part, self.columns.typical(_M), np.arange(len(_M))
+        lags = self.days * np.array([1e-7, 1e-4, 1e-2, 1.0]) if part._spreads else np.ones(len(_M))
+        own = {"lag": lags, "parent": parent}
+        self._called("log_density", np, *np.ones((2, 3, len(_M))), _M, **own)
+        cubature = Cubature(_HOST, Aftershocks(None, part, columns=self.columns), parent, False)
+        maps = cubature.frames(rows, lags)
+        widths = np.sqrt(np.linalg.det(maps))
         dx, dy = np.multiply.outer([[0.3, -1.1, 0.05], [0.7, 0.2, -0.4]], widths)
-        logs = self._values("log_density", np, dx, dy, _M)
-        corners = 1e-7 * _SQUARE @ frames.at(_M).transpose(0, 2, 1)
-        for m, mass in zip(_M, hidden_masses(_HOST, density, corners, _M, frames)[0], strict=True):
+        logs = self._values("log_density", np, dx, dy, _M, **own)
+        corners = (1e-7 * maps @ _SQUARE.T).transpose(1, 0, 2)
+        for m, lag, mass in zip(
+            _M, lags, cubature.hidden(corners, maps, rows, lags)[0], strict=True
+        ):
             if not abs(mass - 1) <= _TOLERANCE:
+                when = f" after {lag:.3g} days" * part._spreads
                 self._fail(
                     f"its density integrates to {mass:.5g} over the plane, not to 1, for a parent "
-                    f"{m:g} above mc. Divide it by its integral, which may depend on m and on the "
-                    "parameters, and set bounds that keep its tail from growing too heavy"
+                    f"{m:g} above mc{when}. Divide it by its integral, which may depend on m and "
+                    "on the parameters, and set bounds that keep its tail from growing too heavy"
                 )
         if not self.thorough:
             return
         alive = np.isfinite(logs)
-        self._derivatives("log_density", np, dx[alive], dy[alive], (_M + 0 * dx)[alive])
-        self._portable("log_density", dx, dy, _M)
-        m, width = _M[2:3], widths[2:3]
-        dx, dy = self._called("draw_offsets", *_uniforms(), np.full(_DRAWS, m[0]))
+        k = np.nonzero(alive)[1]
+        self._derivatives(
+            "log_density", np, dx[alive], dy[alive], _M[k], lag=lags[k], parent=parent[k]
+        )
+        self._portable("log_density", dx, dy, _M, **own)
+        numerical = part._varies and type(part).draw_offsets is SpatialKernel.draw_offsets
+        k = np.full(_DRAWS // 10 if numerical else _DRAWS, 2)
+        uniforms = _uniforms()[:, : len(k)]
+        dx, dy = self._called("draw_offsets", *uniforms, _M[k], lag=lags[k], parent=parent[k])
         # Boxes around the parent and beside it, by their middle and half of their side.
         for x, y, half in (
-            np.array([(0, 0, 0.5), (0, 0, 3), (1, 1, 1), (-1, 1, 1), (2, 0, 1.5)]) * width
+            np.array([(0, 0, 0.5), (0, 0, 3), (1, 1, 1), (-1, 1, 1), (2, 0, 1.5)]) * widths[2]
         ):
-            mass = polygon_masses(_HOST, density, half * _SQUARE, -x + 0 * m, -y + 0 * m, m, frames)
+            mass = cubature.masses(half * _SQUARE, -x[None], -y[None], k[:1], lags[k[:1]])
             share = np.mean((np.abs(dx - x) < half) & (np.abs(dy - y) < half))
-            if abs(share - mass.item()) > _MOST_DEVIATIONS * 0.5 / math.sqrt(_DRAWS):
+            if abs(share - mass.item()) > _MOST_DEVIATIONS * 0.5 / math.sqrt(len(k)):
                 self._fail(
                     f"draw_offsets puts {share:.1%} of its draws within {half:.3g} of ({x:.3g}, "
                     f"{y:.3g}), where log_density has {mass.item():.1%}. Mend it, or write one"
                 )
+
+    def factors(self) -> None:
+        of_parents = isinstance(self.part, Productivity)
+        given = (
+            self.columns.typical(np.tile(_M, 25)) if of_parents else np.linspace(0, self.days, 100)
+        )
+        if not (self._values("log_factor", np, given) > -np.inf).any() and not of_parents:
+            self._fail(f"log_factor is -inf all through {self.days:g} days, which leaves no rate")
+        if self.thorough:
+            self._portable("log_factor", given)
+        if self.thorough and of_parents:
+            self._derivatives("log_factor", np, given)
+
+    def magnitudes(self) -> None:
+        m = np.arange(0.0, min(self.part._span, 12.0), 0.01)
+        logs = self._values("log_survival", np, m)
+        if abs(logs[0]) > _TOLERANCE:
+            self._fail(f"log_survival is {logs[0]:.6g} at m = 0, not 0: m counts from mc")
+        if (rises := np.diff(logs) > 1e-12).any():
+            self._fail(f"log_survival rises after m = {m[rises.argmax()]:.2f}, as no chance can")
+        if self.part.m_max is None and self.part._logs(WIDEST_SPAN) > math.log(1e-9):
+            self._fail(f"log_survival leaves a chance beyond m = {WIDEST_SPAN:g}: give an m_max")
 
     @property
     def _edges(self) -> Host:
@@ -215,15 +282,17 @@ class _Suite:
         except Exception as error:
             self._fail(f"{formula} raised {type(error).__name__}: {error}. {advice}")
 
-    def _called(self, formula: str, *arguments: Any) -> Any:
+    def _called(self, formula: str, *arguments: Any, **offered: Any) -> Any:
         with self._explaining(
             formula, "It must take arrays that broadcast, as in docs/extending.md"
         ):
-            return getattr(self.part, formula)(*arguments)
+            return ask(getattr(self.part, formula), *arguments, **offered)
 
-    def _values(self, formula: str, *arguments: Any) -> Host:
-        values = np.asarray(self._called(formula, *arguments), dtype=float)
-        arrays = np.broadcast_arrays(*(a for a in arguments if isinstance(a, np.ndarray)))
+    def _values(self, formula: str, *arguments: Any, **offered: Any) -> Host:
+        values = np.asarray(self._called(formula, *arguments, **offered), dtype=float)
+        given = (a.m if isinstance(a, Parent) else a for a in arguments)
+        arrays = np.broadcast_arrays(*(a for a in given if isinstance(a, np.ndarray)))
+        values = values + 0 * arrays[0] if formula == "log_factor" and not values.ndim else values
         if values.shape != arrays[0].shape:
             self._fail(
                 f"{formula} gives shape {values.shape} for arrays of shape {arrays[0].shape}"
@@ -264,13 +333,13 @@ class _Suite:
                     )
                 )
 
-    def _derivatives(self, formula: str, *arguments: Any) -> None:
-        given = self._called(f"{formula}_gradient", *arguments)
+    def _derivatives(self, formula: str, *arguments: Any, **offered: Any) -> None:
+        given = self._called(f"{formula}_gradient", *arguments, **offered)
         for name in given.keys() - vars(self.part).keys():
             self._fail(f"{formula}_gradient names '{name}', which is not one of its parameters")
-        size = np.abs(self._called(formula, *arguments))
+        size = np.abs(self._called(formula, *arguments, **offered))
         for parameter in (p for p in self.part.PARAMETERS if p.name in given):
-            right = self.part.difference(parameter, formula, *arguments)
+            right = self.part.difference(parameter, formula, *arguments, **offered)
             found = given[parameter.name] + 0 * right
             rounding = 1e-9 * (1 + size) / parameter.slope(getattr(self.part, parameter.name))
             if (
@@ -281,15 +350,24 @@ class _Suite:
                     f"differences of {formula} give {right[wrong][0]:.6g}. Mend it, or leave it out"
                 )
 
-    def _portable(self, formula: str, *arrays: Host) -> None:
+    def _portable(self, formula: str, *arrays: Any, **offered: Any) -> None:
         space, call = self.backend.space, getattr(self.part, formula)
         if space.xp is np:
             return
+
+        def moved(a: Any) -> Any:
+            return a._map(space.upload) if isinstance(a, Parent) else space.upload(a)
+
         advice = "Call xp's functions on arrays, and math's on parameters"
+        arguments, named = (
+            (space.xp, *map(moved, arrays)),
+            {k: moved(a) for k, a in offered.items()},
+        )
         with self._explaining(f"on the {self.backend.name} back end, {formula}", advice):
-            found = space.download(call(space.xp, *map(space.upload, arrays)))
-            getattr(self.part, f"{formula}_gradient")(space.xp, *map(space.upload, arrays))
-        right = call(np, *arrays)
+            found = space.download(ask(call, *arguments, **named) + space.zeros(1))
+            if gradient := getattr(self.part, f"{formula}_gradient", None):
+                ask(gradient, *arguments, **named)
+        right = np.atleast_1d(ask(call, np, *arrays, **offered))
         if not np.allclose(
             found, right, 1e-8, 1e-9 * np.abs(right[np.isfinite(right)]).max(initial=0)
         ):

@@ -14,7 +14,9 @@ from retas_gpu.likelihood.likelihood import Likelihood
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.likelihood.renewal_clock import RenewalClock
 from retas_gpu.likelihood.summation import for_parents, sums_within
+from retas_gpu.likelihood.terms.formulas import FormulaEvaluator
 from retas_gpu.model.model import Model
+from retas_gpu.model.ruptures import RuptureAftershocks
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.simulation.cascade import checked_seed
 
@@ -108,18 +110,21 @@ def _parents(
 ) -> Parents:
     """Over all terms, on the host. An event is one parent, through all of its terms."""
     space, terms = likelihood.space, likelihood.triggering.terms(model)
-    pairs, kernel, factor = terms[0][0].parent_pairs(terms[0][1])
+    ordinary = [(own, term) for own, term in terms if not isinstance(term, RuptureAftershocks)]
+    # Of several, one at least has its own formulas, and those can be added up.
+    first = next((own for own, _ in ordinary if isinstance(own, FormulaEvaluator)), terms[0][0])
+    pairs, kernel, factor = first.parent_pairs(*(term for _, term in ordinary))
     uniforms = space.upload(np.sort(rng.random((len(pairs.targets), draws)), axis=1))
     chooser = for_parents(likelihood.plan(model, tolerance), pairs, kernel, phi / (factor or 1.0))
     _, best_term, best, drawn = map(space.download, chooser.parents(kernel, uniforms))
     total, best_term = space.download(phi), factor * best_term
     drawn = rng.permuted(drawn, axis=1)
-    level = rng.random(drawn.shape) * total[:, None] if terms[1:] else np.empty(0)
-    for number, (evaluator, term) in enumerate(terms[1:], 1):
+    level = rng.random(drawn.shape) * total[:, None] if model.ruptures else np.empty(0)
+    for evaluator, term in terms[len(ordinary) :]:
         for event, rates in evaluator.each(term):
             drawn[(level >= 0) & (level < rates[:, None])] = event
             level -= rates[:, None]
-            rates = rates + sum(earlier.of_event(own, event) for earlier, own in terms[:number])
+            rates = rates + sum(earlier.of_event(own, event) for earlier, own in ordinary)
             best, best_term = np.where(rates > best_term, event, best), np.maximum(rates, best_term)
     # A sum through groups can fall short of its own largest term.
     return Parents(np.maximum(total, best_term), best_term, best, drawn)

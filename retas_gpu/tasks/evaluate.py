@@ -24,10 +24,10 @@ _prepared: WeakKeyDictionary[Catalog, Likelihood] = WeakKeyDictionary()
 def checked_backend(model: Model, catalog: Catalog, backend: Any, device: Any) -> Iterator[Backend]:
     """Once the model is known to suit both it and the catalog."""
     require_compatible(model, catalog)
-    for message in model.terms[0].covariates.warnings(catalog):
+    for message in model._columns.warnings(catalog):
         warn(message)
     with use_backend(backend, device, len(catalog.t)) as engine:
-        require_conforming(model, engine, catalog.end)
+        require_conforming(model._with_sample(catalog), engine, catalog.end)
         yield engine
 
 
@@ -36,18 +36,18 @@ def prepared(model: Model, catalog: Catalog, backend: Any, device: Any) -> Itera
     """The likelihood's own catalog says which events the model scores."""
     with checked_backend(model, catalog, backend, device) as engine:
         observed = model.observed(catalog)
-        b = model.require_magnitudes().b if model.incompleteness or catalog.mc_history else None
+        law = model.require_magnitudes() if model.incompleteness or catalog.mc_history else None
         # Taken out while in use, so that two threads never share one.
         likelihood = _prepared.pop(catalog, None)
         held = likelihood and (
             likelihood.backend,
             likelihood.catalog.G,
-            likelihood.b,
+            likelihood.magnitudes,
             likelihood.orphans,
         )
-        if likelihood is None or held != (engine, observed.G, b, model.orphans):
+        if likelihood is None or held != (engine, observed.G, law, model.orphans):
             own: Any = proxy(catalog) if observed is catalog else observed
-            likelihood = Likelihood(engine, own, b=b, orphans=model.orphans)
+            likelihood = Likelihood(engine, own, magnitudes=law, orphans=model.orphans)
         yield following(likelihood, model)
         likelihood.forget_results()
         _prepared[catalog] = likelihood

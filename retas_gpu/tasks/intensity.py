@@ -76,7 +76,7 @@ def intensity(
         rates[0] *= likelihood.detection.pace(days)
         rates[1, order] = likelihood.triggering.regional(model, ascending)[0]
         rates[2], factor = likelihood.detection.share(days), np.ones(len(days))
-        if model.activity:
+        if model._modulation:
             course = likelihood.active.course_at(model, likelihood.detection, days)
             factor = course.factor[-len(days) :]
     rates[1] *= factor

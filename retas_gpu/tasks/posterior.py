@@ -14,6 +14,7 @@ from retas_gpu.model.magnitudes import excesses
 from retas_gpu.model.part import Parameter
 from retas_gpu.tasks.evaluate import prepared
 from retas_gpu.tasks.fitting.coordinates import Coordinates
+from retas_gpu.tasks.fitting.magnitudes import Magnitudes
 from retas_gpu.tasks.fitting.priors import b_draws, checked_priors
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.fitting.search import Search
@@ -78,7 +79,7 @@ def posterior(
     n, max_steps = require_count("n", n, most=10**6), require_count("max_steps", max_steps)
     seed, model, catalog = checked_seed(seed), fit.model, fit.catalog
     priors = checked_priors(fit.priors, fit.priors, ())
-    table = pd.DataFrame(model.params, range(n)).assign(**_b_values(fit, n, seed))
+    table = pd.DataFrame(model.params, range(n)).assign(**_of_magnitudes(fit, n, seed, max_steps))
     table.attrs = {"converged": True, "effective": {}, "r_hat": {}, "seed": seed}
     with prepared(model, catalog, backend, device) as likelihood:
         free = Search(likelihood, fit.fixed, Accuracy(), priors=priors).coordinates(model)
@@ -158,8 +159,11 @@ def _set_by_bounds(fit: Fit, free: Coordinates, draws: Host) -> list[str]:
     ]
 
 
-def _b_values(fit: Fit, n: int, seed: int) -> dict[str, Any]:
-    law, catalog, rng = fit.model.require_magnitudes(), fit.catalog, np.random.default_rng(seed)
+def _of_magnitudes(fit: Fit, n: int, seed: int, max_steps: int) -> dict[str, Any]:
+    law: Any = fit.model.require_magnitudes()
+    catalog, rng = fit.catalog, np.random.default_rng(seed)
+    if not law.FUSED:
+        return Magnitudes(law, catalog, fit.fixed, fit.priors).draws(n, seed, max_steps)
     values: dict[str, Any] = {"b": law.b}
     if "b" not in fit.fixed:
         values["b"] = b_draws(excesses(catalog), catalog.delta_m, fit.priors.get("b"), n, rng)

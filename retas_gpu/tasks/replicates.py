@@ -47,7 +47,7 @@ class Replicates:
         backend = sized(*backend, len(catalog.t)), backend[1]
         self.m_max = simulate.plausible_m_max(model, catalog.m) if m_max is None else m_max
         self._model, self._seed, self.backend = (
-            simulate.with_m_max(model, self.m_max),
+            simulate.with_m_max(model, self.m_max)._with_sample(catalog),
             seed,
             backend,
         )
@@ -55,12 +55,12 @@ class Replicates:
         self._max_events = require_count("max_events", limit)
         self._window, self._resolution = (catalog.start, catalog.end), catalog.resolution
         past = replace(catalog.until(max(catalog.start, _INSTANT)), start=0.0)
-        self._past = replace(past, rows=past.rows[list(model.terms[0].covariates.columns)])
-        levels, b = (
+        self._past = replace(past, rows=past.rows[list(self._model._columns.drawn)])
+        levels, law = (
             catalog.mc_history.levels if catalog.mc_history else (),
-            model.require_magnitudes().b,
+            model.require_magnitudes(),
         )
-        self._held = np.array([held_share(catalog, b, level) for level in levels])
+        self._held = np.array([held_share(catalog, law, level) for level in levels])
         self._continuations = None
         if len(past.t):
             with checked_backend(self._model, past, *backend) as engine:
@@ -123,7 +123,8 @@ class Refit:
     def like(cls, fit: Fit, refit_background: bool) -> "Refit":
         """The fit's settings are kept, so that the parameters mean the same."""
         estimated = refit_background and fit.background in ("kde", "declustered")
-        law = replace(fit.model.require_magnitudes(), m_max=None, b_large=None, m_large=None)
+        law: Any = replace(fit.model.require_magnitudes(), m_max=None)
+        law = replace(law, b_large=None, m_large=None) if law.FUSED else law
         options = {
             "model": replace(fit.model, magnitudes=law),
             "background": fit.background if estimated else fit.model.background,

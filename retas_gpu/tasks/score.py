@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from retas_gpu.backends.choose import for_one_pass
-from retas_gpu.catalog.catalog import Catalog
+from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.likelihood.intensity import intensity_at_events
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE
 from retas_gpu.likelihood.summation import sums_within
-from retas_gpu.model.model import Model
+from retas_gpu.model.model import Model, require_model
 from retas_gpu.tasks.evaluate import prepared
+from retas_gpu.tasks.planned import with_driver
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +53,7 @@ def score(
     model: Model,
     catalog: Catalog,
     *,
+    driver: Any = None,
     tolerance: float = DEFAULT_TOLERANCE,
     backend: Any = "auto",
     device: Any = None,
@@ -68,6 +70,9 @@ def score(
     catalog : Catalog
         With the model's mc and map.
         For a held-out score, it starts where the fit's ended, and has that as history.
+    driver : pandas.Series or path, optional
+        For a model with a driver, its values since the fit: from their first time on, they replace
+        the fit's.
     tolerance : float
         As for `fit`.
     backend : str
@@ -85,6 +90,10 @@ def score(
     True
     """
     backend = for_one_pass(backend, device, catalog)
+    if driver is not None:
+        model = with_driver(
+            require_model(model), require_catalog(catalog), catalog.start, catalog.end, driver
+        )
     with prepared(model, catalog, backend, device) as likelihood:
         phi = sums_within(likelihood, model, tolerance)[0].phi
         intensity, observed = intensity_at_events(likelihood, model, phi), likelihood.catalog

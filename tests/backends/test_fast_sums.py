@@ -117,7 +117,7 @@ def test_an_expansion_follows_the_sums_to_second_order(name, mixed, grouped):
     anchor, catalog, _ = geometry(name)
     errors = []
     with use_backend(grouped) as engine:
-        likelihood = Likelihood(engine, catalog, b=1.0)
+        likelihood = Likelihood(engine, catalog, magnitudes=rg.GutenbergRichter(1.0, catalog.mc))
         sums = summation.summation(likelihood, anchor, summation.Accuracy(1e-9, mixed))
         for step in (0.005, 0.04):
             model = anchor.updated(
@@ -186,7 +186,10 @@ def test_a_rough_series_outlives_a_change_of_the_outlines(monkeypatch):
     model, catalog, _ = geometry("ruptures")
     wider = replace(model, ruptures=replace(model.ruptures, margin=0.3))
     with use_backend(GROUPED) as engine:
-        likelihood, accuracy = Likelihood(engine, catalog, b=1.0), summation.Accuracy(None)
+        likelihood, accuracy = (
+            Likelihood(engine, catalog, magnitudes=rg.GutenbergRichter(1.0, catalog.mc)),
+            summation.Accuracy(None),
+        )
         first = summation.summation(likelihood, model, accuracy)
         assert not first.serves(wider, summation.Use.GUIDE)
         assert first.series_near(model.updated({"c": 0.02})) is None
@@ -363,7 +366,7 @@ def test_rough_sums_are_corrected_for_their_bias(name, monkeypatch):
     model, catalog, _ = geometry(name)
     monkeypatch.setattr(sample_check, "SAMPLE", len(catalog.t))
     with use_backend(GROUPED) as engine:
-        likelihood = Likelihood(engine, catalog, b=1.0)
+        likelihood = Likelihood(engine, catalog, magnitudes=rg.GutenbergRichter(1.0, catalog.mc))
         rough = summation.summation(likelihood, model, summation.Accuracy(None))
         exact, corrected, loose = (
             likelihood.evaluate(model, sums(model))

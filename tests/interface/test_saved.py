@@ -115,8 +115,8 @@ def rewritten(path, **changes):
 
 def test_newer_and_damaged_files_are_explained(tmp_path):
     path, content = tmp_path / "fit.retas", VERSION_1.read_bytes()
-    with pytest.raises(rg.InputError, match=r"version 6.*upgrade"):
-        rg.load(rewritten(path, version=6))
+    with pytest.raises(rg.InputError, match=r"version 7.*upgrade"):
+        rg.load(rewritten(path, version=7))
     for changes in ({"model": {}}, {"format": "other"}, {"rows": []}, {"free": ["p"]}):
         with pytest.raises(rg.InputError, match="damaged"):
             rg.load(rewritten(path, **changes))

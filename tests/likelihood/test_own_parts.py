@@ -8,13 +8,23 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import retas_gpu as rg
-from retas_gpu.backends.portable.cubature import polygon_masses
+from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.portable.cubature import Cubature
 from retas_gpu.backends.portable.forward_backward import ForwardBackward
+from retas_gpu.model.parent import Parent
 from tests.likelihood.test_forecasting_terms import MOSTLY_SLOW, case
 from tests.support import plain, samples
 from tests.support.kernel_tour import PLAIN
 from tests.support.own_parts import OWN, Needle, OmoriTerm, OwnGamma, OwnOmori, Remote, as_own
 from tests.support.samples import BOX, CASES, CONCAVE, MODEL, scaled_gradient, simulated, variant
+
+
+def masses_of(kernel, x, y, m, region, options):
+    term, rows = replace(MODEL, spatial=kernel).terms[0], np.arange(len(m))
+    with use_backend(options["backend"], options.get("device")) as engine:
+        return Cubature(engine, term, Parent({"m": m}), False).masses(
+            region.ring, x, y, rows, 1 + 0 * m
+        )
 
 
 @pytest.mark.parametrize("reference", CASES, ids=lambda reference: reference["name"])
@@ -25,8 +35,7 @@ def test_reference_cases(reference):
     )
 
 
-# Activity takes built-in triggering parts alone.
-@pytest.mark.parametrize("name", [p for p in MOSTLY_SLOW if "activity" not in p.values[0]])
+@pytest.mark.parametrize("name", MOSTLY_SLOW)
 def test_the_likelihood_and_its_gradient_are_the_fused_ones(name, anywhere):
     model, catalog, _ = case(name)
     own = as_own(model)
@@ -176,34 +185,24 @@ def test_changed_formulas_of_other_parts_are_refused():
     ],
     ids=str,
 )
-def test_masses_in_a_region_also_on_its_edges_and_corners(kernel, region):
+def test_masses_in_a_region_also_on_its_edges_and_corners(kernel, region, anywhere):
     rng, ring = np.random.default_rng(0), region.ring
     near = (ring[1:] + ring[:-1]) / 2 + 10.0 ** rng.uniform(-7, -1, (6, len(ring) - 1, 1))
     x, y = np.vstack(
         [ring, (ring[1:] + 2 * ring[:-1]) / 3, *near, rng.uniform(-1.2, 1.2, (40, 2))]
     ).T
     m, own = rng.exponential(0.7, len(x)), OWN[type(kernel)](**kernel.params)
-    found = polygon_masses(
-        PLAIN, lambda *a: (own.log_density(np, *a), []), ring, x, y, m, own.frames
-    )
+    found = masses_of(own, x, y, m, region, anywhere)
     sharpness = np.exp(-kernel.profile.gamma * m)
     assert_allclose(
         found[0], PLAIN.region_moments(kernel.profile, x, y, sharpness, region)[0], atol=1e-8
     )
 
 
-def test_a_rotated_kernel_has_the_mass_of_the_rotated_region():
+def test_a_rotated_kernel_has_the_mass_of_the_rotated_region(anywhere):
     needle, m = Needle(0.02, 12.0, 0.6), np.zeros(60)
     x, y = np.random.default_rng(0).uniform(-1, 1, (2, 60))
-    found = polygon_masses(
-        PLAIN,
-        lambda *a: (needle.log_density(np, *a), []),
-        CONCAVE.ring,
-        x,
-        y,
-        m,
-        needle.frames,
-    )
+    found = masses_of(needle, x, y, m, CONCAVE, anywhere)
     turned = rg.Region.polygon(np.transpose(needle.standardised(np, *CONCAVE.ring.T, 0.0)))
     right = plain.mass_in_region(rg.Gaussian(1, 1), *needle.standardised(np, x, y, m), m, turned)
     assert_allclose(found[0], right, atol=1e-8)

@@ -16,7 +16,7 @@ from retas_gpu.backends.thresholds import Thresholds
 from retas_gpu.model.varying_rate import VaryingRate
 from retas_gpu.tasks.simulation import continuations, stepping
 from tests.support import samples
-from tests.support.own_parts import OwnGamma, OwnOmori
+from tests.support.own_parts import OwnGamma
 from tests.support.samples import BOX, CONCAVE, COVARIATES, RUPTURES, as_catalog, simulated, variant
 
 LIVELY = rg.Activity(0.5, 20.0, 8.0)
@@ -305,15 +305,7 @@ def test_a_large_fit_through_a_pilot_and_groups_is_that_of_every_pair():
         assert fast.stderr[name] == pytest.approx(exact.stderr[name], rel=0.03)
 
 
-def test_what_cannot_be_simulated_is_refused():
-    with pytest.raises(rg.InputError, match="built-in decay laws"):
-        replace(TIMES_ALONE, triggering=OwnOmori(0.02, 1.0, 0.01, 1.2))
-    with pytest.raises(rg.InputError, match="leave out blind_time"):
-        replace(EVERYTHING, incompleteness=samples.INCOMPLETE)
-    with pytest.raises(rg.InputError, match="leave out blind_time"):
-        rg.fit(simulated(), preset="forecast", activity=True, blind_time=True)
-    with pytest.raises(rg.InputError, match="add activity=True"):
-        rg.fit(simulated(), blind_time=True)
+def test_a_sensitivity_has_its_range():
     with pytest.raises(rg.InputError, match="from 0 to below 1"):
         rg.Activity(-0.1, 10.0, 10.0)
 

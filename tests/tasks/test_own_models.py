@@ -82,10 +82,10 @@ def test_a_models_settings_are_kept():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"renewal": "gamma"}, "leave out renewal"),
-        ({"spatial": None}, "leave out spatial"),
-        ({"preset": "forecast"}, "leave out preset"),
-        ({"taper": False}, "leave out taper"),
+        (
+            {"model": variant(triggering=Remote(0.1, 5.0, 0.1, 0.1), spatial=None), "taper": True},
+            "add one",
+        ),
         ({"model": MODEL.triggering}, "Expected a Model"),
         ({"model": variant(magnitudes=rg.GutenbergRichter(1, 5))}, "mc = 5"),
         (

@@ -27,6 +27,7 @@ from retas_gpu.backends.cpu.lanes import WIDTH
 from retas_gpu.backends.cpu.lattice import Lattice
 from retas_gpu.backends.cpu.runtime import per_thread, run_all, run_ranges
 from retas_gpu.backends.fused import time_sums
+from retas_gpu.backends.fused.compiled_sums import compiled_or_plain
 from retas_gpu.backends.fused.constants import constants_of
 from retas_gpu.backends.fused.grouped_pairs import GroupedPairs, Groups, LatticeJob, LatticeTargets
 from retas_gpu.backends.fused.outlines import FusedOutlines
@@ -41,6 +42,8 @@ from retas_gpu.backends.fused.tiled_pairs import Lags, Staged, TiledPairs
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
+from retas_gpu.backends.portable.formula_pairs import FormulaPairs
+from retas_gpu.backends.portable.formula_sums import FormulaSums, Job
 from retas_gpu.backends.portable.gap_sums import GapSums
 from retas_gpu.backends.portable.outlines import OUTLINE_ROWS
 from retas_gpu.catalog.region import Region
@@ -180,6 +183,16 @@ class CpuBackend(Backend):
 
     def pairs(self, sources: Points, targets: Points) -> CpuPairs:
         return CpuPairs(self.space, sources, targets, self.skipping)
+
+    def formula_sums(self, job: Job) -> FormulaSums:
+        from retas_gpu.backends.cpu.formula_kernels import CpuSums
+
+        return compiled_or_plain(CpuSums, self, job)
+
+    def formula_pairs(self, sources: Points, targets: Points) -> FormulaPairs:
+        from retas_gpu.backends.cpu.source_tree import TreeSampledPairs
+
+        return TreeSampledPairs(self, sources, targets)
 
     def outlines(self, points: OutlinePoints, targets: Points) -> CpuOutlines:
         return CpuOutlines(self.space, points, targets)

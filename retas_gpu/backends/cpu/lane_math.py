@@ -40,7 +40,7 @@ _SIN = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _COS = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
 
 
-class _Real:
+class Real:
     """An IR value of float type, scalar or vector, whose operators emit instructions."""
 
     def __init__(self, builder: Any, value: Any) -> None:
@@ -52,32 +52,32 @@ class _Real:
         integer = ir.IntType(self.bits)
         self.integer_type = ir.VectorType(integer, self.count) if self.count else integer
 
-    def of(self, other: "_Real | float") -> Any:
-        return other.value if isinstance(other, _Real) else _constant(self.value.type, float(other))
+    def of(self, other: "Real | float") -> Any:
+        return other.value if isinstance(other, Real) else _constant(self.value.type, float(other))
 
-    def new(self, value: Any) -> "_Real":
-        return _Real(self.builder, value)
+    def new(self, value: Any) -> "Real":
+        return Real(self.builder, value)
 
-    def _apply(self, name: str, a: "_Real | float", b: "_Real | float") -> "_Real":
+    def _apply(self, name: str, a: "Real | float", b: "Real | float") -> "Real":
         return self.new(getattr(self.builder, name)(self.of(a), self.of(b), flags=["contract"]))
 
-    def __add__(self, other: "_Real | float") -> "_Real":
+    def __add__(self, other: "Real | float") -> "Real":
         return self._apply("fadd", self, other)
 
-    def __sub__(self, other: "_Real | float") -> "_Real":
+    def __sub__(self, other: "Real | float") -> "Real":
         return self._apply("fsub", self, other)
 
-    def __mul__(self, other: "_Real | float") -> "_Real":
+    def __mul__(self, other: "Real | float") -> "Real":
         return self._apply("fmul", self, other)
 
-    def __truediv__(self, other: "_Real | float") -> "_Real":
+    def __truediv__(self, other: "Real | float") -> "Real":
         return self._apply("fdiv", self, other)
 
-    def pick(self, symbol: str, other: "_Real | float") -> "_Real":
+    def pick(self, symbol: str, other: "Real | float") -> "Real":
         """Keeps a NaN."""
         return self.new(pick(self.builder, symbol, self.of(other), self.value))
 
-    def call(self, name: str) -> "_Real":
+    def call(self, name: str) -> "Real":
         suffix = f"v{self.count}f{self.bits}" if self.count else f"f{self.bits}"
         kind = ir.FunctionType(self.value.type, [self.value.type])
         function = cgutils.get_or_insert_function(
@@ -85,7 +85,7 @@ class _Real:
         )
         return self.new(self.builder.call(function, [self.value]))
 
-    def polynomial(self, coefficients: Sequence[float]) -> "_Real":
+    def polynomial(self, coefficients: Sequence[float]) -> "Real":
         """Even and odd powers apart, which halves the chain of dependent instructions."""
         square = self * self
         halves = []
@@ -106,7 +106,7 @@ class _Real:
     def to_bits(self) -> Any:
         return self.builder.bitcast(self.value, self.integer_type)
 
-    def from_bits(self, bits: Any) -> "_Real":
+    def from_bits(self, bits: Any) -> "Real":
         return self.new(self.builder.bitcast(bits, self.value.type))
 
 
@@ -114,7 +114,7 @@ def _constant(kind: Any, number: float) -> Any:
     return ir.Constant(kind, [number] * kind.count if isinstance(kind, ir.VectorType) else number)
 
 
-def _split_exp(x: _Real) -> tuple[_Real, _Real]:
+def _split_exp(x: Real) -> tuple[Real, Real]:
     """2^k and exp(r) - 1, where x = k ln 2 + r. Past the range, 2^k becomes 0 or infinity."""
     x = x.pick(">", -x.bias * math.log(2)).pick("<", (x.bias + 1) * math.log(2) + 0.1)
     # Adding this leaves k + bias, rounded, in the lowest bits.
@@ -126,17 +126,17 @@ def _split_exp(x: _Real) -> tuple[_Real, _Real]:
     return power, r * r.polynomial(_EXP[x.bits])
 
 
-def _exp(x: _Real) -> _Real:
+def _exp(x: Real) -> Real:
     power, rest = _split_exp(x)
     return power * rest + power
 
 
-def _expm1(x: _Real) -> _Real:
+def _expm1(x: Real) -> Real:
     power, rest = _split_exp(x)
     return power * rest + (power - 1.0)
 
 
-def _log(x: _Real) -> _Real:
+def _log(x: Real) -> Real:
     """Splits x into 2^k m with m between √½ and √2."""
     builder, root_half = x.builder, x.pattern(math.sqrt(0.5))
     if x.bits == 32:
@@ -155,43 +155,91 @@ def _log(x: _Real) -> _Real:
     return k * math.log(2) + s * (s * s).polynomial(_LOG)
 
 
-def _rough_log(x: _Real) -> _Real:
+def _rough_log(x: Real) -> Real:
     """Within 0.03 of the log of a positive float64, from its bits alone."""
     big = 2.0**x.mantissa
     leading = x.builder.or_(x.builder.lshr(x.to_bits(), x.integer(32)), x.integer(x.pattern(big)))
     return (x.from_bits(leading) - (big + (x.bias - 0.043) * 2**20)) * (math.log(2) / 2**20)
 
 
-def _log1p(x: _Real) -> _Real:
+def _log1p(x: Real) -> Real:
     rounded = x + 1.0
     return _log(rounded) + (x - (rounded - 1.0)) / rounded
 
 
-def _normal_cumulative(z: _Real) -> _Real:
+def _normal_cumulative(z: Real) -> Real:
     t = z.new(z.of(1.0)) / (z.call("fabs") * (1 / normal.TAIL_KNEE) + 1.0)
     tail = _exp(z * z * -0.5) * t * (t * 2.0 - 1.0).polynomial(normal.TAIL_POLYNOMIAL)
     positive = z.builder.fcmp_ordered(">", z.value, z.of(0.0))
     return z.new(z.builder.select(positive, (tail * -1.0 + 1.0).value, tail.value))
 
 
-def _half_angle(turn: _Real) -> tuple[_Real, _Real]:
+def _half_angle(turn: Real) -> tuple[Real, Real]:
     angle = (turn - 0.5) * math.pi
     return angle * (angle * angle).polynomial(_SIN), (angle * angle).polynomial(_COS)
 
 
-def _cos_turn(turn: _Real) -> _Real:
+def _cos_turn(turn: Real) -> Real:
     sin, cos = _half_angle(turn)
     return (sin - cos) * (sin + cos)
 
 
-def _sin_turn(turn: _Real) -> _Real:
+def _sin_turn(turn: Real) -> Real:
     sin, cos = _half_angle(turn)
     return sin * cos * -2.0
 
 
-def _unary(formula: Callable[[_Real], _Real]) -> Any:
+def _selected(x: Real, symbol: str, bound: float, yes: Real | float, no: Real | float) -> Real:
+    mask = x.builder.fcmp_ordered(symbol, x.value, x.of(bound))
+    return x.new(x.builder.select(mask, x.of(yes), x.of(no)))
+
+
+def _any_log(x: Real, log: Real) -> Real:
+    """`log` where x is positive and normal. A subnormal x counts as 0."""
+    least, special = 2.0 ** (1 - x.bias), _selected(x, ">=", 0.0, -math.inf, math.nan)
+    return _selected(x, ">=", least, _selected(x, "<", math.inf, log, x), special)
+
+
+def _any_log1p(x: Real) -> Real:
+    # A derivative has the same quotient, so the two share it.
+    rounded = x + 1.0
+    inverse = x.new(x.of(1.0)) / rounded
+    return _any_log(rounded, _log(rounded) + (x - (rounded - 1.0)) * inverse)
+
+
+def _turns(angle: Real) -> Real:
+    turns = angle * (0.5 / math.pi)
+    return turns - turns.call("floor")
+
+
+_FOR_ANY_ARGUMENT: dict[str, Callable[[Real], Real]] = {
+    "negative": lambda x: x * -1.0,
+    "abs": lambda x: x.call("fabs"),
+    "sqrt": lambda x: x.call("sqrt"),
+    "floor": lambda x: x.call("floor"),
+    "exp": lambda x: _any_exp(x, _exp),
+    "expm1": lambda x: _any_exp(x, _expm1),
+    "log": lambda x: _any_log(x, _log(x)),
+    "log1p": _any_log1p,
+    "sin": lambda x: _sin_turn(_turns(x)),
+    "cos": lambda x: _cos_turn(_turns(x)),
+}
+
+
+def _any_exp(x: Real, function: Callable[[Real], Real]) -> Real:
+    """Products of a smaller value would be subnormal in float32, and those are very slow."""
+    x = _selected(x, "<", -70.0, -math.inf, x) if x.bits == 32 else x
+    return _selected(x, ">", (x.bias + 0.49) * math.log(2), math.inf, function(x))
+
+
+def emitted(function: str, x: Real) -> Real:
+    """One of the array API's, as a user's formula may call it: on 0, infinities and NaN too."""
+    return _FOR_ANY_ARGUMENT[function](x)
+
+
+def _unary(formula: Callable[[Real], Real]) -> Any:
     def function(typing: Any, x: Any) -> Any:
-        return x(x), lambda context, builder, _, values: formula(_Real(builder, values[0])).value
+        return x(x), lambda context, builder, _, values: formula(Real(builder, values[0])).value
 
     return intrinsic(function)
 
@@ -239,7 +287,7 @@ def to_uniform(typing: Any, word: Any) -> Any:
     result = Lanes(types.float64, word.count) if isinstance(word, Lanes) else types.float64
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        real = _Real(builder, _constant(context.get_value_type(result), 0.0))
+        real = Real(builder, _constant(context.get_value_type(result), 0.0))
         fraction = builder.lshr(values[0], real.integer(12))
         one_to_two = real.from_bits(builder.or_(fraction, real.integer(real.pattern(1.0))))
         return (one_to_two - (1 - 2.0**-53)).value

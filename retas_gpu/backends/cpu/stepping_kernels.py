@@ -233,6 +233,25 @@ def _extend_outlines(
                 store(room.left, (REGION, k), load(room.left, (REGION, k), zero) + left * change)
 
 
+@kernel
+def _pick(world: World, x: float, y: float, u: float) -> int:
+    """As `EventSample.picks`."""
+    count = world.places.shape[1]
+    if count == 0:
+        return int(u * world.sample.shape[1])
+    low, high, nearest, least = 0, count, 0, math.inf
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if world.places[0, middle] <= x else (low, middle)
+    for k, step in ((low, -1), (high, 1)):
+        while 0 <= k < count and (world.places[0, k] - x) ** 2 < least:
+            square = (world.places[0, k] - x) ** 2 + (world.places[1, k] - y) ** 2
+            if square < least:
+                nearest, least = k, square
+            k += step
+    return int(world.neighbours[nearest, int(u * world.neighbours.shape[1])])
+
+
 @inlined
 def _add_source(
     stream: int,
@@ -247,7 +266,7 @@ def _add_source(
     out: Arranged,
 ) -> None:
     seed, x, y, m, log_factor = world.seed, out.x[i], out.y[i], out.m[i], 0.0
-    room.picks[i] = int(uniforms(seed, stream, 0, COVARIATE)[0] * world.sample.shape[1])
+    room.picks[i] = _pick(world, x, y, uniforms(seed, stream, 0, COVARIATE)[0])
     for c in range(len(world.sample)):
         log_factor += draws.slopes[row, c] * world.sample[c, room.picks[i]]
     ordinary, own = law.K * exp(min(law.delta * m + log_factor, 600.0)), 0.0

@@ -51,6 +51,8 @@ class World(NamedTuple):
     cells: Host
     main_shocks: Host  # rows: t, x, y, m
     sample: Host  # the centred covariates to draw from
+    places: Host  # rows: x, ascending, and y of those events, if they have locations
+    neighbours: Host  # as `EventSample.neighbours`, in that order
 
 
 class Room(NamedTuple):

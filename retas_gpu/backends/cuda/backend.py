@@ -13,9 +13,12 @@ from retas_gpu.backends.cuda.branching import CudaBranching
 from retas_gpu.backends.cuda.card import Card
 from retas_gpu.backends.cuda.forward_backward import CudaForwardBackward
 from retas_gpu.backends.cuda.pairs import CudaOutlines, CudaPairs
+from retas_gpu.backends.fused.compiled_sums import compiled_or_plain
 from retas_gpu.backends.fused.constants import constants_of
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.formula_pairs import FormulaPairs
+from retas_gpu.backends.portable.formula_sums import FormulaSums, Job
 from retas_gpu.backends.portable.gap_sums import GapSums
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import BackendError, RetasError
@@ -59,6 +62,16 @@ class CudaBackend(Backend):
 
     def pairs(self, sources: Points, targets: Points) -> CudaPairs:
         return CudaPairs(self.space, sources, targets, self.skipping)
+
+    def formula_sums(self, job: Job) -> FormulaSums:
+        from retas_gpu.backends.cuda.formula_kernels import CudaSums
+
+        return compiled_or_plain(CudaSums, self, job)
+
+    def formula_pairs(self, sources: Points, targets: Points) -> FormulaPairs:
+        from retas_gpu.backends.cpu.source_tree import TreeSampledPairs
+
+        return TreeSampledPairs(self, sources, targets)
 
     def outlines(self, points: OutlinePoints, targets: Points) -> CudaOutlines:
         return CudaOutlines(self.space, points, targets)

@@ -1,5 +1,6 @@
 """One GPU: its arrays, and launching the kernels of `kernels/` on it."""
 
+import hashlib
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -36,9 +37,9 @@ WORK_PER_LAUNCH = _INSTRUCTIONS_PER_LAUNCH // INSTRUCTIONS_PER_PAIR
 """In pair terms."""
 
 
-def source_of(file: str) -> str:
+def source_of(*files: str) -> str:
     folder = resources.files(__package__) / "kernels"
-    text = "".join((folder / f"{name}.cu").read_text("utf-8") for name in ("common", file))
+    text = "".join((folder / f"{name}.cu").read_text("utf-8") for name in ("common", *files))
     # CuPy writes the source to a file in the locale's encoding; only comments go beyond ASCII.
     return text.encode("ascii", "replace").decode()
 
@@ -77,6 +78,13 @@ class Card(Space):
             return self.upload(np.frombuffer(content, dtype).reshape(shape), dtype)
 
         return upload
+
+    def module_of(self, source: str) -> str:
+        """The name by which `launch` knows a generated source, in place of a file's."""
+        name = hashlib.sha256(source.encode()).hexdigest()
+        if name not in self._modules:
+            self._modules[name] = self.cupy.RawModule(code=source, options=OPTIONS)
+        return name
 
     def launch(self, kernel: str, blocks: int, *arguments: Any) -> None:
         """`kernel` is "file.name". A NamedTuple becomes a struct of doubles."""

@@ -65,17 +65,27 @@ def by_place(points: Points) -> Tiling:
 def neighbourly(space: Space, targets: Points, sources: int = 0) -> tuple[Array, Array]:
     """Rows t, x and y with near targets side by side, and their order. The last is repeated to fill
     a batch."""
-    count = len(targets)
-    slab = max(_SLAB * count // max(sources, count), 4 * TARGET_BATCH)
-    size = 1 << (min(slab, count) - 1).bit_length()
-    groups = np.arange(count + -count % size).reshape(-1, size)
-    while (size := groups.shape[1]) > TARGET_BATCH:
-        x, y = (np.take(a, groups, mode="clip") for a in (targets.x, targets.y))
-        longer = np.where((np.ptp(x, axis=1) >= np.ptp(y, axis=1))[:, None], x, y)
-        halved = np.take_along_axis(groups, np.argpartition(longer, size // 2), axis=1)
-        groups = halved.reshape(-1, size // 2)
-    groups.sort()
-    order = groups[groups < count]
+    order = neighbourly_order(targets, sources, TARGET_BATCH)
     order = np.pad(order, (0, -len(order) % TARGET_BATCH), mode="edge")
     places = space.upload([a[order] for a in (targets.t, targets.x, targets.y)])
     return places, space.upload(order, "int64")
+
+
+def neighbourly_order(targets: Points, sources: int, batch: int) -> Host:
+    count = len(targets)
+    slab = max(_SLAB * count // max(sources, count), 4 * batch)
+    size = 1 << (min(slab, count) - 1).bit_length()
+    groups = halved(np.arange(count + -count % size).reshape(-1, size), targets, batch)
+    groups.sort()
+    return np.asarray(groups[groups < count])
+
+
+def halved(groups: Host, points: Points, least: int) -> Host:
+    """Rows of points, whose length is a power of 2, split across their longer side again and again.
+    A number past the last point stands for that."""
+    while (size := groups.shape[1]) > least:
+        x, y = (np.take(a, groups, mode="clip") for a in (points.x, points.y))
+        longer = np.where((np.ptp(x, axis=1) >= np.ptp(y, axis=1))[:, None], x, y)
+        groups = np.take_along_axis(groups, np.argpartition(longer, size // 2), axis=1)
+        groups = groups.reshape(-1, size // 2)
+    return groups

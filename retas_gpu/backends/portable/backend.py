@@ -9,6 +9,8 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import Domain, OutlinePoints, Points
 from retas_gpu.backends.portable import region
 from retas_gpu.backends.portable.branching import Branching
+from retas_gpu.backends.portable.formula_pairs import FormulaPairs
+from retas_gpu.backends.portable.formula_sums import FormulaSums, Job
 from retas_gpu.backends.portable.forward_backward import ForwardBackward
 from retas_gpu.backends.portable.gap_sums import GapSums
 from retas_gpu.backends.portable.outlines import Outlines
@@ -47,6 +49,12 @@ class Backend:
 
     def pairs(self, sources: Points, targets: Points) -> Pairs:
         return Pairs(self.space, sources, targets)
+
+    def formula_sums(self, job: Job) -> FormulaSums:
+        return FormulaSums(self, job)
+
+    def formula_pairs(self, sources: Points, targets: Points) -> FormulaPairs:
+        return FormulaPairs(self, sources, targets)
 
     def outlines(self, points: OutlinePoints, targets: Points) -> Outlines:
         return Outlines(self.space, points, targets)

@@ -59,7 +59,8 @@ class Branching:
         return x, y, self._magnitudes(self._law(catalog), stream)
 
     def count_children(self, events: Events) -> Array:
-        return sampling.poisson(self.space.xp, self.seed, events.stream, self._means(events))
+        means = mean_children(self.space.xp, self._law(events.catalog), events.t, events.m)
+        return sampling.poisson(self.space.xp, self.seed, events.stream, means)
 
     def children(self, events: Events, offsets: Array, total: int) -> tuple[Events, Array]:
         """The children, and which are in the region. Event i's start at `offsets[i]`."""
@@ -71,9 +72,9 @@ class Branching:
         stream, lag_word = philox.words(xp, self.seed, origin, rank, philox.CHILD)
 
         law = self._law(catalog)
-        wait = self._waits(catalog, t, m, philox.to_uniform(xp, lag_word))
-        t = t + xp.maximum(-t, 0.0) + wait
-        dx, dy = self._offsets(catalog, m, stream)
+        wait = self._waits(parent, catalog, t, philox.to_uniform(xp, lag_word))
+        since = xp.maximum(-t, 0.0)
+        t, (dx, dy) = t + since + wait, self._offsets(parent, catalog, m, since + wait, stream)
         x, y = x + dx, y + dy
         born = Events(t, x, y, self._magnitudes(law, stream), stream, catalog, parent)
         kept = is_inside(self.ring, x, y) & (t < law.end)
@@ -111,16 +112,15 @@ class Branching:
             log_gap = sampling.log_passage_times(xp, self.seed, stream, shape)
         return xp.exp(xp.minimum(log_scale + log_gap, 600.0))
 
-    def _means(self, events: Events) -> Array:
-        return mean_children(self.space.xp, self._law(events.catalog), events.t, events.m)
-
-    def _waits(self, catalog: Array, t: Array, m: Array, uniforms: Array) -> Array:
+    def _waits(self, parent: Array, catalog: Array, t: Array, uniforms: Array) -> Array:
         """From the parent at `t`, or from day 0 if that is later."""
         xp, law = self.space.xp, self._law(catalog)
         since, growth = _window(xp, law, t)
         return (since + law.c) * xp.expm1(xp.log1p(uniforms * growth) / law.rise)
 
-    def _offsets(self, catalog: Array, m: Array, stream: Array) -> tuple[Array, Array]:
+    def _offsets(
+        self, parent: Array, catalog: Array, m: Array, lag: Array, stream: Array
+    ) -> tuple[Array, Array]:
         if self.common.kind == FLAT:
             return 0.0, 0.0
         xp, law = self.space.xp, self._law(catalog)

@@ -100,21 +100,8 @@ class Pairs:
         terms = self.source_terms(kernel)
         parts = []
         for rows, seen in self._tiles():
-            term = self._parent_terms(kernel, terms, rows, seen)
-            running = xp.cumulative_sum(term, axis=1)
-            total = running[:, -1]
-            alive = total > 0
-            # One search serves the whole tile when row r runs from 2 r to 2 r + 1.
-            row = self.space.arange(term.shape[0])[:, None]
-            shift = 2 * xp.astype(row, xp.float64)
-            cumulative = running / xp.where(alive, total, 1.0)[:, None] + shift
-            levels = uniforms[rows, :] * (1 - 1e-9) + shift
-            found = xp.searchsorted(
-                xp.reshape(cumulative, (-1,)), xp.reshape(levels, (-1,)), side="right"
-            )
-            drawn = xp.reshape(found, levels.shape) - row * term.shape[1]
-            best = xp.where(alive, xp.argmax(term, axis=1), -1)
-            parts.append((total, xp.max(term, axis=1), best, xp.where(alive[:, None], drawn, -1)))
+            term = self._terms(kernel, terms, rows, seen, False)[0]
+            parts.append(drawn_parents(self.space, term, uniforms[rows, :]))
         return Parents(*(xp.concat(column) for column in zip(*parts, strict=True)))
 
     def elapsed(self, weights: Array, omori: Omori) -> Array:
@@ -177,11 +164,6 @@ class Pairs:
             stop = start
         return reversed(tiles)
 
-    def _parent_terms(
-        self, kernel: PairKernel, terms: tuple[Array, Array], rows: slice, seen: slice
-    ) -> Array:
-        return self._terms(kernel, terms, rows, seen, False)[0]
-
     def offset(self, column: int, rows: slice, seen: slice) -> Array:
         return self.target_columns[column][rows][:, None] - self.source_columns[column][seen]
 
@@ -200,3 +182,22 @@ class Pairs:
         fading = kernel.p * log_lag + kernel.decay * xp.abs(gap)
         term = xp.where(gap > 0, xp.exp(log_amplitude + log_shape - fading), 0.0)
         return term, lag, log_lag, s0, s1
+
+
+def drawn_parents(space: Space, terms: Array, uniforms: Array) -> Parents:
+    """From a row of terms for each target."""
+    xp = space.xp
+    running = xp.cumulative_sum(terms, axis=1)
+    total = running[:, -1]
+    alive = total > 0
+    best = xp.where(alive, xp.argmax(terms, axis=1), -1)
+    if not uniforms.shape[1]:
+        return Parents(total, xp.max(terms, axis=1), best, xp.astype(uniforms, xp.int64))
+    # One search serves the whole tile when row r runs from 2 r to 2 r + 1.
+    row = space.arange(terms.shape[0])[:, None]
+    shift = 2 * xp.astype(row, xp.float64)
+    cumulative = running / xp.where(alive, total, 1.0)[:, None] + shift
+    levels = uniforms * (1 - 1e-9) + shift
+    found = xp.searchsorted(xp.reshape(cumulative, (-1,)), xp.reshape(levels, (-1,)), side="right")
+    drawn = xp.reshape(found, levels.shape) - row * terms.shape[1]
+    return Parents(total, xp.max(terms, axis=1), best, xp.where(alive[:, None], drawn, -1))

@@ -21,21 +21,21 @@ from retas_gpu.tasks.residuals.residuals import residuals
 
 
 def show(
-    fit_file: options.FitFile,
+    saved: options.SavedFit,
     plot: options.Plot = None,
     as_json: options.Json = False,
     backend: options.BackendName = "auto",
 ) -> None:
     """Print the report of a saved fit."""
-    options.check_paths([], plot, [fit_file])
-    fit = options.open_fit(fit_file)
+    options.check_paths([], plot, [*saved.inputs])
+    fit = saved.open()
     options.report(as_json, fit, json_summary(fit))
     if plot:
         fit.plot(plot, backend=backend)
 
 
 def check(
-    fit_file: options.FitFile,
+    saved: options.SavedFit,
     plot: options.Plot = None,
     lags: Annotated[int | None, Option(help="Lags of the Ljung-Box test. Default: 10.")] = None,
     seed: Annotated[int, Option(help="For V and W where they are randomised ranks.")] = 0,
@@ -45,8 +45,8 @@ def check(
     device: options.Device = None,
 ) -> None:
     """Test whether a fit's residuals are uniform and independent."""
-    options.check_paths([], plot, [fit_file])
-    fit = options.open_fit(fit_file)
+    options.check_paths([], plot, [*saved.inputs])
+    fit = saved.open()
     result = residuals(
         fit.model,
         fit.catalog,
@@ -67,13 +67,14 @@ def check(
 
 
 def score(
-    fit_file: options.FitFile,
+    saved: options.SavedFit,
     reading: Reading,
     catalog: Annotated[
         list[Path] | None, Option(help="Later events; may be repeated. Default: the fit's own.")
     ] = None,
     start: Annotated[str | None, Option(help="Default: the end of the fit's window.")] = None,
     end: Annotated[str | None, Option(help="Default: the last event.")] = None,
+    driver: options.Driver = None,
     out: Annotated[Path | None, Option(help="Write each event's scores to this CSV.")] = None,
     as_json: options.Json = False,
     tolerance: options.Tolerance = DEFAULT_TOLERANCE,
@@ -81,8 +82,8 @@ def score(
     device: options.Device = None,
 ) -> None:
     """Score later events, in time and in space. Higher is better."""
-    options.check_paths([out], None, [fit_file, *(catalog or [])])
-    fit = options.open_fit(fit_file)
+    options.check_paths([out], None, [*saved.inputs, driver, *(catalog or [])])
+    fit = saved.open()
     scored, held_out = fit.catalog, False
     if (start or end) and not catalog:
         raise InputError("--start and --end need --catalog, as the fit knows only its own window.")
@@ -92,7 +93,9 @@ def score(
         held_out = scored.start >= fit.catalog.end - 1e-9
     if not held_out:
         warn("The fit has seen some of these events, which flatters it: score later ones.")
-    result = scoring.score(fit.model, scored, tolerance=tolerance, backend=backend, device=device)
+    result = scoring.score(
+        fit.model, scored, driver=driver, tolerance=tolerance, backend=backend, device=device
+    )
     spatial = "" if result.spatial is None else f", spatial {result.spatial:.4f}"
     names = "temporal", "spatial", "n_below_completeness", "backend"
     options.report(
@@ -107,7 +110,7 @@ def score(
 
 
 def bootstrap(
-    fit_file: options.FitFile,
+    saved: options.SavedFit,
     n: Annotated[int, Option(help="How many replicates.")] = 200,
     seed: options.Seed = None,
     shape_test: Annotated[
@@ -128,8 +131,8 @@ def bootstrap(
     device: options.Device = None,
 ) -> None:
     """Simulate from a fit and refit, for intervals or for the test of shape = 1."""
-    options.check_paths([out], None, [fit_file])
-    fit = options.open_fit(fit_file)
+    options.check_paths([out], None, [*saved.inputs])
+    fit = saved.open()
     with options.executor_of(workers, scheduler) as executor:
         if shape_test:
             test = shape_testing.shape_test(
@@ -156,7 +159,7 @@ def bootstrap(
 
 
 def posterior(
-    fit_file: options.FitFile,
+    saved: options.SavedFit,
     n: Annotated[int, Option(help="How many draws.")] = 2000,
     seed: options.Seed = None,
     max_steps: Annotated[int, Option(help="Stop the chains after this many.")] = sampling.MAX_STEPS,
@@ -166,8 +169,8 @@ def posterior(
     device: options.Device = None,
 ) -> None:
     """Draw a fit's parameters from their posterior, for intervals or for retas forecast."""
-    options.check_paths([out], None, [fit_file])
-    fit = options.open_fit(fit_file)
+    options.check_paths([out], None, [*saved.inputs])
+    fit = saved.open()
     draws = sampling.posterior(fit, n, seed, max_steps=max_steps, backend=backend, device=device)
     chains, free = draws.attrs, [name for name in draws if name not in fit.fixed]
     spread = _spread({name: fit.params[name] for name in free}, draws)

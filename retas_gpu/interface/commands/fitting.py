@@ -75,11 +75,15 @@ def fit(
         bool | None, Option(help="Let aftershocks follow their recent surplus or deficit.")
     ] = None,
     blind_time: Annotated[
-        bool, Option(help="With --activity: allow for events missed seconds after any other.")
+        bool, Option(help="Allow for events missed seconds after any other.")
     ] = False,
     productivity: Annotated[
         Values, Option(metavar="COLUMN,...", help="What it also depends on, such as depth.")
     ] = None,
+    magnitudes: Annotated[
+        str | None, Option(help="gutenberg-richter (the default) or tapered.")
+    ] = None,
+    parts: options.Parts = None,
     fixed: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Parameters to hold.")] = None,
     initial: Annotated[Values, Option(metavar="NAME=VALUE,...", help="Starting values.")] = None,
     priors: Annotated[
@@ -112,8 +116,10 @@ def fit(
         if background and background not in backgrounds.NAMES and Path(background).is_file()
         else None
     )
-    options.check_paths([out], plot, [*files, *selecting.inputs, earlier, driver])
-    density = options.open_fit(Path(earlier)) if earlier else background or Options.background
+    options.check_paths([out], plot, [*files, *selecting.inputs, earlier, driver, *(parts or [])])
+    density = (
+        options.open_fit(Path(earlier), parts) if earlier else background or Options.background
+    )
     catalog, rows = selecting.catalog(reading, files)
     kernel = Options.spatial if spatial is None else spatial.lower()
     chosen = Options(
@@ -133,6 +139,7 @@ def fit(
         activity=activity,
         blind_time=blind_time,
         productivity=[name.strip() for text in productivity or () for name in text.split(",")],
+        magnitudes=magnitudes,
         shape_check=shape_check,
         precision=precision,
         tolerance=tolerance,

@@ -65,7 +65,7 @@ class Outputs:
 
 
 def forecast(
-    fit_file: options.FitFile,
+    saved: options.SavedFit,
     days: options.Days = 30.0,
     n: Annotated[int, Option(help="How many continuations.")] = 10_000,
     seed: options.Seed = None,
@@ -92,13 +92,13 @@ def forecast(
     reading: Reading,
 ) -> None:
     """Forecast the days after the fit's window, or after a newer catalog."""
-    outputs.check([fit_file, driver, parameters, *(catalog or [])])
+    outputs.check([*saved.inputs, driver, parameters, *(catalog or [])])
     if (end or outages) and not catalog:
         name = "--end" if end else "--outages"
         raise InputError(
             f"{name} needs --catalog, as the fit knows no events after its own window."
         )
-    fit, inform = options.open_fit(fit_file), options.informer(as_json)
+    fit, inform = saved.open(), options.informer(as_json)
     past = fit.catalog
     if not fit.model.has_places and (outputs.rate_map or (outputs.out and past.origin is not None)):
         raise InputError(
@@ -140,7 +140,7 @@ def write_events(result: Forecast, path: Path) -> None:
 
 
 def backtest(
-    fit_file: options.FitFile,
+    saved: options.SavedFit,
     catalog: Annotated[
         list[Path], Option(help="Events that go on after the fit's window; may be repeated.")
     ],
@@ -157,6 +157,7 @@ def backtest(
     n: Annotated[int, Option(help="Continuations for each forecast.")] = 500,
     seed: options.Seed = None,
     uncertainty: Uncertainty = None,
+    driver: options.Driver = None,
     m_max: options.MMax = None,
     workers: options.Workers = 1,
     scheduler: options.Scheduler = None,
@@ -169,8 +170,8 @@ def backtest(
     reading: Reading,
 ) -> None:
     """Forecast after each large event of later years, and compare with what followed."""
-    options.check_paths([out], plot, [fit_file, *catalog])
-    fit = options.open_fit(fit_file)
+    options.check_paths([out], plot, [*saved.inputs, driver, *catalog])
+    fit = saved.open()
     events = reading.updates(catalog, fit.catalog)
     with options.executor_of(workers, scheduler) as executor:
         result = backtesting.backtest(
@@ -182,6 +183,7 @@ def backtest(
             n=n,
             seed=seed,
             uncertainty=bool(fit.preset) if uncertainty is None else uncertainty,
+            driver=driver,
             m_max=m_max,
             executor=executor,
             backend=backend,

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +14,7 @@ from typer import Argument, Option
 from retas_gpu.catalog.readers.extras import imported
 from retas_gpu.errors import InputError, require_count
 from retas_gpu.interface.files import check_outputs
+from retas_gpu.interface.part_files import classes_in
 from retas_gpu.interface.report import plain_values
 from retas_gpu.interface.saved import load
 from retas_gpu.interface.terminal import say, tell
@@ -21,7 +23,10 @@ from retas_gpu.tasks.workers import process_pool
 
 _CONNECT_SECONDS = 10
 
-FitFile = Annotated[Path, Argument(metavar="FIT", help="A file saved by retas fit --out.")]
+Parts = Annotated[
+    list[Path] | None,
+    Option(help="A Python file with the classes of the fit's own parts. It is run as an import."),
+]
 BackendName = Annotated[str, Option("--backend", help="auto, cupy, numba or numpy.")]
 Device = Annotated[int | None, Option(help="The number of the GPU to use.")]
 Seed = Annotated[int | None, Option(help="Makes the result repeatable.")]
@@ -53,8 +58,21 @@ def report(as_json: bool, text: object, values: Any) -> None:
     print_json(values) if as_json else say(text)
 
 
-def open_fit(path: Path) -> Fit:
-    fit = load(path)
+@dataclass(frozen=True)
+class SavedFit:
+    path: Annotated[Path, Argument(metavar="FIT", help="A file saved by retas fit --out.")]
+    parts: Parts = None
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [self.path, *(self.parts or [])]
+
+    def open(self) -> Fit:
+        return open_fit(self.path, self.parts)
+
+
+def open_fit(path: Path, parts: list[Path] | None) -> Fit:
+    fit = load(path, [kind for file in parts or [] for kind in classes_in(file)])
     if not fit.converged:
         tell(f"warning: the fit in {path} did not converge, so do not rely on what follows.")
     return fit

@@ -116,7 +116,7 @@ class _Publish:
 
 
 def rolling(
-    fit_file: options.FitFile,
+    saved: options.SavedFit,
     catalog: Annotated[
         list[Path], Option(help="Events that go on after the fit's window; may be repeated.")
     ],
@@ -143,11 +143,11 @@ def rolling(
     reading: Reading,
 ) -> None:
     """Forecast one window after another, each from the events before it, and test them."""
-    fit, inform = options.open_fit(fit_file), options.informer(as_json)
+    fit, inform = saved.open(), options.informer(as_json)
     if plot and plot.parent.resolve() == out.resolve():
         with explained(out):
             out.mkdir(parents=True, exist_ok=True)
-    options.check_paths([], plot, [fit_file, *catalog])
+    options.check_paths([], plot, [*saved.inputs, *catalog])
     days = require_number("days", days, 0)
     step = days if every is None else require_number("every", every, 0)
     events = _events(fit, reading.updates(catalog, fit.catalog), end, days)
@@ -160,7 +160,7 @@ def rolling(
     rival = products.rival()
     bins = products.bins(fit, rival)
     named = vars(products) | {"against": products.against and str(products.against)}
-    identity = {"fit": hashlib.sha256(require_file(fit_file).read_bytes()).hexdigest()}
+    identity = {"fit": hashlib.sha256(require_file(saved.path).read_bytes()).hexdigest()}
     archive = Archive(out, identity | {"start": str(starts[0])} | settings | named, seed)
     if len(archive):
         inform(f"Resuming after {len(archive):,} window(s) in {out}")

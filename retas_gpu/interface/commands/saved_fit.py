@@ -21,7 +21,7 @@ Csv = Annotated[Path, Option(help="The CSV file to write.")]
 
 
 def decluster(
-    fit_file: options.FitFile,
+    saved: options.SavedFit,
     out: Csv,
     seed: Annotated[int | None, Option(help="Also sample family trees.")] = None,
     n: Annotated[int, Option(help="How many trees to sample.")] = 1,
@@ -32,8 +32,8 @@ def decluster(
     device: options.Device = None,
 ) -> None:
     """Write each event's chance of being a main-shock, and its likeliest parent."""
-    options.check_paths([out], plot, [fit_file])
-    fit = options.open_fit(fit_file)
+    options.check_paths([out], plot, [*saved.inputs])
+    fit = saved.open()
     table = declustering.decluster(
         fit.model, fit.catalog, seed=seed, n=n, tolerance=tolerance, backend=backend, device=device
     )
@@ -75,12 +75,13 @@ def _with_unscored(table: pd.DataFrame, catalog: Catalog) -> pd.DataFrame:
 
 
 def simulate(
-    fit_file: options.FitFile,
+    saved: options.SavedFit,
     days: options.Days,
     out: Csv,
     n: Annotated[int, Option(help="How many catalogs.")] = 1,
     seed: options.Seed = None,
     start: Annotated[str | None, Option(help="The date of day 0. Default: the fit's.")] = None,
+    driver: options.Driver = None,
     m_max: Annotated[float | None, Option(help="The largest magnitude. Default: none.")] = None,
     max_events: Annotated[int, Option(help="Stop with an error past this many.")] = MAX_EVENTS,
     as_json: options.Json = False,
@@ -88,8 +89,8 @@ def simulate(
     device: options.Device = None,
 ) -> None:
     """Simulate catalogs from a fit, from an empty past."""
-    options.check_paths([out], None, [fit_file])
-    fit = options.open_fit(fit_file)
+    options.check_paths([out], None, [*saved.inputs, driver])
+    fit = saved.open()
     origin = fit.catalog.origin
     if start is not None:
         origin = utc_time(to_microseconds("start", start, parse_timezone(fit.catalog.timezone)))
@@ -98,6 +99,7 @@ def simulate(
         days,
         n,
         seed=seed,
+        driver=driver,
         m_max=m_max,
         max_events=max_events,
         backend=backend,
@@ -112,7 +114,7 @@ def simulate(
         | {
             "magnitude": events["m"],
             **events[[*plain, "parent", "generation"]],
-            **events.filter(["recorded"]),
+            **events.filter([*fit.model._columns.drawn, "recorded"]),
         }
     )
     write_csv(with_empty_catalogs(table, range(n)), out)

@@ -1,8 +1,8 @@
 """What a triggering term does on a catalog: for the likelihood, and for the tasks after a fit."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,12 +11,12 @@ import numpy as np
 from retas_gpu.arrays import Array, Host, Namespace
 from retas_gpu.backends.contracts import PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
-from retas_gpu.backends.portable.formula_pairs import Tile, WeightedPairs, formula_sums
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.exposure import Exposure
+from retas_gpu.likelihood.regional import Masses, Named, RegionalRates, weights_of
+from retas_gpu.likelihood.stepwise import stepwise
 from retas_gpu.model.aftershocks import Aftershocks
-from retas_gpu.model.moments import combined
 from retas_gpu.workspace import Workspace
 
 
@@ -47,7 +47,7 @@ class Integral(NamedTuple):
 @dataclass(frozen=True)
 class Emitters:
     """A term as point sources, to draw parents and places from. Source j adds `productivity`
-    times its term of `kernel`, times exp(log_factor) where there is one.
+    times its term of `kernel`. `pairs` are with some targets, and may weigh that by more.
 
     `accepted(sources, times)` is the share of that which the term really has at those times. With
     `own_density`, places follow the term's own kernel, and the profile only proposes them.
@@ -56,14 +56,9 @@ class Emitters:
     points: Points
     kernel: PairKernel
     productivity: float
+    pairs: Callable[[Points], Pairs]
     accepted: Callable[[Host, Host], Host] | None = None
-    log_factor: Callable[[Tile], Array] | None = None
     own_density: bool = False
-
-    def pairs(self, backend: Backend, targets: Points) -> Pairs:
-        if self.log_factor:
-            return WeightedPairs(backend, self.points, targets, self.log_factor)
-        return backend.pairs(self.points, targets)
 
 
 class Sources(NamedTuple):
@@ -76,12 +71,6 @@ class Sources(NamedTuple):
     gradient: dict[str, Host]
 
 
-def mass_gradient(kernel: Any, one: Array, s0: Array, s1: Array, m: Array) -> dict[str, Array]:
-    """Of a fused kernel's mass in the region, from the rows of `Backend.region_moments`."""
-    moments = {"one": one, "m": one * m, "s0": s0, "s1": s1, "s0_m": s0 * m}
-    return combined(kernel.gradient_coefficients(), moments)
-
-
 def event_points(catalog: Catalog) -> Points:
     x, y = (np.zeros(len(catalog.t)),) * 2 if catalog.x is None else catalog.places
     return Points(catalog.t, x, y, catalog.m - catalog.mc)
@@ -91,7 +80,9 @@ class Evaluator:
     """One term on one catalog. Sums and integrals are made, and kept, for a `factor` of 1."""
 
     FUSED: ClassVar[bool] = False
-    """Such a term has float32 sums too, and its integral always comes with the gradient."""
+    """Such a term's integral always comes with the gradient."""
+    MIXED: ClassVar[bool] = False
+    """Whether it has float32 sums too."""
 
     def __init__(
         self,
@@ -108,10 +99,7 @@ class Evaluator:
         self.catalog, self.exposure = catalog, exposure
         self.sources = event_points(catalog)
         self.targets = self.sources if targets.all() else self.sources[targets]
-        # Every event's values, by the name of their slope.
-        self.covariates = dict(
-            zip(term.covariates.params, term.covariates.centred(catalog), strict=True)
-        )
+        self.parent, self.has_places = term.columns.of(catalog), term.has_places
         self._sums = Workspace()
         # Shared with the grouped copies, as integrals are never approximate.
         self._integrals = Workspace()
@@ -122,7 +110,7 @@ class Evaluator:
         return cls(term, *setting)
 
     def sums(self, term: Aftershocks, gradient: bool, mixed: bool = False) -> TermSums:
-        key = term.key, mixed and self.FUSED
+        key = term.key, mixed and self.MIXED
         unit = self._sums.get("sums", key, lambda: self._unit_sums(term, gradient, mixed), gradient)
         return unit._replace(phi=math.prod(term.factor.values()) * unit.phi)
 
@@ -142,7 +130,15 @@ class Evaluator:
 
     def regional(self, term: Any, times: Host) -> Host:
         """Two rows: the rate over the whole region at ascending times, and its integral so far."""
-        raise NotImplementedError
+        rate, integral = np.maximum(self.stepwise(term, times, False).rows[0], 0.0)
+        return np.array([rate, np.cumsum(integral)])
+
+    def stepwise(self, term: Any, times: Host, gradient: bool, scales: Host | None = None) -> Named:
+        """Each row has that rate, and its integral from each time to the next. `scales` multiply
+        the productivities of ruptures."""
+        rates = self._regional_rates(term.unit, gradient, float(times[-1]))
+        rows = stepwise(rates, 1 + len(rates.names), self.catalog.t, 0 * self.catalog.t, times)
+        return with_factor(term, rates.names, rows.swapaxes(0, 1), gradient)
 
     def regional_sources(self, term: Any) -> Sources:
         raise NotImplementedError
@@ -154,35 +150,14 @@ class Evaluator:
         """For a term of every event: what draws the targets' parents, and a factor on its terms."""
         raise NotImplementedError
 
-    def each(self, term: Any) -> Iterator[tuple[int, Host]]:
-        """Every event that has a part in the term, and that part at the targets."""
-        return ((event, self.of_event(term, event)) for event in range(len(self.sources)))
-
     def of_event(self, term: Aftershocks, event: int) -> Host:
         source = self.sources[event : event + 1]
         later = self.targets[int(np.searchsorted(self.targets.t, source.t[0], side="right")) :]
+        offsets = {"lag": later.t - source.t, "dx": later.x - source.x, "dy": later.y - source.y}
         with np.errstate(all="ignore"):
-            log_term = term.log_rate(np, later.t - source.t, source.m) + np.zeros(len(later))
-            log_term += sum(
-                term.covariates.params[k] * z[event] for k, z in self.covariates.items()
-            )
-            log_term += term.kernel.log_density(
-                np, later.x - source.x, later.y - source.y, source.m
-            )
+            log_term = term.formula.rows(np, self.parent[event : event + 1], False, **offsets)[0]
+            log_term = log_term + np.log(math.prod(term.factor.values())) + 0 * later.t
         return np.pad(np.exp(log_term), (len(self.targets) - len(later), 0))
-
-    def log_factors(self, term: Aftershocks) -> Array:
-        """What the covariates add to the log of each event's productivity, or 0.0 without any."""
-
-        def compute() -> Array:
-            slopes = term.covariates.params
-            return self.space.upload(sum(slopes[name] * z for name, z in self.covariates.items()))
-
-        key = term.covariates.slopes
-        return self._integrals.get("covariates", key, compute) if self.covariates else 0.0
-
-    def factors(self, term: Aftershocks) -> Array:
-        return self.space.xp.exp(self.log_factors(term)) if self.covariates else 1.0
 
     def forget_sums(self) -> None:
         self._sums.clear()
@@ -201,29 +176,30 @@ class Evaluator:
     def _unit_integral(self, term: Any, gradient: bool) -> Integral:
         raise NotImplementedError
 
-    def _by_covariates(self, parts: Array) -> dict[str, float]:
-        """The derivatives by the covariates' slopes of a sum that has a part for each event."""
-        on_host = self.space.download(parts) if self.covariates else None
-        return {name: float(on_host @ z) for name, z in self.covariates.items()}
+    def _regional_rates(
+        self, term: Aftershocks, gradient: bool, until: float = 0.0
+    ) -> RegionalRates:
+        def compute() -> Masses:
+            places, region = (self.sources.x, self.sources.y), self.catalog.plane_region
+            return Masses.of(self.backend, term, self.parent, places, region, longest, gradient)
 
-    def _region_moments(self, term: Any) -> Array:
-        """As `Backend.region_moments`, for a fused kernel on each event."""
+        longest = max(self.catalog.end, until)
+        masses = self._integrals.get("masses", (term.kernel.key, longest), compute, gradient)
+        if not gradient:
+            masses = replace(masses, names=[], series=masses.series[:, :1])
+        weights = weights_of(term, self.parent, gradient)
+        return RegionalRates(term, self.parent, weights, masses, gradient)
 
-        def compute() -> Array:
-            profile, (_, x, y) = term.kernel.profile, self.pairs.source_columns
-            sharpness, region = self.pairs.sharpness(profile), self.catalog.plane_region
-            return self.backend.region_moments(profile, x, y, sharpness, region)
 
-        return self._integrals.get("region", term.kernel.key, compute)
+def with_factor(term: Aftershocks, names: Sequence[str], unit: Host, gradient: bool) -> Named:
+    """From rows for a `factor` of 1."""
+    for name, factor in term.factor.items():
+        own = [unit[:1]] * gradient
+        return Named([*names, *[name] * gradient], np.concatenate([factor * unit, *own]))
+    return Named(names, unit)
 
-    def _elapsed(self, term: Any, sources: Points, weights: Array, times: Host) -> Host:
-        """`regional`, of sources that have these shares of their aftershocks in the region."""
-        xp, pairs = self.space.xp, self.backend.pairs(sources, Points.in_time(times))
-        if term.rate.FUSED:
-            return self.space.download(pairs.elapsed(weights * term.boost(xp, pairs.m), term.rate))
 
-        def formula(tile: Tile) -> Iterator[Array]:
-            yield weights[tile.seen] * xp.exp(term.log_rate(xp, tile.lag, tile.m))
-            yield weights[tile.seen] * term.integral(xp, 0 * tile.lag, tile.lag, tile.m)
-
-        return self.space.download(formula_sums(self.backend, pairs, formula, 2))
+def elapsed(backend: Backend, sources: Points, weights: Array, omori: Any, times: Host) -> Host:
+    """`Evaluator.regional`, of sources that have these weights on a fused decay law."""
+    pairs = backend.pairs(sources, Points.in_time(times))
+    return backend.space.download(pairs.elapsed(weights, omori))

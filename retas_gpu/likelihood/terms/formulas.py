@@ -1,108 +1,183 @@
-"""Any term, through its parts' own formulas. It visits every pair, on any back end."""
+"""Any term, through its parts' own formulas, which the back end may compile and sample."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import replace
+import copy
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from retas_gpu.arrays import Array, Host
-from retas_gpu.backends.contracts import TINY, PairKernel
-from retas_gpu.backends.portable.cubature import polygon_masses
-from retas_gpu.backends.portable.formula_pairs import Tile, WeightedPairs, formula_sums
+from retas_gpu.arrays import Array, Namespace
+from retas_gpu.backends.contracts import TINY, PairKernel, Parents, Points
+from retas_gpu.backends.portable.formula_pairs import FormulaPairs, Guide
 from retas_gpu.backends.portable.pairs import Pairs
-from retas_gpu.likelihood.terms.evaluator import (
-    Emitters,
-    Evaluator,
-    Integral,
-    TermSums,
-    mass_gradient,
-)
-from retas_gpu.model.aftershocks import Aftershocks, times
-from retas_gpu.model.kernels import FusedKernel
-from retas_gpu.model.profile import POWER_LAW, Profile
+from retas_gpu.likelihood.regional import Named
+from retas_gpu.likelihood.stepwise import stepwise
+from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, Integral, Sources, TermSums
+from retas_gpu.model.aftershocks import Aftershocks
+from retas_gpu.model.formula import Formula, Piece, sum_of
+from retas_gpu.model.parent import Parent
+from retas_gpu.model.profile import FLAT, POWER_LAW, Profile
+from retas_gpu.workspace import Workspace
 
 # Its tail is so heavy that it proposes whatever a kernel of about its width can give.
 _PROPOSAL = Profile(POWER_LAW, 1.0, 1.0, q=1.4, dimensions=2)
+# So many of a target's last sources give a first idea of its sum.
+LATEST = 256
+_SHORTEST_ONSET, _GUIDING_LAGS = 1e-5, 5
+# When parents are drawn, a source that has this share of the sum is sure to be a candidate.
+_SURE_PARENT, _SURE_ON_A_MERIDIAN = 3e-3, 0.1
 
 
 class FormulaEvaluator(Evaluator):
-    def regional(self, term: Aftershocks, times: Host) -> Host:
-        shares = self._masses(term, False)[0, :] * self.factors(term)
-        return self._elapsed(term, self.sources, shares, times)
+    MIXED = True
+
+    @cached_property
+    def formula_pairs(self) -> FormulaPairs:
+        return self.backend.formula_pairs(*(self._located(a) for a in (self.sources, self.targets)))
+
+    def sampled(self, term: Aftershocks, allowed: Array, wanted: Array = None) -> Self:
+        """As `FormulaPairs.sampled`; itself, where a sample would save too little."""
+        allowed = self.space.download(allowed) / (math.prod(term.factor.values()) or 1.0)
+        marks = None if wanted is None else self.space.download(wanted)
+        pairs = self.formula_pairs.sampled(self._guide(term), allowed, marks)
+        if pairs is self.formula_pairs:
+            return self
+        view = copy.copy(self)
+        view._sums, view.formula_pairs = Workspace(), pairs
+        return view
+
+    def of_latest(self, term: Aftershocks) -> Array:
+        """A lower bound on the sums."""
+        pairs = FormulaPairs(self.backend, self.sources, self.targets, LATEST)
+        return math.prod(term.factor.values()) * pairs.sums(term.formula, self.parent, False)[0, :]
+
+    def regional_sources(self, term: Any) -> Sources:
+        rates, m = self._regional_rates(term, True), self.parent.m
+        weights, *slopes = rates.weights.rows * term.boost(np, m)
+        gradient = {"K": weights / (term.decay.K or 1.0), "delta": weights * m}
+        gradient |= zip(rates.weights.names, slopes, strict=True)
+        return Sources(np.arange(len(m)), np.zeros(len(m)), weights, gradient)
 
     def emitters(self, term: Aftershocks) -> Emitters:
-        log_rate = self._log_rates(term)
-        sources = replace(self.sources, stretch=term.kernel.frames.widths(self._m))
-        return Emitters(sources, PairKernel(_PROPOSAL), 1.0, log_factor=log_rate, own_density=True)
+        sources = replace(self.sources, stretch=term.frames.widths(self.parent.m))
 
-    def parent_pairs(self, term: Aftershocks) -> tuple[Pairs, PairKernel, float]:
-        pairs = WeightedPairs(self.backend, self.sources, self.targets, self._log_terms(term))
+        def pairs(targets: Points) -> Pairs:
+            guide = self._guide(term, in_space=False)
+            return FormulaParents(self.backend, sources, targets, term.in_time, self.parent, guide)
+
+        factor = math.prod(term.factor.values())
+        return Emitters(sources, PairKernel(_PROPOSAL), factor, pairs, own_density=True)
+
+    def parent_pairs(self, *terms: Aftershocks) -> tuple[Pairs, PairKernel, float]:
+        """Of this term, together with any others that every event has."""
+        factors = [math.prod(term.factor.values()) for term in terms]
+        guides = [self._guide(term) for term in terms]
+        guide = guides[0]._replace(
+            weights=sum(k * own.weights for k, own in zip(factors, guides, strict=True))
+        )
+        logs = [math.log(factor + TINY) for factor in factors]
+        formula = sum_of([term.formula for term in terms], logs)
+        points = self.formula_pairs.sources, self.formula_pairs.targets
+        pairs = FormulaParents(self.backend, *points, formula, self.parent, guide, in_space=True)
         return pairs, PairKernel(Profile()), 1.0
 
-    @property
-    def _m(self) -> Host:
-        return self.catalog.m - self.catalog.mc
+    def _located(self, points: Points) -> Points:
+        return points if self.has_places else Points.in_time(points.t)
 
-    def _log_rates(self, term: Aftershocks) -> Callable[[Tile], Array]:
-        log_factors = self.log_factors(term)
-
-        def of(tile: Tile) -> Array:
-            log_rate = term.log_rate(tile.xp, tile.lag, tile.m)
-            return log_rate + log_factors[tile.seen] if self.covariates else log_rate
-
-        return of
-
-    def _log_terms(self, term: Aftershocks) -> Callable[[Tile], Array]:
-        log_rates = self._log_rates(term)
-        return lambda t: log_rates(t) + term.kernel.log_density(t.xp, t.dx, t.dy, t.m)
+    def _guide(self, term: Aftershocks, in_space: bool = True) -> Guide:
+        onset = max(2 * term.onset, _SHORTEST_ONSET)
+        lags = np.geomspace(onset, max(self.catalog.end / 2, onset), _GUIDING_LAGS)[:, None]
+        with np.errstate(all="ignore"):
+            logs = term.in_time.rows(np, self.parent, False, lag=lags)[0] + 0 * self.parent.m
+            weights = np.mean(np.exp(logs) * (lags + onset), axis=0)
+        if not (in_space and term.has_places):
+            return Guide(weights, onset, 1.0)
+        widths = term.frames.widths(self.parent.m)
+        return Guide(weights * widths / (2 * math.pi), onset, float(np.median(widths)))
 
     def _unit_sums(self, term: Aftershocks, gradient: bool, mixed: bool) -> TermSums:
-        xp, unit = self.space.xp, term.unit
-        names = [name for name in unit.params if gradient and name not in unit.factor]
-        columns = {name: self.space.upload(z) for name, z in self.covariates.items()}
-        log_terms = self._log_terms(unit)
-
-        def formula(tile: Tile) -> Iterator[Array]:
-            yield (value := xp.exp(log_terms(tile)))
-            if names:
-                of_rate = unit.log_rate_gradient(xp, tile.lag, tile.m)
-                of_rate |= {name: z[tile.seen] for name, z in columns.items()}
-                of_place = unit.kernel.gradient_of("log_density", xp, tile.dx, tile.dy, tile.m)
-            for name in names:
-                slopes = [part[name] for part in (of_rate, of_place) if name in part]
-                yield times(xp, value, sum(slopes[1:], slopes[0]))
-
-        rows = formula_sums(self.backend, self.pairs, formula, 1 + len(names))
-        return TermSums(rows[0, :], names, rows[1:, :] / (rows[0, :] + TINY))
+        formula = term.formula
+        rows = self.formula_pairs.sums(formula, self.parent, gradient, mixed)
+        return TermSums(rows[0, :], formula.names * gradient, rows[1:, :] / (rows[0, :] + TINY))
 
     def _unit_integral(self, term: Aftershocks, gradient: bool) -> Integral:
-        in_time, masses = self.exposure.of(term.unit, gradient), self._masses(term, gradient)
-        in_time = in_time * self.factors(term)
-        products = self.space.download(in_time @ masses.mT).tolist()
-        slopes = dict.fromkeys(term.params, 0.0) | self._by_covariates(in_time[0, :] * masses[0, :])
-        for name, row in zip(term.rate_names, products[1:], strict=False):
-            slopes[name] += row[0]
-        for name, slope in zip(term.kernel.params, products[0][1:], strict=False):
-            slopes[name] += slope
-        return Integral(products[0][0], slopes)
+        unit, t = term.unit, self.catalog.t
+        rates, every = self._regional_rates(unit, gradient), np.arange(len(t))
+        if unit.rate.FUSED and not unit.kernel._spreads:
+            in_time = self.space.download(self.exposure.of(unit, gradient))
+            totals = rates.weighted(every, Named(unit.rate_names * gradient, in_time)).sum(axis=1)
+        else:
+            stretches = self.exposure.overlaps(t, t, self.catalog.end)
+            totals = sum(w * rates.integral(every, *own).sum(axis=1) for w, *own in stretches)
+            nodes, weights = self.exposure.missed(unit.regional_onset)
+            if len(nodes):
+                totals -= stepwise(rates, len(totals), t, 0 * t, nodes, False)[0] @ weights
+        return Integral(float(totals[0]), dict(zip(rates.names, totals[1:].tolist(), strict=True)))
 
-    def _masses(self, term: Aftershocks, gradient: bool) -> Array:
-        """Each event's kernel's mass in the region, and if asked, its derivatives."""
-        xp, kernel, region = self.space.xp, term.kernel, self.catalog.plane_region
-        names = list(kernel.params) if gradient else []
 
-        def density(dx: Array, dy: Array, m: Array) -> tuple[Array, Iterable[Array]]:
-            slopes = term.kernel.gradient_of("log_density", xp, dx, dy, m) if names else {}
-            return kernel.log_density(xp, dx, dy, m), [slopes[name] for name in names]
+@dataclass(frozen=True)
+class _Weighing:
+    """A `PairKernel` that ignores the lag, as a part."""
 
-        def compute() -> Array:
-            if isinstance(kernel, FusedKernel) and kernel.FUSED:
-                one, s0, s1 = xp.unstack(self._region_moments(term))
-                slopes = mass_gradient(kernel, one, s0, s1, self.pairs.m)
-                return xp.stack([one, *(slopes[name] for name in names)])
-            if region is None:
-                return self.space.upload(np.ones((1, len(self.sources))))
-            places = self.sources.x, self.sources.y, self._m, kernel.frames
-            return self.space.upload(polygon_masses(self.backend, density, region.ring, *places))
+    profile: Profile
 
-        return self._integrals.get("masses", kernel.key, compute, gradient)
+    NAME, PARAMETERS, FUSED = "the proposal", (), True
+
+    def log_value(self, xp: Namespace, dx: Array, dy: Array, parent: Parent) -> Array:
+        profile, sharpness = self.profile, parent["kernel's sharpness"]
+        if profile.kind == FLAT:
+            return parent["kernel's log"]
+        zx, zy = dx * dx * (profile.ax * sharpness), dy * dy * (profile.ay * sharpness)
+        return parent["kernel's log"] + profile.terms(xp, zx, zy)[0]
+
+
+class FormulaParents(Pairs):
+    """Pairs whose `parents` are drawn by a kernel's terms times a formula. Unless that is
+    `in_space`, the guide is of times alone."""
+
+    def __init__(
+        self,
+        backend: Any,
+        sources: Points,
+        targets: Points,
+        formula: Formula,
+        parent: Parent,
+        guide: Guide | None = None,
+        in_space: bool = False,
+    ) -> None:
+        super().__init__(backend.space, sources, targets)
+        self._pairs = backend.formula_pairs(sources, targets)
+        self._formula, self._parent, self._guide, self._in_space = formula, parent, guide, in_space
+
+    def parents(self, kernel: PairKernel, uniforms: Array, largest: bool = True) -> Parents:
+        found = self._pairs.parents(*self._times(kernel), self.space.download(uniforms), largest)
+        return Parents(*(self.space.upload(a, a.dtype.name) for a in found))
+
+    def sampled(self, kernel: PairKernel, scale: Array = None) -> "FormulaParents":
+        """The candidates are a sample. `scale` is the sums, or less."""
+        if self._guide is None:
+            return self
+        (formula, parent), pairs, guide = self._times(kernel), self._pairs, self._guide
+        if scale is None:
+            latest = FormulaPairs(pairs.backend, self.sources, self.targets, LATEST)
+            scale = latest.sums(formula, parent, False)[0, :]
+        share = _SURE_PARENT if kernel.profile.kind == FLAT else _SURE_ON_A_MERIDIAN
+        guide = guide._replace(weights=guide.weights * np.exp(parent["kernel's log"]))
+        view, allowed = copy.copy(self), share * self.space.download(scale)
+        if self._in_space:
+            view._pairs = pairs.sampled(guide, allowed)
+            return view
+        in_time = (Points.in_time(points.t) for points in (self.sources, self.targets))
+        view._pairs = copy.copy(pairs.backend.formula_pairs(*in_time).sampled(guide, allowed))
+        view._pairs.sources, view._pairs.targets = self.sources, self.targets
+        return view
+
+    def _times(self, kernel: PairKernel) -> tuple[Formula, Parent]:
+        logs, sharpness = map(self.space.download, self.source_terms(kernel))
+        if kernel.profile.kind == FLAT:
+            logs = self.space.download(self.log_weights(kernel))
+        columns = vars(self._parent) | {"kernel's log": logs, "kernel's sharpness": sharpness}
+        weighing = Piece(_Weighing(kernel.profile), "log_value", ("dx", "dy", "parent"))
+        return self._formula * Formula((weighing,)), Parent(columns)

@@ -11,13 +11,14 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import PairKernel, PairSums
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood.density import NO_GRADIENT
+from retas_gpu.likelihood.regional import mass_gradient
 from retas_gpu.likelihood.terms.evaluator import (
     Emitters,
     Evaluator,
     Integral,
     Sources,
     TermSums,
-    mass_gradient,
+    elapsed,
 )
 from retas_gpu.model.aftershocks import DecayingAftershocks
 from retas_gpu.model.moments import MOMENTS
@@ -28,8 +29,25 @@ _AS_MOMENTS = [_ROWS.index(name) for name in MOMENTS]
 
 
 class FusedEvaluator(Evaluator):
-    FUSED = True
+    FUSED = MIXED = True
     _groups: Callable[[], PairSums] | None = None
+
+    def __init__(self, term: DecayingAftershocks, *setting: Any) -> None:
+        super().__init__(term, *setting)
+        # Every event's values, by the name of their slope.
+        self.covariates = term.covariates.log_factor_gradient(np, self.parent)
+
+    def log_factors(self, term: DecayingAftershocks) -> Array:
+        """What the covariates add to the log of each event's productivity, or 0.0 without any."""
+
+        def compute() -> Array:
+            return self.space.upload(term.log_weights(self.parent)[0])
+
+        key = term.productivity_key
+        return self._integrals.get("covariates", key, compute) if self.covariates else 0.0
+
+    def factors(self, term: DecayingAftershocks) -> Array:
+        return self.space.xp.exp(self.log_factors(term)) if self.covariates else 1.0
 
     def kernel(self, term: Any) -> PairKernel:
         """For K = 1."""
@@ -53,7 +71,8 @@ class FusedEvaluator(Evaluator):
 
     def regional(self, term: DecayingAftershocks, times: Host) -> Host:
         shares = self._region_moments(term)[0, :] * self.factors(term)
-        return self._elapsed(term, self.sources, shares, times)
+        weights = shares * term.boost(self.space.xp, self.pairs.m)
+        return elapsed(self.backend, self.sources, weights, term.rate, times)
 
     def regional_sources(self, term: DecayingAftershocks) -> Sources:
         rows = self._region_moments(term) * (
@@ -66,7 +85,8 @@ class FusedEvaluator(Evaluator):
         return Sources(np.arange(len(one)), np.zeros(len(one)), one, gradient)
 
     def emitters(self, term: DecayingAftershocks) -> Emitters:
-        return Emitters(self.sources, self.kernel(term), term.decay.K)
+        pairs = partial(self.backend.pairs, self.sources)
+        return Emitters(self.sources, self.kernel(term), term.decay.K, pairs)
 
     def parent_pairs(self, term: DecayingAftershocks) -> tuple[Pairs, PairKernel, float]:
         return self.pairs, self.kernel(term), term.decay.K
@@ -89,4 +109,16 @@ class FusedEvaluator(Evaluator):
         moments = self.space.download(xp.sum(rows, axis=1))[_AS_MOMENTS]
         names, matrix = term.gradient_coefficients
         slopes = dict(zip(names, (matrix @ moments).tolist(), strict=True))
-        return Integral(float(moments[0]), slopes | self._by_covariates(shaped[0, :]))
+        parts = self.space.download(shaped[0, :]) if self.covariates else None
+        slopes |= {name: float(parts @ z) for name, z in self.covariates.items()}
+        return Integral(float(moments[0]), slopes)
+
+    def _region_moments(self, term: DecayingAftershocks) -> Array:
+        """As `Backend.region_moments`, for the kernel on each event."""
+
+        def compute() -> Array:
+            profile, (_, x, y) = term.kernel.profile, self.pairs.source_columns
+            sharpness, region = self.pairs.sharpness(profile), self.catalog.plane_region
+            return self.backend.region_moments(profile, x, y, sharpness, region)
+
+        return self._integrals.get("region", term.kernel.key, compute)

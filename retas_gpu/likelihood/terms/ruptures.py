@@ -7,6 +7,7 @@ the kernel has k + 1 parts, and so a mass in the region of its own.
 import copy
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -14,18 +15,23 @@ import numpy as np
 from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import TINY, OutlineKernel, OutlinePoints, PairKernel, Points
 from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.backends.two_point import two_point_rules
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.density import NO_GRADIENT
 from retas_gpu.likelihood.exposure import rule_onset
+from retas_gpu.likelihood.regional import Named, RegionalRates
+from retas_gpu.likelihood.stepwise import stepwise
 from retas_gpu.likelihood.terms.evaluator import (
     Emitters,
     Evaluator,
     Integral,
     Sources,
     TermSums,
+    elapsed,
     event_points,
 )
+from retas_gpu.likelihood.terms.formulas import FormulaParents
 from retas_gpu.model.aftershocks import DecayingAftershocks
 from retas_gpu.model.profile import Profile
 from retas_gpu.model.ruptures import (
@@ -90,7 +96,7 @@ class RuptureEvaluator(Evaluator):
         super().__init__(term, backend, catalog, *setting)
         self.events, self._members, self.points = outlines_of(term, catalog, self.carried)
         self._boosts = np.exp(term.law.beta * (catalog.m[self.events] - catalog.mc))
-        self._values = {name: z[self.events] for name, z in self.covariates.items()}
+        self._parent = self.parent[self.events]
         first, sizes = self.points.first, np.diff(self.points.first)
         self._owner = np.repeat(np.arange(len(sizes)), sizes)
         self._rank = np.arange(first[-1]) - first[self._owner]
@@ -103,10 +109,19 @@ class RuptureEvaluator(Evaluator):
 
     def weights(self, term: RuptureAftershocks) -> Host:
         """Each rupture's productivity, for K_r = 1."""
-        slopes = term.covariates.params
-        return np.asarray(
-            self._boosts * np.exp(sum(slopes[k] * z for k, z in self._values.items()))
-        )
+        return np.asarray(self._boosts * np.exp(self._log_weights(term)[0]))
+
+    def latest_masses(self, term: RuptureAftershocks) -> Host:
+        """Each rupture's mass in the region, with its whole outline."""
+        return np.asarray(self._masses(term)[0][self._last])
+
+    def _slopes(self, term: RuptureAftershocks) -> dict[str, Host]:
+        """The derivatives of its log."""
+        return dict(zip(term.weight.names, self._log_weights(term)[1:], strict=True))
+
+    def _log_weights(self, term: RuptureAftershocks) -> Host:
+        compute = partial(term.log_weights, self._parent, gradient=True)
+        return self._integrals.get("weights", term.productivity_key, compute)
 
     def each(self, term: RuptureAftershocks) -> Iterator[tuple[int, Host]]:
         weights = self.weights(term)
@@ -125,19 +140,21 @@ class RuptureEvaluator(Evaluator):
     def expected(self, term: RuptureAftershocks) -> tuple[Host, dict[str, Host]]:
         """Per rupture, for K_r = 1: its recorded aftershocks in the region and window, and their
         gradient."""
-        unit, masses = term.unit, self._masses(term)
+        unit, masses = term.bare, self._masses(term)
         exposures = self._integrals.get("epochs", unit.key, lambda: self._epoch_exposures(unit))
         rows = np.concatenate([masses[0] * exposures, masses[1:] * exposures[0]])
         value, *slopes = self.weights(term) * np.add.reduceat(rows, self.points.first[:-1], axis=1)
         gradient = _without_beta(dict(zip([*unit.rate_names, *_SHAPES], slopes, strict=True)))
-        return value, gradient | {name: value * z for name, z in self._values.items()}
+        return value, gradient | {name: value * z for name, z in self._slopes(term).items()}
 
     def regional(self, term: RuptureAftershocks, times: Host) -> Host:
         """Each rupture with its final mass, corrected for the days in which its outline grew."""
+        if not term.fused:
+            return super().regional(term, times)
         decay, first, joined = term.decay, self.points.first, self.points.t
         rates = self._masses(term)[0] * (term.law.K_r * self.weights(term))[self._owner]
         origins, final = Points.in_time(joined[first[:-1]]), self.space.upload(rates[self._last])
-        rows = self._elapsed(term.unit, origins, final, times)
+        rows = elapsed(self.backend, origins, final, decay, times)
         steps = np.zeros(len(times) + 1)
         for j, growing, epoch in self._growing(times):
             own = slice(first[j], first[j + 1])
@@ -152,13 +169,28 @@ class RuptureEvaluator(Evaluator):
         rows[1] += np.cumsum(steps)[:-1]
         return rows
 
-    def regional_sources(self, term: RuptureAftershocks) -> Sources:
+    def stepwise(
+        self, term: RuptureAftershocks, times: Host, gradient: bool, scales: Host | None = None
+    ) -> Named:
+        own = self.regional_sources(term, scales)
+        slopes = own.gradient if gradient else {}
+        weights = Named(list(slopes), np.array([own.weights, *slopes.values()]))
+        rates = RegionalRates(term.bare, self._parent[self._owner], weights, None, gradient)
+        rows = stepwise(rates, 1 + len(rates.names), self.points.t, own.ages, times).swapaxes(0, 1)
+        found = _without_beta(dict(zip(rates.names, rows[1:], strict=True)))
+        return Named(list(found), np.array([rows[0], *found.values()]))
+
+    def regional_sources(self, term: RuptureAftershocks, scales: Host | None = None) -> Sources:
         """Each point of an outline adds the change that it makes in its rupture's mass."""
         masses = self._masses(term)
         changes = masses - np.where(self._rank, np.roll(masses, 1, axis=1), 0.0)
-        unit, *slopes = changes * self.weights(term)[self._owner]
+        unit, *slopes = (
+            changes * (self.weights(term) * (1.0 if scales is None else scales))[self._owner]
+        )
         weights, origins = term.law.K_r * unit, self.points.t[self.points.first[self._owner]]
-        gradient = {"K_r": unit} | {k: weights * z[self._owner] for k, z in self._values.items()}
+        gradient = {"K_r": unit} | {
+            k: weights * z[self._owner] for k, z in self._slopes(term).items()
+        }
         if term.located:
             gradient |= {k: term.law.K_r * row for k, row in zip(_SHAPES, slopes, strict=True)}
         return Sources(self._members, self.points.t - origins, weights, gradient)
@@ -181,12 +213,19 @@ class RuptureEvaluator(Evaluator):
             return np.where(sources <= newest, dilution, 0.0)
 
         sources = Points(origin, points.x, points.y, None, self._widths(law))
-        log_weights = self.space.upload(np.log(weights))
+        log_weights = self.space.upload(np.log(weights + TINY))
         if term.fused:
             kernel = PairKernel.decaying(term.rate, PROFILE, log_weights)
-            return Emitters(sources, kernel, law.K_r, accepted)
-        kernel, log_rate = PairKernel(PROFILE, log_weights), term.decay.log_rate
-        return Emitters(sources, kernel, law.K_r, accepted, lambda t: log_rate(t.xp, t.lag))
+            return Emitters(
+                sources, kernel, law.K_r, partial(self.backend.pairs, sources), accepted
+            )
+
+        def pairs(targets: Points) -> Pairs:
+            return FormulaParents(
+                self.backend, sources, targets, term.bare.in_time, self._parent[owner]
+            )
+
+        return Emitters(sources, PairKernel(PROFILE, log_weights), law.K_r, pairs, accepted)
 
     def _unit_sums(self, term: RuptureAftershocks, gradient: bool, mixed: bool) -> TermSums:
         weights, every = self.weights(term), range(len(self.events))
@@ -194,7 +233,7 @@ class RuptureEvaluator(Evaluator):
         if not gradient:
             return TermSums(rows[0, :], (), None)
         total, slopes = rows[0, :] + TINY, {}
-        for name, z in self._values.items():
+        for name, z in self._slopes(term).items():
             shift = (float(z.std()) or 1.0) - float(z.min())  # weights must be positive
             weighted = self._rows(term, weights * (z + shift), every, False)[0][0, :]
             slopes[name] = (weighted - shift * rows[0, :]) / total
@@ -220,8 +259,9 @@ class RuptureEvaluator(Evaluator):
 
     def _by_formula(self, term: RuptureAftershocks, j: int, gradient: bool) -> Array:
         xp, lag = self.space.xp, self.space.upload(self.targets.t - self.catalog.t[self.events[j]])
+        parent = self._parent[j : j + 1]._map(self.space.upload)
         with np.errstate(all="ignore"):
-            rates = term.unit.rate_rows(xp, xp.where(lag > 0, lag, 1.0), 0 * lag, gradient)
+            rates = term.bare.rate_rows(xp, xp.where(lag > 0, lag, 1.0), parent, gradient)
         rows = xp.stack(rates) * xp.astype(lag > 0, xp.float64)
         if not term.located:
             return rows
@@ -263,18 +303,23 @@ class RuptureEvaluator(Evaluator):
         return np.array([whole, *(slope / parts for slope in slopes)])
 
     def _epoch_exposures(self, unit: DecayingAftershocks) -> Host:
-        """`Exposure.of`, for a magnitude of mc, shared out among each rupture's epochs."""
+        """`Exposure.of_few`, shared out among each rupture's epochs."""
         joined, first = self.points.t, self.points.first
         spans = np.array([joined[first[self._owner]], joined, np.append(joined[1:], 0.0)])
         seen = spans[2] > self.exposure.start
         rows = np.zeros((1 + len(unit.rate_names), len(joined)))
-        rows[:, seen] = self.exposure.between(unit, *spans[:, seen]) if seen.any() else 0.0
+        if seen.any():
+            rows[:, seen] = self.exposure.between(
+                unit, self._parent[self._owner[seen]], *spans[:, seen]
+            )
         epochs, lags, weights = self._missed(unit.onset)
-        for row, rates in zip(rows, unit.rate_rows(np, lags, np.zeros(1), True), strict=True):
+        for row, rates in zip(
+            rows, unit.rate_rows(np, lags, self._parent[self._owner[epochs]], True), strict=True
+        ):
             row -= np.bincount(epochs, (weights * rates).sum(axis=0), len(row))
         # The last epoch has whatever the others leave.
         rows[:, self._last] = 0.0
-        whole = self.space.download(self.exposure.of(unit, True, self.events)) / self._boosts
+        whole = self.exposure.of_few(unit, self.events, self._parent)
         rows[:, self._last] = whole - np.add.reduceat(rows, first[:-1], axis=1)
         return rows
 

@@ -85,15 +85,15 @@ class Generic:
             return sum(float(term.integral(*arguments)[0]) for term in terms)
 
         least = threshold(fit.catalog)
-        main = math.log(in_a_week(magnitude)) - law.rate * (magnitude - least)
+        main = math.log(in_a_week(magnitude)) - law._b_value * math.log(10) * (magnitude - least)
         # What matters of the others is how many aftershocks they have between them.
         usual = replace(law, m_max=max(magnitude, law.mc + 1))
-        others = replace(model, magnitudes=usual).branching_ratio(WEEK) / usual.mean_boost(
+        others = replace(model, magnitudes=usual).branching_ratio(WEEK) / usual._mean_boost(
             self.delta
         )
         means = main, math.log(others), math.log(decay.c), decay.p
         flat = (0.0,) * len(self.slopes[0])
-        return replace(self, means=means, slopes=(flat, flat), b=law.b, threshold=least)
+        return replace(self, means=means, slopes=(flat, flat), b=law._b_value, threshold=least)
 
 
 def threshold(catalog: Catalog) -> float:

@@ -72,7 +72,9 @@ class SequenceModel:
             incompleteness=ShortTermIncompleteness(catalog.G or 0.0),
             covariates=_MARKED,
         )
-        own = cls(sequence, generic, model, Likelihood(backend, catalog, b=b))
+        own = cls(
+            sequence, generic, model, Likelihood(backend, catalog, magnitudes=model.magnitudes)
+        )
         own = replace(own, template=own.at(own.usual_numbers))
         own = replace(own, template=own.template.updated({"scale": 1 / own._usual_rate()}))
         return replace(own, template=own._with_own_widths())
@@ -112,11 +114,11 @@ class SequenceModel:
 
     @cached_property
     def _usual_boost(self) -> float:
-        return self._boost(self.template.require_magnitudes().b)
+        return self._boost(self.template.require_magnitudes()._b_value)
 
     def _boost(self, b: float) -> float:
         """An event's mean productivity, over that of one of magnitude mc."""
-        law = replace(self.template.require_magnitudes(), b=b)
+        law = self.template.require_magnitudes().updated({"b": b})
         return replace(self.template, magnitudes=law).mean_productivity / self.template.params["K"]
 
     def _usual_rate(self) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.likelihood.likelihood import Likelihood
-from retas_gpu.model.activity import MEMORIES, Activity
+from retas_gpu.model.activity import MEMORIES, STEADY, Activity
+from retas_gpu.model.incompleteness import BlindTime
 from retas_gpu.model.model import Model
 from retas_gpu.tasks.episodes import find_episodes
 from retas_gpu.tasks.fitting.coordinates import Point
@@ -42,7 +43,7 @@ def with_blind_time(search: Search, point: Point, gain: float) -> Point:
     """c shrinks once the blind time is allowed for, which then proves the blinder."""
     for _ in range(_BLIND_ROUNDS if point.finite else 0):
         start = _blinded(search.likelihood, point.model)
-        before, after = (model.activity.blind_share for model in (point.model, start))  # type: ignore[union-attr]
+        before, after = ((m._modulation or STEADY).blind_share for m in (point.model, start))
         point = search.maximise(start, gain, rough=True).point
         if abs(after / before - 1) < _SETTLED_SHARE or not point.finite:
             break
@@ -51,19 +52,23 @@ def with_blind_time(search: Search, point: Point, gain: float) -> Point:
 
 def _blinded(likelihood: Likelihood, model: Model) -> Model:
     """The lag and the share that gain most with all else held, if they gain enough."""
-    assert model.activity is not None
-    catalog, law = likelihood.catalog, replace(model.activity, blind_days=0.0, blind_share=1.0)
-    t, model = catalog.t[catalog.scored], replace(model, activity=law)
+    catalog, sighted = likelihood.catalog, _with_blindness(model, BlindTime(0.0, 1.0))
+    t, likelihood = catalog.t[catalog.scored], likelihood.under(model)
     ends = np.minimum(t[:-1, None] + _BLIND_DAYS, t[1:, None])
-    counts = likelihood.active.course_at(model, likelihood.detection, ends.ravel()).count
+    counts = likelihood.active.course_at(sighted, likelihood.detection, ends.ravel()).count
     expected = counts[-ends.size :].reshape(ends.shape).sum(axis=0)
     seen = np.searchsorted(np.sort(np.diff(t)), _BLIND_DAYS)
     shares = np.minimum((seen + 0.5) / (expected + 0.5), 1.0)
     best = int(np.argmax(gains := seen * np.log(shares) + (1 - shares) * expected))
     if gains[best] < _CLEARLY_BLIND:
-        return model
-    blind = {"blind_days": float(_BLIND_DAYS[best]), "blind_share": float(shares[best])}
-    return replace(model, activity=replace(law, **blind))
+        return replace(sighted, blind_time=None)
+    return _with_blindness(model, BlindTime(float(_BLIND_DAYS[best]), float(shares[best])))
+
+
+def _with_blindness(model: Model, blind: BlindTime) -> Model:
+    """Any activity holds it."""
+    both = replace(model, blind_time=blind)
+    return replace(model, activity=both._modulation, blind_time=None) if model.activity else both
 
 
 def activity_notes(likelihood: Likelihood, model: Model, held: Collection[str]) -> list[str]:

@@ -59,11 +59,11 @@ def _none(catalog: Catalog, located: bool) -> Choice:
 def _carried_over(fit: Fit, catalog: Catalog, located: bool) -> Choice:
     """Another fit's main-shocks, as far as they fall in this region and above this mc."""
     model, old = fit.model, fit.catalog
-    if model.rate and not model.rate.is_flat:
+    if model._rate_parts or (model.rate and not model.rate.is_flat):
         raise InputError("A fit whose rate varies has no one rate to hand on: give a steady fit.")
     own, other = threshold_of(old), threshold_of(catalog)
     rise = catalog.mc - old.mc if own is None or other is None else other - own
-    rate = 10 ** (-model.require_magnitudes().b * rise) / model.renewal.mean
+    rate = float(model.require_magnitudes()._share_above(rise)) / model.renewal.mean
     units = [c.projection and c.projection.units for c in (old, catalog)]
     if not model.has_places or catalog.x is None:
         if located or old.region != catalog.region:

@@ -26,7 +26,7 @@ def estimated(likelihood: Likelihood, coordinates: Coordinates, point: Point) ->
     model, evaluation = point.model, point.evaluation
     aftershock = evaluation.aftershock
     main = (1 - aftershock) * likelihood.scored_targets
-    rows = xp.concat([main[None, :], likelihood.log_gradient(model, evaluation) * aftershock])
+    rows = xp.concat([main[None, :], likelihood.log_gradient(model, evaluation)])
     products = space.download(rows @ rows.mT)
 
     # Row 0 belongs to the log rate of main-shocks.

@@ -45,6 +45,7 @@ class Acceleration:
 
 def main_shock_weights(likelihood: Likelihood, point: Point) -> Host:
     """A weight for every event; the likelihood must compute φ and ν `everywhere`."""
+    likelihood = likelihood.under(point.model)
     catalog, model, download = likelihood.catalog, point.model, likelihood.space.download
     weights = np.ones(len(catalog.t))
     weights[catalog.on_clock] = download(point.evaluation.p_main)[1:]

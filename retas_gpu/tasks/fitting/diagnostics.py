@@ -73,7 +73,8 @@ def drift(model: Model, catalog: Catalog) -> list[str]:
         return []
     # A main-shock is about a unit larger than its aftershocks' number alone would make it. A
     # smaller one still shows by the jump that follows it.
-    cause = catalog.mc + math.log10(surplus + 1) / model.require_magnitudes().b + _BEYOND_CHANCE
+    b = model.require_magnitudes()._b_value
+    cause = catalog.mc + math.log10(surplus + 1) / b + _BEYOND_CHANCE
     around = t[m.argmax()] + np.array([-1, 0, 1]) * np.ptp(edges) / _STRETCHES
     before, after = np.histogram(t, around)[0]
     if catalog.m[~catalog.scored].max(initial=-math.inf) >= min(cause, m.max()):

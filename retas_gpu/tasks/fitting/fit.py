@@ -25,6 +25,7 @@ from retas_gpu.tasks.fitting import (
 )
 from retas_gpu.tasks.fitting.activity import activity_notes
 from retas_gpu.tasks.fitting.blas import one_blas_thread
+from retas_gpu.tasks.fitting.magnitudes import Magnitudes
 from retas_gpu.tasks.fitting.monitor import Monitor
 from retas_gpu.tasks.fitting.request import GAMMA, Options, Request
 from retas_gpu.tasks.fitting.result import Fit
@@ -69,6 +70,7 @@ def fit(
     activity: bool | None = None,
     blind_time: bool = False,
     productivity: Sequence[str] | None = None,
+    magnitudes: str | None = None,
     min_bandwidth: float | None = None,
     fixed: Mapping[str, float] | None = None,
     initial: Mapping[str, float] | None = None,
@@ -93,8 +95,9 @@ def fit(
         Where main-shocks fall. "none", or the `Fit` of earlier years, suits one aftershock
         sequence; both also set the rate of main-shocks.
     model : Model, optional
-        The parts to fit, also your own, in place of the options that name parts. Its values are
-        the start. Its background is kept unless `background` is given, and so are its settings.
+        The parts to fit, also your own. Its values are the start, and its settings are kept. Any
+        option that is given adds its part to the model, replaces it or removes it. A preset keeps
+        the model's kernel.
     priors : dict, optional
         A frozen SciPy law for any of the parameters and b. The estimates are then a posterior
         mode.
@@ -118,10 +121,11 @@ def fit(
     activity : bool, optional
         Let the rate of aftershocks follow their recent surplus or deficit: see `Activity`.
     blind_time : bool
-        With `activity`, allow for the seconds after any event in which a network tells no other
-        from it.
+        Allow for the seconds after any event in which a network tells no other from it.
     productivity : list of str, optional
         Columns of the catalog, such as "depth", in which the log of the productivity is linear.
+    magnitudes : {"gutenberg-richter", "tapered"}, optional
+        Their distribution; see `TaperedGutenbergRichter` for the second.
     min_bandwidth : float, optional
         The narrowest kernel of the declustered background, in map units.
     fixed : dict, optional
@@ -175,6 +179,7 @@ def fit(
         activity=activity,
         blind_time=blind_time,
         productivity=productivity,
+        magnitudes=magnitudes,
     )
     request = Request.checked(catalog, [renewal], options)
     try:
@@ -252,6 +257,7 @@ def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum] | None) -
     setup.monitor.settle(verdict.point)
     require_conforming(model, likelihood.backend, catalog.end)
     sums, sum_error = search.sums.reported(model)
+    law = model.require_magnitudes()
     unsettled = (
         f"The fit did not converge: the declustered background did not settle in "
         f'{declustered.MOST_ALTERNATIONS} alternations. Try background="kde".'
@@ -264,7 +270,8 @@ def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum] | None) -
         *regular.warnings(model, catalog.end - catalog.start, verdict.cov.index)
         * (setup.plan.regular_starts and etas is not None),
         *orphans.warnings(model),
-        *model.terms[0].covariates.warnings(catalog),
+        *([] if law.FUSED else Magnitudes(law, catalog, search.fixed, request.priors).warnings()),
+        *model._columns.warnings(catalog),
         *diagnostics.absorbed_aftershocks(model, catalog),
         *diagnostics.time_unit(model, catalog),
     ]
@@ -272,7 +279,7 @@ def _judged(setup: stages.Setup, maximum: Maximum, etas: list[Maximum] | None) -
     tested = model.renewal.has_shape and "shape" in verdict.cov.index
     maxima = ratio_test.maxima(setup, verdict.point, etas) if tested and etas is not None else {}
     # Values and priors that belong to another law of the same request are left out.
-    foreign = {name for law in request.laws for name in law.params} - model.params.keys()
+    foreign = {name for other in request.laws for name in other.params} - model.params.keys()
     return Fit(
         model=replace(model, fitted=Fitted.to(catalog)),
         catalog=catalog,

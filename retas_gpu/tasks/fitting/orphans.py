@@ -14,6 +14,7 @@ from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.completeness import is_recorded
 from retas_gpu.model.incompleteness import Orphans
+from retas_gpu.model.magnitude_law import MagnitudeLaw
 from retas_gpu.model.model import Model
 
 ROUNDS = 2
@@ -26,7 +27,7 @@ def orphans_of(model: Model, catalog: Catalog) -> Orphans:
     factors = {}
     ends = (*list(history.steps)[1:], catalog.end)
     for (begin, level), end in zip(history.steps.items(), ends, strict=True):
-        unseen = 1 - 10 ** (-law.b * (level - law.mc))
+        unseen = 1 - float(law._share_above(level - law.mc))
         if unseen > 1e-9:
             small = replace(model, magnitudes=replace(law, m_max=level - (law.delta_m or 0.0) / 2))
             # Cascades have had until the middle of the period to unfold.
@@ -36,12 +37,12 @@ def orphans_of(model: Model, catalog: Catalog) -> Orphans:
     return Orphans(tuple(factors), tuple(factors.values()))
 
 
-def held_share(catalog: Catalog, b: float, level: float) -> float:
+def held_share(catalog: Catalog, law: MagnitudeLaw, level: float) -> float:
     """Of the events below mc(t) where that is `level`, how many the catalog has all the same."""
     if level == math.inf:
         return 0.0
     small, large = (int(marks.sum()) for marks in _split(catalog, level))
-    odds = 10 ** (b * (level - catalog.mc)) - 1
+    odds = 1 / float(law._share_above(level - catalog.mc)) - 1
     # Within two standard errors of all is all.
     enough = max(odds * large - 2 * math.sqrt(odds * (1 + odds) * large), odds * large / 2, 1)
     return 1.0 if small >= enough else small / max(odds * large, 1)
@@ -56,13 +57,15 @@ def _split(catalog: Catalog, level: float) -> tuple[Host, Host]:
 
 def _explained(small: Model, catalog: Catalog, level: float, days: float) -> float:
     """The share of the small events' aftershocks whose parents the catalog has."""
-    share = held_share(catalog, small.require_magnitudes().b, level)
+    share = held_share(catalog, small.require_magnitudes(), level)
     if share in (0, 1) or not (usual := small.branching_ratio(days)):
         return share
     # A network misses the smallest first, so those that it has are the more productive.
     m = catalog.m[_split(catalog, level)[0]] - catalog.mc
-    own = sum(term.integral(np, 0 * m, 0 * m + days, m).mean() for term in small.terms)
-    own *= small.terms[0].covariates.mean_factor
+    own = sum(
+        np.mean(term.integral(np, 0 * m, 0 * m + days, m) * term.mean_weights(m))
+        for term in small.terms
+    )
     return min(share * float(own) / usual, 1.0)
 
 

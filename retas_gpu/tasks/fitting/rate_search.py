@@ -36,7 +36,7 @@ class Weighed(NamedTuple):
 
 def is_exact(model: Model) -> bool:
     """Whether `RateSolver` finds the very rate that maximises the height."""
-    return model.renewal.memoryless and not model.activity
+    return model.renewal.memoryless and not (model.activity or model._rate_parts)
 
 
 class RateSearch(Search):
@@ -57,7 +57,7 @@ class RateSearch(Search):
 
     def likelihood_of(self, model: Model) -> Likelihood:
         assert model.rate is not None
-        return self.likelihood.paced(model.rate)
+        return self.likelihood.paced(model.rate).under(model)
 
     def evaluate(self, model: Model) -> Point:
         with np.errstate(all="ignore"):
@@ -161,7 +161,10 @@ class RateSearch(Search):
     def _chances(self, model: Model, evaluation: Evaluation, x: Host | None = None) -> Chances:
         p = self.likelihood.space.download(evaluation.p_main)[self.likelihood.history_states :]
         log_rate = self._solver.log_rate(self._x if x is None else x)
-        return Chances(np.clip(p, 0, 1), log_rate, model.renewal.mean, regularity(model.renewal))
+        gap = model.renewal.mean / self._solver.mean_factors(
+            model._rate_factors(self.likelihood.catalog)
+        )
+        return Chances(np.clip(p, 0, 1), log_rate, gap, regularity(model.renewal))
 
     def _slopes(self, point: Point) -> Slopes:
         x = self._solver.position(_rate_of(point))

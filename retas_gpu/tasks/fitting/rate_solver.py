@@ -20,6 +20,7 @@ from scipy import linalg
 
 from retas_gpu.arrays import Host
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.model.background_rate import RateFactors
 from retas_gpu.model.varying_rate import FLOOR, LAG, VaryingRate, cells_of
 
 # The middles and standard deviations of normal priors on the logs: of the lag as a share of the
@@ -35,7 +36,7 @@ class Chances:
 
     p: Host
     log_rate: Host
-    mean_gap: float
+    mean_gap: Host | float
     weight: float
 
 
@@ -88,6 +89,14 @@ class RateSolver:
 
     def mean_factor(self, x: Host) -> float:
         return float(np.exp(self.log_rate(x)).mean())
+
+    def mean_factors(self, factors: RateFactors) -> Host | float:
+        """In each cell, of the model's other factors on the rate."""
+        if not factors.parts:
+            return 1.0
+        edges, means = factors.cells(self._edges)
+        totals = np.add.reduceat(means * np.diff(edges), np.searchsorted(edges, self._edges[:-1]))
+        return np.asarray(totals / np.diff(self._edges) + 1e-300)
 
     def penalty(self, x: Host) -> float:
         own = ((x - self._middle) ** 2 * np.diag(self.precision))[self._bins :].sum()

@@ -8,10 +8,11 @@ from retas_gpu.model.model import Model
 from retas_gpu.tasks.fitting import stages, starts
 from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.diagnostics import LEVEL, ShapeCheck
-from retas_gpu.tasks.fitting.request import GAMMA, Request
+from retas_gpu.tasks.fitting.request import GAMMA, Options, Request
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.fitting.search import Maximum
-from retas_gpu.tasks.fitting.stages import POISSON, ROUGH_GAIN, Setup, with_law
+from retas_gpu.tasks.fitting.stages import POISSON, ROUGH_GAIN, Setup
+from retas_gpu.tasks.fitting.template import with_law
 
 
 def maxima(setup: Setup, point: Point, etas: list[Maximum]) -> dict[str, float]:
@@ -53,7 +54,9 @@ def checked_shape(setup: Setup, fit: Fit) -> ShapeCheck | None:
     if better is model and fit.background in ("given", "declustered"):
         return None
     fixed |= {"G": model.incompleteness.G} if model.incompleteness else {}
-    parts: dict[str, Any] = {"model": better} if options.model else {"spatial": "power-law"}
+    parts: dict[str, Any] = {"spatial": "power-law"}
+    if options.model:
+        parts = {"model": better, "spatial": Options.spatial}
     options = replace(
         options,
         background=background,

@@ -8,33 +8,31 @@ from typing import Any
 import numpy as np
 
 from retas_gpu.catalog.catalog import Catalog, require_catalog
+from retas_gpu.catalog.magnitude_estimates import LN10
 from retas_gpu.catalog.rounding import MAGNITUDE_TOLERANCE
 from retas_gpu.catalog.series import in_days
 from retas_gpu.errors import InputError, require_choice, require_number
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, checked_tolerance
 from retas_gpu.model import varying_rate
-from retas_gpu.model.activity import BLIND_AND_INCOMPLETE
-from retas_gpu.model.covariates import Covariates
 from retas_gpu.model.driver import Driver
 from retas_gpu.model.gap_laws import RENEWALS, Exponential
-from retas_gpu.model.kernels import SPATIALS
-from retas_gpu.model.magnitudes import GutenbergRichter, estimate_b, with_large_b
+from retas_gpu.model.magnitudes import MAGNITUDE_LAWS, estimate_b, with_large_b
 from retas_gpu.model.model import Model, require_compatible, require_model
-from retas_gpu.model.omori import Omori, TaperedOmori
+from retas_gpu.model.omori import Omori
 from retas_gpu.model.part import Parameter
 from retas_gpu.model.renewal import Renewal
-from retas_gpu.model.ruptures import SETTINGS, Ruptures
+from retas_gpu.model.ruptures import SETTINGS
 from retas_gpu.model.varying_rate import FLOOR, LAG, ROUGHNESS, SCATTER
 from retas_gpu.tasks.fitting import backgrounds
-from retas_gpu.tasks.fitting.activity import generic_activity
 from retas_gpu.tasks.fitting.incompleteness import choose_incompleteness
+from retas_gpu.tasks.fitting.magnitudes import Magnitudes
 from retas_gpu.tasks.fitting.priors import Priors, b_value, checked_priors
 from retas_gpu.tasks.fitting.ruptures import generic_law, with_settings
+from retas_gpu.tasks.fitting.template import Default, with_parts
 
 FEWEST_EVENTS = 10
-# A taper starts at this share of the catalog's length, where the likelihood still feels it.
-_FIRST_TAU_SHARE = 0.5
 _SWITCHES = ("ruptures", "incompleteness", "sequence_productivity", "taper")
+_PLACEHOLDER = Model(Exponential(1.0), Omori(1.0, 1.0, 0.01, 1.1))
 RATES = ("steady", "varying")
 PRECISIONS = ("auto", "float64", "mixed")
 PRESETS: dict[str, dict[str, Any]] = {
@@ -47,10 +45,6 @@ PRESETS: dict[str, dict[str, Any]] = {
     }
 }
 PRESETS["forecast-varying"] = PRESETS["forecast"] | {"background_rate": "varying"}
-
-
-class Default(str):
-    """An option that was not given, so that a preset may set it."""
 
 
 GAMMA, _GAUSSIAN, _KDE = Default("gamma"), Default("gaussian"), Default("kde")
@@ -80,6 +74,7 @@ class Options:
     activity: bool | None = None
     productivity: Any = None
     blind_time: bool = False
+    magnitudes: str | None = None
 
     def resolved(self) -> "Options":
         """With the preset's value, or else the default, for whatever was not given."""
@@ -88,11 +83,13 @@ class Options:
         require_choice("blind_time", self.blind_time, [True, False])
         require_choice("activity", self.activity, [True, False, None])
         require_choice("background_rate", self.background_rate, [*RATES, None])
+        require_choice("magnitudes", self.magnitudes, [*MAGNITUDE_LAWS, None])
+        values: dict[str, Any] = {"spatial": str(_GAUSSIAN), "background": str(_KDE)}
+        values |= dict.fromkeys(_SWITCHES, False)
         if self.model is not None:
-            return self._with_model(require_model(self.model))
-        values = {"spatial": str(_GAUSSIAN), "background": str(_KDE)} | PRESETS.get(
-            self.preset or "", {}
-        )
+            values = _as_options(require_model(self.model))
+        preset = PRESETS.get(self.preset or "", {})
+        values |= preset | ({"spatial": self.spatial} if self.model else {})
         chosen: dict[str, Any] = {
             name: values[name]
             for name in ("spatial", "background")
@@ -101,7 +98,7 @@ class Options:
         for name in _SWITCHES:
             require_choice(name, getattr(self, name), [True, False, None])
             if getattr(self, name) is None:
-                chosen[name] = values.get(name, False)
+                chosen[name] = values.get(name)
         chosen["background_rate"] = self.background_rate or values.get("background_rate")
         options = replace(self, **chosen)
         if self.sequence_productivity and not options.ruptures:
@@ -111,16 +108,16 @@ class Options:
             )
         return options
 
-    def _with_model(self, model: Model) -> "Options":
-        given = [name for name in ("preset", *_SWITCHES) if getattr(self, name) is not None]
-        for name in given + ["spatial"] * (not isinstance(self.spatial, Default)):
-            raise InputError(f"model= already says which parts to fit: leave out {name}.")
-        own: dict[str, Any] = {}
-        if isinstance(self.background, Default):
-            own["background"] = model.background
-        if model.rate and model.rate.table[:2].any() and self.background_rate is None:
-            own["background_rate"] = "varying"
-        return replace(self, **own)
+
+def _as_options(model: Model) -> dict[str, Any]:
+    """What a model says of the options that were not given."""
+    varies = model.rate and model.rate.table[:2].any()
+    return {
+        "background": model.background,
+        "ruptures": bool(model.ruptures),
+        "incompleteness": bool(model.incompleteness),
+        "background_rate": "varying" if varies else None,
+    }
 
 
 @dataclass(frozen=True)
@@ -154,7 +151,7 @@ class Request:
         require_choice("precision", options.precision, PRECISIONS)
         own, laws = options.model, _laws(renewals, options.model)
         catalog = _with_enough_events(require_catalog(catalog).with_incompleteness(None))
-        template = _with_factors(own or _named_parts(catalog, options), catalog, options)
+        template = with_parts(own or _PLACEHOLDER, laws[0], catalog, options)
         background = backgrounds.chosen(
             catalog, template.has_places, options.background, options.min_bandwidth
         )
@@ -193,29 +190,34 @@ class Request:
             )
         if background.scale is not None:
             fixed = {"scale": background.scale} | fixed
-        initial = (template.params if own else {}) | _initial(options, template, fixed)
-        names = [*dict.fromkeys(p.name for p in _parameters(template, laws)), "b"]
+        kept = {k: v for k, v in template.params.items() if own and k in own.params}
+        initial = kept | _initial(options, template, fixed)
+        names = [*dict.fromkeys(p.name for p in _parameters(template, laws))]
         priors = checked_priors(options.priors, names, fixed)
 
         notes, incompleteness = [], None
-        if options.incompleteness or template.incompleteness:
+        if options.incompleteness:
             G = fixed.get("G", template.incompleteness.G if template.incompleteness else None)
             incompleteness, note = choose_incompleteness(catalog, G)
             catalog = _with_enough_events(catalog.with_incompleteness(incompleteness.G))
             notes.append(note)
-        magnitudes, fixed, more = _magnitudes(catalog, template, fixed, priors.get("b"))
+        magnitudes, fixed, more = _magnitudes(catalog, template, fixed, priors, initial)
         if ruptures := template.ruptures:
-            varied = bool(options.sequence_productivity)
-            generic = generic_law(catalog, magnitudes.rate, template.has_places, varied)
-            ruptures = with_settings(ruptures.updated(generic.params) if own else generic, fixed)
-            if own:
+            varied, beta = bool(options.sequence_productivity), magnitudes._b_value * LN10
+            generic = generic_law(catalog, beta, template.has_places, varied)
+            if own and own.ruptures:
+                k = ruptures.k if options.sequence_productivity is None else ruptures.k or generic.k
+                k = None if options.sequence_productivity is False else k
+                ruptures = with_settings(replace(ruptures.updated(generic.params), k=k), fixed)
                 fixed = {"margin": ruptures.margin or 0.0} | fixed
-            elif "b" not in fixed:
-                # With ruptures a forecast turns on large events' rate, but small ones set b.
-                magnitudes = with_large_b(magnitudes, catalog)
+            else:
+                ruptures = with_settings(generic, fixed)
+                if "b" not in fixed and magnitudes.FUSED and not magnitudes.m_large:
+                    # With ruptures a forecast turns on large events' rate, but small ones set b.
+                    magnitudes = with_large_b(magnitudes, catalog)
         template = replace(
             template, magnitudes=magnitudes, incompleteness=incompleteness, ruptures=ruptures
-        )
+        )._with_sample(catalog, anew=True)
         return cls(
             catalog,
             laws,
@@ -248,53 +250,23 @@ def _driver(catalog: Catalog, options: Options) -> Driver | None:
 
 
 def _laws(renewals: Sequence[str], model: Model | None) -> list[Renewal]:
-    if model:
-        if not all(isinstance(name, Default) for name in renewals):
-            raise InputError("model= already says which parts to fit: leave out renewal.")
+    if model and all(isinstance(name, Default) for name in renewals):
         return [model.renewal]
     for name in renewals:
         require_choice("renewal", str(name) if isinstance(name, Default) else name, RENEWALS)
     return [RENEWALS[name].like_exponential(1.0) for name in renewals]
 
 
-def _named_parts(catalog: Catalog, options: Options) -> Model:
-    """Their values are placeholders."""
-    require_choice("spatial", spatial := options.spatial, [*SPATIALS, None])
-    return Model(
-        Exponential(1.0),
-        TaperedOmori(1.0, 1.0, 0.01, 1.1, _FIRST_TAU_SHARE * catalog.end)
-        if options.taper
-        else Omori(1.0, 1.0, 0.01, 1.1),
-        SPATIALS[spatial].with_width(1.0) if spatial else None,
-        ruptures=Ruptures(1.0, 1.0, 1.0, 1.0, 0.0, 0.0) if options.ruptures else None,
-    )
-
-
-def _with_factors(template: Model, catalog: Catalog, options: Options) -> Model:
-    """With the activity and the covariates that are asked for, or else its own."""
-    activity, own = template.activity, template.covariates
-    if options.activity is not None:
-        activity = activity or generic_activity(catalog) if options.activity else None
-    if options.blind_time and not activity:
-        raise InputError("blind_time is a part of activity: add activity=True (--activity).")
-    if options.blind_time and (options.incompleteness or template.incompleteness):
-        raise InputError(BLIND_AND_INCOMPLETE)
-    columns = own.columns if own and options.productivity is None else options.productivity
-    covariates = None if columns is None else Covariates.of(catalog, columns)
-    if covariates and own and own.columns == covariates.columns:
-        covariates = replace(covariates, means=own.means).updated(own.params)  # K means the same
-    return replace(
-        template,
-        activity=activity,
-        covariates=covariates if covariates and covariates.columns else None,
-    )
-
-
 def _magnitudes(
-    catalog: Catalog, template: Model, fixed: dict[str, float], prior: Any
-) -> tuple[GutenbergRichter, dict[str, float], list[str]]:
+    catalog: Catalog,
+    template: Model,
+    fixed: dict[str, float],
+    priors: dict[str, Any],
+    initial: dict[str, float],
+) -> tuple[Any, dict[str, float], list[str]]:
     """The fitted law, `fixed` with whatever the magnitudes leave open, and any note on that."""
-    law, notes = template.magnitudes or GutenbergRichter(1.0, catalog.mc), []
+    law: Any = replace(template.require_magnitudes(), delta_m=catalog.delta_m)
+    notes = []
     if law.m_max and catalog.m.max() > law.m_max + MAGNITUDE_TOLERANCE:
         raise InputError(
             f"The catalog has an M {catalog.m.max():g}, above the model's m_max: raise that."
@@ -309,9 +281,11 @@ def _magnitudes(
         fixed = {"b": 1.0} | dict.fromkeys(template.params.keys() & {"gamma"}, 0.0) | fixed
         law = replace(law, m_max=catalog.mc + MAGNITUDE_TOLERANCE / 10)
         notes.append("every magnitude equals mc, so b has no meaning")
+    if not law.FUSED:
+        return Magnitudes(law.updated(initial), catalog, fixed, priors).estimate(), fixed, notes
     b_large = law.m_large and estimate_b(catalog, law.m_large)[0]
-    b = fixed.get("b") or b_value(catalog, prior).b
-    return replace(law, b=b, delta_m=catalog.delta_m, b_large=b_large), fixed, notes
+    b = fixed.get("b") or b_value(catalog, priors.get("b")).b
+    return replace(law, b=b, b_large=b_large), fixed, notes
 
 
 def _with_enough_events(catalog: Catalog) -> Catalog:
@@ -327,7 +301,7 @@ def _with_enough_events(catalog: Catalog) -> Catalog:
 
 def _initial(options: Options, template: Model, fixed: dict[str, float]) -> dict[str, float]:
     """A fit's own params, with any law, are a valid start."""
-    laws = [] if options.model else _laws(list(RENEWALS), None)
+    laws = _laws(list(RENEWALS), None) if template.renewal.FUSED else []
     initial = _values(
         "initial", options.initial, template, laws, ["b", "b_large", "A", *varying_rate.SETTINGS]
     )
@@ -342,8 +316,11 @@ def _initial(options: Options, template: Model, fixed: dict[str, float]) -> dict
 def _fixed(
     options: Options, template: Model, laws: Sequence[Renewal], of_rate: list[str]
 ) -> dict[str, float]:
-    incomplete = options.incompleteness or template.incompleteness
-    settings = ["b", *["G"] * bool(incomplete), *SETTINGS * bool(template.ruptures), *of_rate]
+    settings = [
+        *["G"] * bool(options.incompleteness),
+        *SETTINGS * bool(template.ruptures),
+        *of_rate,
+    ]
     fixed = _values("fixed", options.fixed, template, laws, settings)
     for parameter in _parameters(template, laws):
         if not parameter.lower <= fixed.get(parameter.name, parameter.lower) <= parameter.upper:
@@ -355,7 +332,11 @@ def _fixed(
 
 
 def _parameters(template: Model, laws: Sequence[Renewal]) -> list[Parameter]:
-    return [*(p for law in laws for p in law.PARAMETERS), *template.parameters]
+    return [
+        *(p for law in laws for p in law.PARAMETERS),
+        *template.parameters,
+        *template.require_magnitudes().PARAMETERS,
+    ]
 
 
 def _values(

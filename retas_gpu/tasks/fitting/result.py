@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from retas_gpu.arrays import Host
 from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.errors import InputError
 from retas_gpu.likelihood.plan import Plan
@@ -19,9 +20,11 @@ from retas_gpu.model.model import Model
 from retas_gpu.model.part import Parameter
 from retas_gpu.model.varying_rate import ROUGHNESS, SCATTER
 from retas_gpu.tasks.fitting.diagnostics import ShapeCheck
+from retas_gpu.tasks.fitting.magnitudes import Magnitudes
 from retas_gpu.tasks.fitting.priors import UnsavedPrior, b_value
 
 _Z_95 = 1.959963984540054
+_RATE_STEPS = 2000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,17 +133,18 @@ class Fit:
 
     @property
     def params(self) -> dict[str, float]:
-        """The ground parameters, b, b_large if there is one, A where it is finite, and those of
-        a varying rate."""
-        law, A = self.model.require_magnitudes(), self._A
-        b_values = {"b": law.b} | ({"b_large": law.b_large} if law.b_large else {})
-        productivity = {"A": A} if math.isfinite(A) else {}
-        return (
-            self.model.params
-            | b_values
-            | productivity
-            | (self.model.rate.params if self.model.rate else {})
-        )
+        """The ground parameters, those of the magnitudes such as b, A where it is finite, and those
+        of a varying rate."""
+        model, productivity = self.model, {"A": self._A} if math.isfinite(self._A) else {}
+        of_rate = model.rate.params if model.rate else {}
+        return model.params | model.require_magnitudes().params | productivity | of_rate
+
+    @cached_property
+    def _magnitude_cov(self) -> pd.DataFrame:
+        """Of a law that is not fused. A prior that could not be saved is left out."""
+        priors = {k: law for k, law in self.priors.items() if not isinstance(law, UnsavedPrior)}
+        law = self.model.require_magnitudes()
+        return Magnitudes(law, self.catalog, self.fixed, priors).covariance()
 
     @cached_property
     def _A(self) -> float:
@@ -151,15 +155,17 @@ class Fit:
         """0 for a fixed parameter, and NaN where the Hessian gives none."""
         errors = dict.fromkeys(self.params, 0.0)
         errors |= dict(zip(self.cov.index, np.sqrt(np.diag(self.cov)).tolist(), strict=True))
-        if "b" not in self.fixed:
-            prior = self.priors.get("b")
-            errors["b"] = (
-                prior.stderr
-                if isinstance(prior, UnsavedPrior)
-                else b_value(self.catalog, prior).stderr
-            )
-        if "b_large" in errors:
-            errors["b_large"] = estimate_b(self.catalog, self.model.require_magnitudes().m_large)[1]
+        law: Any = self.model.require_magnitudes()
+        if not law.FUSED:
+            cov, free = self._magnitude_cov, law.params.keys() - self.fixed.keys()
+            errors |= {k: math.sqrt(cov.loc[k, k]) if k in cov else math.nan for k in free}
+        elif "b" not in self.fixed and not isinstance(self.priors.get("b"), UnsavedPrior):
+            errors["b"] = b_value(self.catalog, self.priors.get("b")).stderr
+        for name in law.params.keys() & self.priors.keys():
+            if isinstance(prior := self.priors[name], UnsavedPrior):
+                errors[name] = prior.stderr
+        if law.FUSED and law.b_large:
+            errors["b_large"] = estimate_b(self.catalog, law.m_large)[1]
         if self.model.decay and "A" in errors:
             slopes = self.model.decay.log_A_slopes()
             free = [name for name in slopes if name in self.cov.index]
@@ -171,7 +177,9 @@ class Fit:
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
         """95% intervals, symmetric on the search's scale so that positive values stay positive."""
-        scales = {p.name: p for p in self.model.parameters}
+        scales = {
+            p.name: p for p in (*self.model.parameters, *self.model.require_magnitudes().PARAMETERS)
+        }
         intervals = {}
         for name, value in self.params.items():
             scale = scales.get(name, Parameter(name, 1e-300, math.inf))
@@ -222,10 +230,30 @@ class Fit:
             ]
             slopes = slopes[slopes.index.isin(self.cov.index)]
             errors = np.sqrt(slopes @ self.cov.loc[slopes.index, slopes.index] @ slopes)
+        if self.model._rate_parts:
+            edges = np.linspace(catalog.start, catalog.end, _RATE_STEPS + 1)
+            own = (edges[1:] + edges[:-1]) / 2
+            factors, errors = (np.interp(own, t, a + 0 * t) for a in (factors, errors))
+            t, factors = own, factors * self.model._rate_factors(catalog).at(own)
+            errors = np.hypot(errors * bool(rate), self._rate_errors(t, not rate))
         rates, wider = factors / law.mean, np.exp(_Z_95 * errors)
         dated = {} if catalog.origin is None else {"time": catalog.dates(t)}
         return pd.DataFrame(
             dated | {"t": t, "rate": rates, "low": rates / wider, "high": rates * wider}
+        )
+
+    def _rate_errors(self, t: Host, with_level: bool) -> Host:
+        """Of the log of the `BackgroundRate` parts, and perhaps of the renewal law's level too."""
+        law, slopes = self.model.renewal, {}
+        for p, slope in zip(law.PARAMETERS * with_level, law.rate_slopes().values(), strict=False):
+            slopes[p.name] = slope / p.slope(law.params[p.name])
+        with np.errstate(all="ignore"):
+            for part in self.model._rate_parts:
+                slopes |= {p.name: part.difference(p, "log_factor", np, t) for p in part.PARAMETERS}
+        names = [name for name in slopes if name in self.cov.index and name not in self.on_bound]
+        rows = np.nan_to_num([slopes[name] + 0 * t for name in names]).reshape(len(names), len(t))
+        return np.asarray(
+            np.sqrt((self.cov.loc[names, names].to_numpy() @ rows * rows).sum(axis=0))
         )
 
     def save(self, path: str | PathLike[str]) -> None:

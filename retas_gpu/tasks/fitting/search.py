@@ -58,7 +58,9 @@ class Search:
     def on(self, catalog: Catalog, fixed: Mapping[str, float]) -> "Search":
         """The same search on other events, unobserved and without priors."""
         own = self.likelihood
-        likelihood = Likelihood(own.backend, catalog, b=own.b, orphans=own.orphans)
+        likelihood = Likelihood(
+            own.backend, catalog, magnitudes=own.magnitudes, orphans=own.orphans
+        )
         return Search(likelihood, fixed, self.wanted)
 
     def without_priors(self) -> "Search":
@@ -98,7 +100,7 @@ class Search:
         return climb(self.evaluate, lambda _: matrix, self.coordinates(point.model), point, gain)
 
     def likelihood_of(self, model: Model) -> Likelihood:
-        return self.likelihood
+        return self.likelihood.under(model)
 
     def maximise(
         self,

@@ -9,7 +9,7 @@ from retas_gpu.errors import InputError
 from retas_gpu.likelihood.likelihood import Evaluation, Likelihood
 from retas_gpu.likelihood.plan import Plan
 from retas_gpu.likelihood.summation import Accuracy
-from retas_gpu.model.gap_laws import Exponential, FusedRenewal
+from retas_gpu.model.gap_laws import Exponential
 from retas_gpu.model.model import Model
 from retas_gpu.model.renewal import Renewal
 from retas_gpu.tasks.fitting import activity, orphans, regular, ruptures, starts
@@ -17,6 +17,7 @@ from retas_gpu.tasks.fitting.coordinates import Point
 from retas_gpu.tasks.fitting.monitor import Monitor
 from retas_gpu.tasks.fitting.request import Request
 from retas_gpu.tasks.fitting.search import Maximum, Search
+from retas_gpu.tasks.fitting.template import with_law
 from retas_gpu.tasks.fitting.verdict import CONVERGED_GAIN
 
 POISSON = Exponential(1.0)
@@ -69,19 +70,12 @@ class Setup:
         return self.search.maximise(start, ROUGH_GAIN, alternate, rough=True).point
 
 
-def with_law(model: Model, law: Renewal) -> Model:
-    """A built-in law takes the model's mean gap; any other keeps its own values."""
-    if isinstance(law, FusedRenewal) and law.FUSED:
-        law = law.like_exponential(min(model.renewal.mean, POISSON.PARAMETERS[0].upper))
-    return replace(model, renewal=law)
-
-
 def set_up(backend: Backend, request: Request, monitor: Monitor) -> Setup:
     template, options = request.template, request.options
     whole = replace(template, renewal=request.laws[-1])
     plan = Plan.of(backend, request.catalog, whole, options.tolerance, options.precision)
-    b = template.require_magnitudes().b
-    likelihood = Likelihood(backend, request.catalog, request.alternates, b, template.orphans)
+    law = template.require_magnitudes()
+    likelihood = Likelihood(backend, request.catalog, request.alternates, law, template.orphans)
     accuracy = Accuracy(options.tolerance, plan.mixed)
     search = Search(likelihood, request.fixed, accuracy, monitor.observe, request.priors)
     return Setup(request, plan, monitor, search, template, not plan.default_starts)
@@ -95,7 +89,7 @@ def calibrated(setup: Setup) -> Setup:
         start = setup.guesses(POISSON, given)[0]
         template, held = ruptures.calibrated(setup.search, start, generic, request.alternates)
         setup = replace(setup, template=template, has_values=True, generic=tuple(held))
-    if setup.template.activity:
+    if setup.template.activity or request.options.blind_time:
         setup = _with_memories(setup, {} if generic else given)
     history = request.catalog.mc_history
     for done in range(orphans.ROUNDS if history and len(history.steps) > 1 else 0):
@@ -119,8 +113,10 @@ def _with_memories(setup: Setup, given: dict[str, float]) -> Setup:
         point = activity.with_blind_time(search, point, gain)
     if not point.finite:
         return setup
-    errors = {k: e for k, e in search.rough_errors(point).items() if k not in search.priors}
-    search.fixed |= (held := activity.undetermined(point.model, generic, errors))
+    held = {}
+    if point.model.activity:
+        errors = {k: e for k, e in search.rough_errors(point).items() if k not in search.priors}
+        search.fixed |= (held := activity.undetermined(point.model, generic, errors))
     template = point.model.updated(held)
     return replace(setup, template=template, has_values=True, generic=(*setup.generic, *held))
 

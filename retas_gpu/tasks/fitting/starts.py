@@ -74,8 +74,10 @@ def _plausible(values: dict[str, float]) -> dict[str, float]:
 
 
 def _balancing_K(model: Model, catalog: Catalog) -> float:
-    since, m = np.maximum(catalog.start - catalog.t, 0), catalog.m - catalog.mc
-    expected = model.terms[0].unit.integral(np, since, catalog.end - catalog.t - since, m)
+    since, parent = np.maximum(catalog.start - catalog.t, 0), model._columns.of(catalog)
+    expected = model.terms[0].unit.integral(np, since, catalog.end - catalog.t - since, parent)
+    if not model.fused:
+        expected = expected * np.exp(model.terms[0].log_weights(parent)[0])
     return float(len(catalog) / 2 / expected[catalog.inside].sum())
 
 

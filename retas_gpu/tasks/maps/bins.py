@@ -13,9 +13,11 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.catalog.projection import Projection
 from retas_gpu.catalog.region import Region
 from retas_gpu.errors import InputError, warn
+from retas_gpu.model.magnitudes import GutenbergRichter
 from retas_gpu.tasks.maps.grid import MOST_CELLS, Grid
 from retas_gpu.tasks.maps.rates import rates_on, require_places
 from retas_gpu.tasks.simulation.forecast_result import Forecast
+from retas_gpu.tasks.simulation.parameters import SHARED_DRAWS
 from retas_gpu.workspace import Workspace
 
 DECIMALS = 8
@@ -58,12 +60,17 @@ class Bins:
         return np.bincount(labels + 1, rates_on(grid, forecast), len(self.cells) + 1)[1:]
 
     def shares(self, forecast: Forecast) -> Host:
-        """Of each bin among all simulated magnitudes, on average over any draws of b."""
+        """Of each bin among all simulated magnitudes, on average over any draws."""
         law, draws = forecast.model.require_magnitudes(), forecast.parameters
         excess = self.magnitudes - law.mc
         if law.delta_m:
             excess = law.delta_m * np.ceil(excess / law.delta_m - 1e-6)
-        excess = np.append(np.clip(excess, 0.0, law.span), law.span)
+        excess = np.append(np.clip(excess, 0.0, law._span), law._span)
+        if not (isinstance(law, GutenbergRichter) and law.FUSED):
+            rows = [{}] if draws is None else draws[:SHARED_DRAWS].to_dict("records")
+            return np.asarray(
+                -np.diff([law.updated(r)._survival(excess) for r in rows]).mean(axis=0)
+            )
         small = np.array([law.b]) if draws is None else draws["b"].to_numpy()
         large = small if not law.b_large else law.b_large if draws is None else draws["b_large"]
         below, above = np.minimum(excess, law.knee), np.maximum(excess - law.knee, 0.0)

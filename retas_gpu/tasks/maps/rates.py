@@ -72,7 +72,7 @@ class _Kernels:
 
     def __init__(self, forecast: "Forecast", grid: Grid) -> None:
         self._forecast, self._model, self._catalog = forecast, forecast.model, forecast.catalog
-        self._carried = forecast.carried
+        self._carried, self._parent = forecast.carried, self._model._columns.of(self._catalog)
         self._kept = self._carried or Workspace()
         self._grid = self._kept.get("grid", grid, lambda: grid)  # it has what was found before
         self._key = grid, forecast.model, forecast.days
@@ -100,11 +100,13 @@ class _Kernels:
         return np.asarray(sum(of_old, self._mapped(clouds)))
 
     def _children(self, term: Aftershocks, events: Host, start: float) -> Host:
-        return sources.children(term, self._catalog, events, start, self._forecast.days)
+        ages = start - self._catalog.t[events]
+        return sources.children(term, self._parent[events], ages, self._forecast.days)
 
     def _around(self, term: Aftershocks, events: Host, start: float) -> Cloud:
-        x, y, m = (a[events] for a in (*self._catalog.places, self._catalog.m))
-        return sources.around(term, x, y, m - self._catalog.mc, self._children(term, events, start))
+        x, y, t = (a[events] for a in (*self._catalog.places, self._catalog.t))
+        means, days = self._children(term, events, start), self._forecast.days
+        return sources.around(term, x, y, self._parent[events], means, start - t, days)
 
     def _ruptures(self, term: RuptureAftershocks) -> list[Cloud]:
         catalog, sequences = self._catalog, self._forecast.sequences

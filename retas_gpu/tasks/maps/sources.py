@@ -10,6 +10,7 @@ from retas_gpu.catalog.catalog import Catalog
 from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
+from retas_gpu.model.parent import Parent
 from retas_gpu.model.profile import GAUSSIAN, Profile
 from retas_gpu.model.ruptures import OUTLINE_DAYS, OUTLINE_EVENTS, PROFILE, RuptureAftershocks
 from retas_gpu.tasks.maps.clouds import Cloud, Descent, Ladder
@@ -17,35 +18,38 @@ from retas_gpu.tasks.maps.clouds import Cloud, Descent, Ladder
 # A kernel of one's own is sampled evenly, and each offset is blurred by this share of its length.
 _SAMPLES, _BLUR = 2**17, 0.1
 _EVEN_STEPS = np.array([[0.7548776662466927], [0.5698402909980532]])  # the plastic number's
-_HIGHEST_RATIO = 0.9
+_THIRD_STEP, _HIGHEST_RATIO = math.sqrt(2) - 1, 0.9
 # The part of a rupture's disc that lies within its outline's reach is about this kernel.
 _CORE_Q, _CORE_SCALE = 4.0, 2.5
 
 
-def children(term: Aftershocks, catalog: Catalog, events: Host, start: float, days: float) -> Host:
-    """The mean number that each of these events has in the days from `start`, by this term."""
-    ages, m = start - catalog.t[events], catalog.m[events] - catalog.mc
+def children(term: Aftershocks, parent: Parent, ages: Host, days: float) -> Host:
+    """The mean number that each of these events has in the next days, by this term."""
     with np.errstate(all="ignore"):
-        means = np.maximum(term.integral(np, ages, np.full(len(ages), days), m), 0.0)
-    if term.covariates.columns:
-        means *= np.exp(term.covariates.slopes @ term.covariates.centred(catalog)[:, events])
-    return np.asarray(means)
+        means = np.maximum(term.integral(np, ages, np.full(len(ages), days), parent), 0.0)
+    return np.asarray(means * np.exp(term.log_weights(parent)[0]))
 
 
-def around(term: Aftershocks, x: Host, y: Host, m: Host, weights: Host) -> Cloud:
-    """The term's kernel on events that are m above mc."""
+def around(
+    term: Aftershocks, x: Host, y: Host, parent: Parent, weights: Host, ages: Host, days: float
+) -> Cloud:
+    """The term's kernel on these events, over the next days."""
+    m = parent.m
     if term.kernel.FUSED:
         profile: Profile = term.kernel.profile  # type: ignore[attr-defined]
         return _of_profile(profile, x, y, weights, np.exp(profile.gamma * m))
     if not weights.any():
         return Cloud(x[:0], y[:0], weights[:0], m[:0])
     cumulative, order = np.cumsum(weights), np.arange(_SAMPLES) + 0.5
-    parent = np.searchsorted(cumulative, order / _SAMPLES * cumulative[-1])
+    rows = np.searchsorted(cumulative, order / _SAMPLES * cumulative[-1])
     u, v = order * _EVEN_STEPS % 1
-    dx, dy = term.kernel.draw_offsets(u, v, m[parent])
+    lag = ages[rows]
+    if term.kernel._spreads:
+        lag = lag + term.draw_waits(order * _THIRD_STEP % 1, lag, days + 0 * lag, parent[rows])
+    dx, dy = term.draw_offsets(u, v, lag, parent[rows])
     each = np.full(_SAMPLES, cumulative[-1] / _SAMPLES)
     blur = _BLUR**2 * (dx**2 + dy**2) + 1e-100
-    return Cloud(x[parent] + dx, y[parent] + dy, each, blur, sampled=True)
+    return Cloud(x[rows] + dx, y[rows] + dy, each, blur, sampled=True)
 
 
 def along(
@@ -74,16 +78,17 @@ def of_background(kernels: KernelDensity) -> Cloud:
 def descent_of(model: Model, days: float) -> Descent:
     """Of an event within the days, on average over its magnitude and its time."""
     law, left = model.require_magnitudes(), np.array(days / math.e)
-    m, chances = law.grid()
+    m, chances = law._grid()
     steps = []
     for term in model.terms:
         with np.errstate(all="ignore"):
             means = chances * np.maximum(term.integral(np, 0 * m, left + 0 * m, m), 0.0)
+        means *= term.mean_weights(m)
         if isinstance(term, RuptureAftershocks):
             scales = (term.law.s * term.law.length(m + law.mc)) ** 2 + term.law.h**2
             cloud = Cloud(m, m, means * term.law.includes(m + law.mc), scales, PROFILE.q)
         else:
-            cloud = around(term, 0 * m, 0 * m, m, means)
+            cloud = around(term, 0 * m, 0 * m, term.columns.typical(m), means, 0 * m, float(left))
         if math.isfinite(cloud.q):
             widths = np.sqrt(cloud.scales)
             ladder = Ladder.between(widths.min() / 30, widths.max() * 1e6, cloud.q)

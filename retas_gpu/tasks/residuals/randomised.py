@@ -21,12 +21,14 @@ from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood import density
 from retas_gpu.likelihood.intensity import Intensity
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.sample_check import main_shock_rate
 from retas_gpu.likelihood.summation import for_parents
 from retas_gpu.likelihood.terms.evaluator import Emitters, Evaluator, event_points
 from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
 from retas_gpu.model.profile import Profile
+from retas_gpu.model.spatial import SpatialKernel
 from retas_gpu.tasks.residuals import strips
 
 _DRAWS_AT_ONCE = 2**16
@@ -51,16 +53,26 @@ class _Source(NamedTuple):
     emitters: Emitters
     pairs: Pairs
 
-    def weights(self, parents: Host, x: Host, y: Host) -> Host:
+    def is_proposed(self, on_meridian: bool) -> bool:
+        """A kernel that differs from pair to pair is slow to draw from, unless it says how."""
+        kernel = self.term.kernel
+        slow = kernel._varies and type(kernel).draw_offsets is SpatialKernel.draw_offsets
+        return self.emitters.own_density and (on_meridian or slow)
+
+    def weights(self, parents: Host, t: Host, x: Host, y: Host) -> Host:
         """The term's own density over the proposal's."""
-        chosen = self.emitters.points[parents]
+        chosen, parent = self.emitters.points[parents], self.evaluator.parent[parents]
         assert chosen.stretch is not None
-        dx, dy = x - chosen.x, y - chosen.y
+        dx, dy, lag = x - chosen.x, y - chosen.y, _lags(t, chosen.t)
         with np.errstate(all="ignore"):
             proposed = self.emitters.kernel.profile.log_density(np, dx, dy, chosen.stretch**-2.0)
-            return np.asarray(
-                np.exp(self.term.kernel.log_density(np, dx, dy, chosen.m) - proposed[0])
-            )
+            own = self.term.in_space.rows(np, parent, False, dx=dx, dy=dy, lag=lag)[0]
+            return np.asarray(np.exp(own - proposed[0]))
+
+
+def _lags(t: Host, of_parents: Host) -> Host:
+    """An event that has no parent is given the last one, which counts for nothing."""
+    return np.where(t > of_parents, t - of_parents, 1.0)
 
 
 class Ranker:
@@ -73,12 +85,13 @@ class Ranker:
         self._sources = []
         for evaluator, term in likelihood.triggering.terms(model):
             emitters = evaluator.emitters(term)
-            pairs = emitters.pairs(self._backend, self._events)
+            pairs = emitters.pairs(self._events)
             self._sources.append(_Source(evaluator, term, emitters, pairs))
         self._rng, self.draws = np.random.default_rng(seed), self._plan.rank_draws
 
     def ranks(self, intensity: Intensity, phi: Array) -> tuple[Host, Host]:
         scored = self._likelihood.space.download(phi)[self._scored]
+        self._scale = phi + main_shock_rate(self._likelihood, self._model)
         return self._rank(intensity, scored, False), self._rank(intensity, scored, True)
 
     def _rank(self, intensity: Intensity, phi: Host, on_meridian: bool) -> Host:
@@ -99,7 +112,7 @@ class Ranker:
             kept[kept] = self._region.contains(x[kept], y[kept])
         weights = np.where(kept, weights, 0.0)
         below = y < events.y[:, None] if on_meridian else x < events.x[:, None]
-        share, own = rng.random(len(x)), self._own_weights(intensity.local) if on_meridian else 1.0
+        share, own = rng.random(len(x)), self._own_weights(intensity, on_meridian)
         rank = (weights * below).sum(axis=1) + share * own
         return np.asarray(rank / (weights.sum(axis=1) + own))
 
@@ -110,32 +123,44 @@ class Ranker:
         scale = space.upload(least / (emitters.productivity or 1.0))
         mass, chosen = self._choose(source.pairs, weighing, scale if on_meridian else None)
         centres, mass = (points.x[chosen], points.y[chosen]), emitters.productivity * mass
-        if emitters.own_density and not on_meridian:
+        if emitters.own_density and not source.is_proposed(on_meridian):
             dx, dy = self._own_offsets(source, chosen)
             return _Draws(mass, centres[0] + dx, centres[1] + dy)
         sharpness = space.download(source.pairs.sharpness(profile))[chosen]
         x, y = self._scatter(profile, centres, sharpness, events, on_meridian)
         if emitters.accepted:
             y[self._rng.random(y.shape) >= emitters.accepted(chosen, events.t[:, None])] = np.nan
-        return _Draws(mass, x, y, source.weights(chosen, x, y) if emitters.own_density else 1.0)
+        return _Draws(
+            mass,
+            x,
+            y,
+            source.weights(chosen, events.t[:, None], x, y) if emitters.own_density else 1.0,
+        )
 
     def _own_offsets(self, source: _Source, parents: Host) -> Host:
-        catalog, draw = self._likelihood.catalog, source.term.kernel.draw_offsets
-        m = catalog.m[parents.ravel()] - catalog.mc
-        inputs = np.vstack([1 - self._rng.random((2, len(m))), m])
-        pieces = np.array_split(inputs, len(m) // _DRAWS_AT_ONCE + 1, axis=1)
-        return np.hstack([draw(*piece) for piece in pieces]).reshape(2, *parents.shape)
+        lags = _lags(self._events.t[:, None], source.emitters.points.t[parents]).ravel()
+        (u, v), parent = (
+            1 - self._rng.random((2, len(lags))),
+            source.evaluator.parent[parents.ravel()],
+        )
+        pieces = (slice(k, k + _DRAWS_AT_ONCE) for k in range(0, len(lags), _DRAWS_AT_ONCE))
+        drawn = [source.term.draw_offsets(u[k], v[k], lags[k], parent[k]) for k in pieces]
+        return np.hstack(drawn).reshape(2, *parents.shape)
 
-    def _own_weights(self, intensity: Host) -> Host:
+    def _own_weights(self, intensity: Intensity, on_meridian: bool) -> Host:
         """Each event goes to a part of the intensity at its own place, and there to a parent."""
         space, events, weights = self._backend.space, self._events, np.ones(len(self._events))
-        proposed = [source for source in self._sources if source.emitters.own_density]
-        level = self._rng.random(len(events)) * intensity if proposed else intensity
+        proposed = [source for source in self._sources if source.is_proposed(on_meridian)]
+        level = intensity.local / intensity.factor
+        level = self._rng.random(len(events)) * level if proposed else level
         for source in proposed:
             pairs, kernel, _ = source.evaluator.parent_pairs(source.term)
-            found = pairs.parents(kernel, space.upload(self._rng.random((len(pairs.targets), 1))))
+            uniforms = space.upload(self._rng.random((len(pairs.targets), 1)))
+            found = for_parents(self._plan, pairs, kernel, self._scale).parents(
+                kernel, uniforms, False
+            )
             total, parent = (space.download(a)[self._scored] for a in (found.total, found.drawn))
-            own = source.weights(parent[:, 0], events.x, events.y)
+            own = source.weights(parent[:, 0], events.t, events.x, events.y)
             weights, level = np.where((level >= 0) & (level < total), own, weights), level - total
         return weights
 

@@ -14,13 +14,22 @@ from retas_gpu.backends.cpu.lanes import WIDTH
 from retas_gpu.backends.cpu.stepping_state import Ancestry
 from retas_gpu.backends.fused import time_sums
 from retas_gpu.likelihood.recent import Recent
-from retas_gpu.likelihood.terms.evaluator import Sources
 from retas_gpu.tasks.simulation.legacy import cells_of
 from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.past_ruptures import past_outlines
 from retas_gpu.tasks.simulation.productivity import Productivity
 
 _EVENTS_AT_ONCE = 4096
+
+
+def tallies_at_end(past: Recent, scales: Host | None) -> Host:
+    """`Ancestry.tallies`. `scales` are the ruptures' own productivities."""
+    catalog = past.catalog
+    latest = catalog.t[catalog.on_clock].max(initial=-np.inf) - catalog.end
+    if not past.model.activity:
+        return np.array([0.0, 0.0, 0.0, latest])
+    course = past.active().course_at(past.model, past.detection, np.array([catalog.end]), scales)
+    return np.array([*course.tallies[:, -1], course.expected.number[-1], latest])
 
 
 class ActivePast:
@@ -82,22 +91,19 @@ class ActivePast:
         return factors, shapes
 
     def _inherit(self, past: Recent, days: float, seed: int) -> None:
-        active, model, catalog = past.active(), self._model, past.catalog
+        model, catalog, scales = self._model, past.catalog, None
         (evaluator, term), *ruptures = past.triggering.terms(model)
-        ages, centred = catalog.end - catalog.t, term.covariates.centred(catalog)
+        ages, centred = catalog.end - catalog.t, term.covariates.centred(evaluator.parent)
         traits = np.vstack([evaluator.sources.m, ages, centred])
         self._add_events(evaluator, term, traits)
-        sources = active.sources(model)
+        sources = [evaluator.regional_sources(term)]
         if model.ruptures:
             self.outlines, self.sequences, self._productivity = past_outlines(past, 1, seed)
         for outlines, of_ruptures in ruptures:
-            sources[1] = self._add_ruptures(outlines, of_ruptures, sources[1], traits)
-
-        end = np.array([catalog.end])
-        course = active.course_at(model, past.detection, end, sources)
-        latest = catalog.t[catalog.on_clock].max(initial=-np.inf) - catalog.end
-        tallies = np.array([*course.tallies[:, -1], course.expected.number[-1], latest])
-        self.ancestry = self.ancestry._replace(tallies=tallies)
+            self._add_ruptures(outlines, of_ruptures, traits)
+            scales = self._productivity.mean if self._productivity else None
+            sources.append(outlines.regional_sources(of_ruptures, scales))
+        self.ancestry = self.ancestry._replace(tallies=tallies_at_end(past, scales))
         self.direct_aftershocks = sum(
             float(own.weights @ term.rate.integral(np, ages[own.events] + own.ages, days))
             for own in sources
@@ -123,11 +129,9 @@ class ActivePast:
             youngest=np.minimum.reduceat(ages[order], first[:-1]),
         )
 
-    def _add_ruptures(self, evaluator: Any, term: Any, sources: Sources, traits: Host) -> Sources:
-        """Returns their sources with the mean of each one's productivity."""
-        first, rows = evaluator.points.first, evaluator.events
+    def _add_ruptures(self, evaluator: Any, term: Any, traits: Host) -> None:
+        rows, masses = evaluator.events, evaluator.latest_masses(term)
         weights, ages = evaluator.weights(term), traits[1, rows]
-        masses = np.add.reduceat(sources.weights, first[:-1]) / (term.law.K_r * weights)
         left = weights[:, None] * np.exp(-np.outer(ages, self._rates + term.rate.decay))
         self.ancestry = self.ancestry._replace(
             plane=np.vstack([self.ancestry.plane, left]),
@@ -136,8 +140,6 @@ class ActivePast:
         )
         # No draw of delta scales a rupture.
         self._traits = np.hstack([self._traits, np.vstack([0 * ages, traits[1:, rows]])])
-        mean = self._productivity.mean if self._productivity else np.ones(len(rows))
-        return sources._replace(weights=sources.weights * np.repeat(mean, np.diff(first)))
 
     def _left(self, ages: Host, weights: Host, first: Host) -> Host:
         """A row for each group of these events."""

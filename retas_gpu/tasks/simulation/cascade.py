@@ -14,7 +14,6 @@ from retas_gpu.backends.contracts import (
     Domain,
     Events,
 )
-from retas_gpu.backends.portable import philox
 from retas_gpu.backends.portable.backend import Backend
 from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.catalog.region import Region
@@ -23,6 +22,7 @@ from retas_gpu.likelihood import plan
 from retas_gpu.likelihood.density import normalised_weights
 from retas_gpu.model.background import KernelDensity
 from retas_gpu.model.model import Model
+from retas_gpu.model.parent import Parent
 from retas_gpu.tasks.simulation.formula_steps import FormulaBranching
 from retas_gpu.tasks.simulation.offspring import Offspring, Setting
 from retas_gpu.tasks.simulation.parameters import Parameters
@@ -59,7 +59,7 @@ class Cascade:
         each_at_most: Host | None = None,
     ) -> None:
         self.space, self._model, self._catalogs = backend.space, parameters.model, catalogs
-        self._parameters, self._setting = parameters, setting
+        self._backend, self._parameters, self._setting = backend, parameters, setting
         self._days, self._max_events, self._drawn = setting.days, max_events, 0
         laws, (domain, days, seed, *_) = parameters.laws(setting.days), setting
         self._clocks = setting.paces and setting.paces.clocks(catalogs)
@@ -93,7 +93,7 @@ class Cascade:
             clock, stream = space.upload(first[0][early]), space.upload(first[1][early], "uint64")
             catalog = space.upload(np.flatnonzero(early) + self._catalogs.start, "int64")
             parts.append((clock, stream, catalog))
-            self._reserve(clock.shape[0])
+            self.reserve(clock.shape[0])
         ends = space.upload(self.clock_ends)
         expected = float(np.median(self.clock_ends)) / law.mean
         spread = math.sqrt(expected) * min(5.0, law.std / law.mean)
@@ -106,18 +106,17 @@ class Cascade:
             parts.append(
                 (t[early], stream[early], xp.broadcast_to(catalog[:, None], t.shape)[early])
             )
-            self._reserve(parts[-1][0].shape[0])
+            self.reserve(parts[-1][0].shape[0])
             catalog, clock, rank = catalog[early[:, -1]], t[:, -1][early[:, -1]], rank + width
         t, stream, catalog = self.merged(parts, by=2)
         if self._clocks:
             t = space.upload(self._clocks.days(space.download(catalog), space.download(t)))
-        return Events(
-            t,
-            *self._steps.main_marks(stream, catalog),
-            stream,
-            catalog,
-            xp.full_like(catalog, MAIN_SHOCK),
-        )
+        marks, parent = self._steps.main_marks(stream, catalog), xp.full_like(catalog, MAIN_SHOCK)
+        return self._sized(Events(t, *marks, stream, catalog, parent))
+
+    def pace(self, catalog: int, t: float) -> float:
+        """Of that catalog's renewal clock."""
+        return self._clocks.pace(catalog, t) if self._clocks else 1.0
 
     def merged(self, parts: Sequence[Sequence[Array]], by: int) -> Sequence[Array]:
         """Join groups of columns, and keep them in order of column `by`."""
@@ -137,16 +136,29 @@ class Cascade:
         self._require_room(int(counts.sum()))
         return counts
 
-    def children(self, events: Events, counts: Array, steps: Branching) -> Events:
+    def children(
+        self, events: Events, counts: Array, steps: Branching, parent: Parent | None
+    ) -> Events:
+        """Only formulas of one's own need the events as a `parent`."""
+        if isinstance(steps, FormulaBranching) and parent:
+            steps = steps.of(parent)
         xp = self.space.xp
         offsets = xp.cumulative_sum(counts, include_initial=True)
         total = int(self.space.download(offsets[-1:])[0])
-        self._reserve(total)
+        self.reserve(total)
         born, kept = steps.children(events, offsets, total)
         survivors = xp.nonzero(kept)[0]
-        if survivors.shape[0] == total:
-            return born
-        return Events(*(xp.take(column, survivors) for column in born))
+        if survivors.shape[0] < total:
+            born = Events(*(xp.take(column, survivors) for column in born))
+        return self._sized(born)
+
+    def _sized(self, events: Events) -> Events:
+        """With magnitudes of the model's own law, in the place of exponential variates."""
+        if self._model.require_magnitudes().FUSED:
+            return events
+        columns = map(self.space.download, (events.catalog, events.m))
+        m = self._parameters.by_draw(lambda own, e: own.magnitudes._drawn(e), *columns)
+        return events._replace(m=self.space.upload(m))
 
     def grow(self, founders: Events) -> Arranged:
         generations = [founders]
@@ -155,28 +167,32 @@ class Cascade:
             parts = (own.next_generation(self, generations[-1]) for own in self.offspring)
             generations.append(Events(*self.merged(list(filter(None, parts)), by=5)))
         events = self._steps.arrange(generations, self._catalogs)
-        if (covariates := self._model.terms[0].covariates).simulated:
+        if self._model._columns.drawn:
             # Arranged in the place of x, the rows that the events drew follow them.
-            picks = (g._replace(x=self.space.upload(self.picks(g))) for g in generations)
+            picks = (g._replace(x=self.space.upload(self._picks(g))) for g in generations)
             rows = self._steps.arrange(list(picks), self._catalogs).x.astype(int)
-            events = events._replace(covariates=covariates.sample.T[rows])
+            events = events._replace(covariates=self.drawn_columns(rows))
         del generations
         for offspring in self.offspring:
             events = offspring.placed(events, self._catalogs)
         return events
 
-    def picks(self, events: Events) -> Host:
-        """The event of `Covariates.sample` whose values each of these has."""
-        stream, seed = self.space.download(events.stream), self._setting.seed
-        size = self._model.terms[0].covariates.sample.shape[1]
-        return np.asarray(philox.uniforms(np, seed, stream, 0, philox.COVARIATE)[0] * size, int)
+    def parent_of(self, events: Events) -> Parent:
+        t, x, y, m = map(self.space.download, events[:4])
+        picks = self._picks(events) if self._model._columns.drawn else None
+        return self._model._columns.simulated(t + self._setting.day_zero, x, y, m, picks)
 
-    def factors(self, events: Events) -> Host:
-        """What their covariates multiply their productivity by."""
-        values = self._model.terms[0].covariates.centred_sample[:, self.picks(events)]
-        return self._parameters.factors(self.space.download(events.catalog), values)
+    def drawn_columns(self, picks: Host) -> Host:
+        """`Arranged.covariates`."""
+        columns = self._model._columns
+        rows = [columns.require_sample().values[name][picks] for name in columns.drawn]
+        return np.reshape(rows, (len(rows), len(picks))).T
 
-    def _reserve(self, count: int) -> None:
+    def _picks(self, events: Events) -> Host:
+        columns = map(self.space.download, (events.x, events.y, events.stream))
+        return self._setting.picks(self._model, *columns)
+
+    def reserve(self, count: int) -> None:
         self._require_room(count)
         self._drawn += count
 
@@ -202,9 +218,18 @@ class Cascade:
         return xp.minimum(counts, xp.maximum(left, xp.zeros_like(left)))
 
 
-def cascade_for(model: Model) -> type[Cascade]:
-    if not model.activity:
+def is_sequential(model: Model) -> bool:
+    """Whether an event's aftershocks depend on events that are not its ancestors."""
+    return bool(model._modulation or (model.ruptures and model._columns.need_locations))
+
+
+def cascade_for(parameters: Parameters) -> type[Cascade]:
+    if not is_sequential(parameters.model):
         return Cascade
+    if parameters.draws:
+        from retas_gpu.tasks.simulation.in_order import InOrder
+
+        return InOrder
     from retas_gpu.tasks.simulation.stepping import Stepping
 
     return Stepping
@@ -216,7 +241,7 @@ def runaway_reason(model: Model, days: float) -> str:
     if math.isinf(ratio):
         return (
             f"{model.steepest_growth} is at least the magnitude rate b ln 10 "
-            f"({magnitudes.rate:.3g}), so "
+            f"({magnitudes._b_value * math.log(10):.3g}), so "
             "the mean number of aftershocks is infinite: set m_max (--m-max)"
         )
     if ratio < 1 and model.activity:

@@ -16,7 +16,7 @@ from retas_gpu.likelihood.recent import Recent
 from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, cascade_for, domain_of
 from retas_gpu.tasks.simulation.history import History
 from retas_gpu.tasks.simulation.offspring import Setting
-from retas_gpu.tasks.simulation.paces import Paces
+from retas_gpu.tasks.simulation.paces import paces_of
 from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.simulate import magnitudes_of
 
@@ -61,10 +61,20 @@ class Continuations:
         self.n, self._parameters, self._backend = n, parameters, backend
         self.history = History(past, parameters, days, n, seed)
         domain = domain_of(past.model, past.catalog.plane_region, past.kernel_masses())
-        paces = Paces(past.rate, past.catalog.end, days, seed) if past.rate else None
-        self._setting = Setting(
-            domain, days, seed, self.history.outlines, paces, self.history.active
+        catalog, history = past.catalog, self.history
+        day_zero = catalog.end + past.model._days_ahead(catalog)
+        setting = Setting(
+            domain,
+            days,
+            seed,
+            history.outlines,
+            None,
+            history.active,
+            catalog.plane_region,
+            day_zero,
         )
+        paces = paces_of(past.rate, parameters, catalog.end, setting)
+        self._setting = setting._replace(paces=paces)
         self.explosive = np.broadcast_to(parameters.explosive(days), n)
         clock = float(paces.clocks(range(100)).ends(np.arange(100)).mean()) if paces else days
         self._founders = self.history.direct_aftershocks + clock / parameters.model.renewal.mean
@@ -111,7 +121,7 @@ class Continuations:
     def batch(self, backend: Backend, catalogs: range, room: int = 0) -> Batch:
         limits = self._limits[catalogs.start : catalogs.stop]
         usual = _OVERFULL * EVENTS_PER_BATCH if len(catalogs) > 1 else int(limits[0]) + MAX_EVENTS
-        cascade = cascade_for(self._parameters.model)(
+        cascade = cascade_for(self._parameters)(
             backend, self._parameters[catalogs], self._setting, catalogs, room or usual, limits
         )
         events = cascade.grow(self.history.founders(cascade, catalogs))

@@ -98,14 +98,15 @@ def _after_large_event(forecast: Forecast) -> list[str]:
     """A usual rupture of a recent event would be a large part of the forecast, and the model
     gives that event far fewer aftershocks than its size calls for."""
     model, catalog = forecast.model, forecast.catalog
-    decay, rate = model.decay, model.require_magnitudes().rate
+    decay, rate = model.decay, model.require_magnitudes()._b_value * math.log(10)
     ages, excess = catalog.end - catalog.t, catalog.m - catalog.mc
     recent = np.flatnonzero((ages <= RECENT_DAYS) & (excess >= _LARGE_ABOVE_MC))
     if len(model.terms) > 1 or not (decay and recent.size):
         return []
     ages, excess = ages[recent], excess[recent]
     usual = GENERIC_K_R * np.exp(rate * excess) * np.log1p(forecast.days / (ages + 0.01))
-    own = model.terms[0].integral(np, ages, np.full(len(ages), forecast.days), excess)
+    parent = model._columns.of(catalog)[recent]
+    own = model.terms[0].integral(np, ages, np.full(len(ages), forecast.days), parent)
     k = int(np.argmax(usual))
     if decay.delta >= rate or usual[k] < max(_SHORTFALL * own[k], np.median(forecast.counts) / 4):
         return []

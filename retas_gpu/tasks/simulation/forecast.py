@@ -1,7 +1,7 @@
 """`forecast`: simulated continuations of a catalog."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,18 @@ import pandas as pd
 from retas_gpu.arrays import Host, Seed
 from retas_gpu.backends.choose import is_tiny, sized
 from retas_gpu.catalog.catalog import Catalog, require_catalog
-from retas_gpu.catalog.series import in_days
-from retas_gpu.errors import InputError, require_count, require_number, warn
+from retas_gpu.errors import require_count, require_number, warn
 from retas_gpu.likelihood.plan import DEFAULT_TOLERANCE, checked_tolerance
 from retas_gpu.likelihood.recent import Recent
-from retas_gpu.model.driver import Driver
 from retas_gpu.model.model import Model, require_model
 from retas_gpu.tasks.conformance import require_conforming
 from retas_gpu.tasks.evaluate import checked_backend
 from retas_gpu.tasks.fitting.result import Fit
 from retas_gpu.tasks.maps.rates import Carried
+from retas_gpu.tasks.planned import with_driver
 from retas_gpu.tasks.progress import Progress
 from retas_gpu.tasks.simulation import diagnostics, simulate
-from retas_gpu.tasks.simulation.cascade import checked_seed
+from retas_gpu.tasks.simulation.cascade import checked_seed, is_sequential
 from retas_gpu.tasks.simulation.continuations import Batch, Continuations
 from retas_gpu.tasks.simulation.forecast_result import Forecast, Simulated
 from retas_gpu.tasks.simulation.parameters import Parameters
@@ -142,16 +141,17 @@ class Issuer:
         assumed = m_max is None and known.require_magnitudes().m_max is None
         if m_max is None:
             m_max = simulate.plausible_m_max(known, require_catalog(catalog).m)
-        known = _with_plan(
-            simulate.with_m_max(known, m_max), require_catalog(catalog), days, driver
-        )
+        known = simulate.with_m_max(known, m_max)._with_sample(require_catalog(catalog))
+        known = with_driver(known, catalog, catalog.end, catalog.end + days, driver)
         if parameters is not None:
             drawn = Parameters.given(parameters, known, n)
         else:
             drawn = Parameters.drawn(fit, known, n, seed) if fit else Parameters.of(known)
         where = sized(self.backend, self.device, len(catalog.t)), self.device
         # Rolling forecasts and activity have the kernels anyway.
-        plain = not (carried or known.activity) and is_tiny(self.backend, self.device, catalog)
+        plain = not (carried or is_sequential(known)) and is_tiny(
+            self.backend, self.device, catalog
+        )
         with checked_backend(known, catalog, "numpy" if plain else where[0], self.device) as engine:
             require_conforming(known, engine, catalog.end + days)
             past = Recent(engine, known, catalog, self.tolerance, carried or Workspace())
@@ -191,26 +191,6 @@ def affordable(model: Model, catalog: Catalog, days: float, **options: Any) -> i
     """How many continuations hold about `AFFORDABLE_EVENTS`, in thousands from 1 to 10."""
     trial = forecast(model, catalog, days, _TRIALS, 0, **options | {"progress": False})
     return 1000 * int(np.clip(AFFORDABLE_EVENTS / (trial.counts.mean() + 1) // 1000, 1, 10))
-
-
-def _with_plan(model: Model, catalog: Catalog, days: float, plan: Any) -> Model:
-    rate = model.rate and model.rate.on(catalog)
-    if rate is None or rate.response is None:
-        if plan is not None:
-            raise InputError("This model has no driver: fit with one, or leave out driver.")
-        return model
-    driver, end = rate.response.driver, catalog.end + days
-    if plan is None:
-        driver.require_reaches(catalog.end, end)
-        return model
-    planned = Driver(*(tuple(a.tolist()) for a in in_days(plan, catalog)))
-    if planned.days[0] > rate.end:
-        driver.require_reaches(rate.end, min(planned.days[0], end))
-    planned.require_reaches(catalog.end, end)
-    # Its last value is now known to hold until the end.
-    held = Driver((max(end, planned.days[-1] + 1e-9),), planned.values[-1:])
-    response = replace(rate.response, driver=driver.then(planned).then(held))
-    return replace(model, rate=replace(rate, response=response))
 
 
 def _sequences(catalog: Catalog, rows: Host, productivity: Any) -> pd.DataFrame:

@@ -149,7 +149,7 @@ class Forecast:
                 else (np.full(len(batch.t), np.nan),) * 2
             )
             columns = {"t": batch.t + self.catalog.end, "x": x, "y": y, "m": batch.m}
-            columns |= zip(self.model.terms[0].covariates.columns, batch.covariates.T, strict=False)
+            columns |= zip(self.model._columns.drawn, batch.covariates.T, strict=False)
             frame = pd.DataFrame({"catalog_id": batch.catalog} | columns)
             frame = frame.assign(**on_the_globe(frame, self.catalog.origin, projection))
             frame.attrs["catalogs"] = batch.catalogs
@@ -182,7 +182,7 @@ class Forecast:
         """Which magnitudes `m_max` keeps every continuation from reaching."""
         law = replace(self.model.require_magnitudes(), m_max=self.m_max)
         return np.asarray(
-            m > law.mc + law.span - (law.delta_m or 0.0) + (1e-9 if law.delta_m else -1e-9)
+            m > law.mc + law._span - (law.delta_m or 0.0) + (1e-9 if law.delta_m else -1e-9)
         )
 
     def is_unknown(self, m: Host | float) -> Host:

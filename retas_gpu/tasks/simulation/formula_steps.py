@@ -1,5 +1,7 @@
 """The simulator's steps for parts that are not fused. They run on the host, on every back end."""
 
+import copy
+
 import numpy as np
 
 from retas_gpu.arrays import Array, Host
@@ -9,11 +11,14 @@ from retas_gpu.backends.portable.branching import Branching
 from retas_gpu.backends.space import Space
 from retas_gpu.model.aftershocks import Aftershocks
 from retas_gpu.model.model import Model
+from retas_gpu.model.parent import Parent
 from retas_gpu.tasks.simulation.parameters import Parameters
 
 
 class FormulaBranching(Branching):
     """The model's own gaps, and the children of its term `number`."""
+
+    _parent: Parent
 
     def __init__(
         self,
@@ -32,8 +37,11 @@ class FormulaBranching(Branching):
         t, stream = super().arrivals(download(catalog), download(clock), rank, width)
         return self._uploaded(t), self._uploaded(stream)
 
-    def count_children(self, events: Events) -> Array:
-        return self._uploaded(super().count_children(self._on_host(events)))
+    def of(self, parent: Parent) -> "FormulaBranching":
+        """For the children of these events."""
+        bound = copy.copy(self)
+        bound._parent = parent
+        return bound
 
     def children(self, events: Events, offsets: Array, total: int) -> tuple[Events, Array]:
         born, kept = super().children(self._on_host(events), self._device.download(offsets), total)
@@ -43,22 +51,22 @@ class FormulaBranching(Branching):
         u = philox.uniforms(np, self.seed, stream, 0, philox.GAP)[0]
         return self._parameters.by_draw(lambda m, u: m.renewal.draw_gaps(u), catalog[:, None], u)
 
-    def _means(self, events: Events) -> Host:
-        return self._parameters.means(self._number, self._days, events.catalog, events.t, events.m)
+    def _waits(self, parent: Host, catalog: Host, t: Host, uniforms: Host) -> Host:
+        def draw(model: Model, rows: Host, u: Host, since: Host, length: Host) -> Host:
+            return self._term(model).draw_waits(u, since, length, self._parent[rows])
 
-    def _waits(self, catalog: Host, t: Host, m: Host, uniforms: Host) -> Host:
         since = np.maximum(-t, 0.0)
-        arrays = uniforms, since, self._days - (t + since), m
-        return self._parameters.by_draw(
-            lambda model, *a: self._term(model).draw_waits(*a), catalog, *arrays
-        )
+        arrays = parent, uniforms, since, self._days - (t + since)
+        return self._parameters.by_draw(draw, catalog, *arrays)
 
-    def _offsets(self, catalog: Host, m: Host, stream: Host) -> tuple[Array, Array]:
-        def draw(model: Model, u: Host, v: Host, m: Host) -> tuple[Host, Host]:
-            return self._term(model).kernel.draw_offsets(u, v, m)
+    def _offsets(
+        self, parent: Host, catalog: Host, m: Host, lag: Host, stream: Host
+    ) -> tuple[Array, Array]:
+        def draw(model: Model, rows: Host, u: Host, v: Host, lag: Host) -> Host:
+            return self._term(model).draw_offsets(u, v, lag, self._parent[rows])
 
         u, v = philox.uniforms(np, self.seed, stream, 0, philox.PLACE)
-        dx, dy = self._parameters.by_draw(draw, catalog, u, v, m).reshape(2, -1)
+        dx, dy = self._parameters.by_draw(draw, catalog, parent, u, v, lag).reshape(2, -1)
         return dx, dy
 
     def _term(self, model: Model) -> Aftershocks:

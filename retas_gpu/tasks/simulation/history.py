@@ -10,12 +10,25 @@ from retas_gpu.backends.contracts import Events
 from retas_gpu.backends.portable import philox
 from retas_gpu.likelihood import plan
 from retas_gpu.likelihood.recent import Recent
-from retas_gpu.tasks.simulation.cascade import Cascade
+from retas_gpu.tasks.simulation.cascade import Cascade, is_sequential
 from retas_gpu.tasks.simulation.legacy import FusedLegacy, Legacy, drawn_from
 from retas_gpu.tasks.simulation.parameters import Parameters
 from retas_gpu.tasks.simulation.past_ruptures import RuptureLegacy
 
 _LEGACIES = {plan.FUSED: FusedLegacy, plan.FORMULAS: Legacy, plan.OUTLINES: RuptureLegacy}
+
+
+def _as_a_whole(past: Recent, parameters: Parameters, days: float, seed: int) -> Any:
+    """What the past hands to catalogs that are drawn in time order."""
+    if not is_sequential(parameters.model):
+        return None
+    if parameters.draws:
+        from retas_gpu.tasks.simulation.candidates import OrderedPast
+
+        return OrderedPast(past, days, seed)
+    from retas_gpu.tasks.simulation.ancestry import ActivePast
+
+    return ActivePast(parameters, days, seed, past)
 
 
 class History:
@@ -27,11 +40,7 @@ class History:
         self._parameters, self._seed = parameters, seed
         self._clock_ages, chances = past.latest_main_shock()
         self._clock_cumulative = np.cumsum(chances)
-        self._legacies, self.active = list[Legacy](), None
-        if parameters.model.activity:
-            from retas_gpu.tasks.simulation.ancestry import ActivePast
-
-            self.active = ActivePast(parameters, days, seed, past)
+        self._legacies, self.active = list[Legacy](), _as_a_whole(past, parameters, days, seed)
         for number, method in enumerate(() if self.active else past.plan.terms):
             self._legacies.append(_LEGACIES[method](past, parameters, number, days, n, seed))
         heirs: list[Any] = self._legacies or [self.active]

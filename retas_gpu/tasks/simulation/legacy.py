@@ -36,11 +36,7 @@ class Legacy:
         catalog = past.catalog
         events = event_points(catalog)
         self._t, self._x, self._y = catalog.t - catalog.end, events.x, events.y
-        self._m, self._covariates = (
-            catalog.m - catalog.mc,
-            parameters.model.terms[number].covariates,
-        )
-        self._centred = self._covariates.centred(catalog)
+        self._m, self._parent = catalog.m - catalog.mc, parameters.model._columns.of(catalog)
         self._prepare(past, n)
 
     @property
@@ -65,8 +61,8 @@ class Legacy:
         self._totals = np.array([self._means(self._parameters, k).sum() for k in draws])
 
     def _means(self, parameters: Parameters, catalog: int) -> Host:
-        means = parameters.means(self._number, self._days, np.array([catalog]), self._t, self._m)
-        return np.maximum(means, 0.0) * parameters.factors(np.array([catalog]), self._centred)
+        own = np.array([catalog])
+        return parameters.means(self._number, self._days, own, self._t, self._parent)
 
     def _candidates(self, cascade: Cascade, roots: Host, means: Host) -> tuple[Host, Host, Host]:
         """For each: its catalog's position, a stream, and a uniform number."""
@@ -80,9 +76,8 @@ class Legacy:
 
     def _children(self, cascade: Cascade, chosen: Host, stream: Host, catalog: Host) -> Events:
         xp, parents = cascade.space.xp, self._parents(cascade, chosen, stream, catalog)
-        born = cascade.children(
-            parents, xp.ones_like(parents.catalog), cascade.offspring[self._number].steps
-        )
+        steps = cascade.offspring[self._number].steps
+        born = cascade.children(parents, xp.ones_like(parents.catalog), steps, self._parent[chosen])
         return born._replace(parent=xp.full_like(born.parent, PAST_EVENT))
 
     def _parents(self, cascade: Cascade, chosen: Host, stream: Host, catalog: Host) -> Events:
@@ -96,6 +91,8 @@ class FusedLegacy(Legacy):
     """Every catalog can have its own parameters, as the Omori law's means are easily bounded."""
 
     def _prepare(self, past: Recent, n: int) -> None:
+        self._covariates = past.model.terms[self._number].covariates
+        self._centred = self._covariates.centred(self._parent)
         self._cells, self._first = self._grouped_parents()
 
     def founders(self, cascade: Cascade, catalogs: range) -> Events:
@@ -128,7 +125,7 @@ class FusedLegacy(Legacy):
             mean = mean_children(
                 np, BranchingLaw(*laws.T[:, own]), self._t[chosen], self._m[chosen]
             )
-            mean *= parameters.factors(own + catalogs.start, self._centred[:, chosen])
+            mean *= parameters.factors(own + catalogs.start, self._parent[chosen])
             kept = test * bounds[own, cell] < mean
             chosen, own, stream = chosen[kept], own[kept], stream[kept]
         return self._children(cascade, chosen, stream, roots[own])

@@ -1,17 +1,26 @@
-"""How fast each simulated catalog's renewal clock runs, under a varying rate."""
+"""How fast each simulated catalog's renewal clock runs, under factors on the background rate."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
 
 from retas_gpu.arrays import Host
 from retas_gpu.backends.portable import philox
+from retas_gpu.model.background_rate import RateFactors
+from retas_gpu.model.model import Model
 from retas_gpu.model.varying_rate import VaryingRate
+from retas_gpu.tasks.simulation.parameters import Parameters
+
+if TYPE_CHECKING:
+    from retas_gpu.tasks.simulation.offspring import Setting
 
 _CELLS_AHEAD, _RESPONSES = 64, 32
 _DRAWS_PURPOSE = 2
+_FLAT = 0.02
 LARGEST_RISE = 1000.0
 """A walk is kept below this many times its start: past that it is no longer the same source."""
 
@@ -94,6 +103,11 @@ class Clocks:
         """A row for each, of its clock time per day in each cell."""
         return np.asarray(np.diff(self._at_edges[self._rows(catalog)]) / np.diff(self.edges))
 
+    def pace(self, catalog: int, t: float) -> float:
+        row, cell = self._rows(np.array(catalog)), int(self.edges.searchsorted(t, "right")) - 1
+        passed = self._at_edges[row, cell + 1] - self._at_edges[row, cell]
+        return float(passed / (self.edges[cell + 1] - self.edges[cell]))
+
     def days(self, catalog: Host, clock: Host) -> Host:
         """When each catalog's clock shows this."""
         rows = self._rows(catalog)
@@ -110,3 +124,50 @@ class Clocks:
 
     def _rows(self, catalog: Host) -> Host:
         return (catalog - self._first) % len(self._at_edges)
+
+
+class FactorPaces:
+    """Of a model's own `BackgroundRate` parts, times any other paces. Main-shocks are spread evenly
+    over cells in which those parts change by `_FLAT` at most."""
+
+    def __init__(
+        self, others: Paces | None, draws: Sequence[Model], day_zero: float, days: float
+    ) -> None:
+        self._others, self._steady = others, Clocks(0, np.array([0.0, days]), np.array([[days]]))
+        self.edges = others.clocks(range(1)).edges if others else self._steady.edges
+        self.factors = [RateFactors(model._rate_parts, day_zero) for model in draws]
+        cells = (own.cells(self.edges, _FLAT) for own in self.factors)
+        self.integrals = [(t, np.append(0.0, np.cumsum(mean * np.diff(t)))) for t, mean in cells]
+
+    def clocks(self, catalogs: range) -> Clocks:
+        others = self._others.clocks(catalogs) if self._others else self._steady
+        return FactorClocks(self, others, catalogs)
+
+
+class FactorClocks(Clocks):
+    def __init__(self, paces: FactorPaces, others: Clocks, catalogs: range) -> None:
+        self._paces, self._others, ids = paces, others, np.array(catalogs)
+        self._marks = np.array([np.interp(paces.edges, *own) for own in paces.integrals])
+        passed = others.paces(ids) * np.diff(self._marks)[ids % len(self._marks)]
+        super().__init__(catalogs.start, paces.edges, passed)
+
+    def pace(self, catalog: int, t: float) -> float:
+        factors = self._paces.factors[catalog % len(self._marks)]
+        return self._others.pace(catalog, t) * float(factors.at(np.array([t]))[0])
+
+    def days(self, catalog: Host, clock: Host) -> Host:
+        days = super().days(catalog, clock)
+        for draw, (t, integral) in enumerate(self._paces.integrals):
+            own = catalog % len(self._marks) == draw
+            days[own] = np.interp(np.interp(days[own], self.edges, self._marks[draw]), integral, t)
+        return np.minimum(days, np.nextafter(self.edges[-1], 0))
+
+
+def paces_of(
+    rate: VaryingRate | None, parameters: Parameters, start: float, setting: "Setting"
+) -> Paces | FactorPaces | None:
+    """The simulation begins on day `start` of the rate."""
+    paces = Paces(rate, start, setting.days, setting.seed) if rate else None
+    if not parameters.model._rate_parts:
+        return paces
+    return FactorPaces(paces, parameters.draws, setting.day_zero, setting.days)

@@ -15,6 +15,7 @@ from retas_gpu.errors import InputError, warn
 from retas_gpu.model.gap_laws import FusedRenewal
 from retas_gpu.model.model import Model
 from retas_gpu.model.omori import Omori
+from retas_gpu.model.parent import Parent
 from retas_gpu.model.part import Parameter
 from retas_gpu.model.profile import Profile
 from retas_gpu.model.renewal import floored
@@ -42,29 +43,36 @@ class Parameters:
 
     @classmethod
     def of(cls, model: Model) -> "Parameters":
-        law = model.require_magnitudes()
-        values = model.params | {"b": law.b} | ({"b_large": law.b_large} if law.b_large else {})
+        values = model.params | model.require_magnitudes().params
         arrays = {name: np.array([value]) for name, value in values.items()}
-        return cls(model, arrays, () if model.fused else (model,))
+        return cls(model, arrays, () if _all_fused(model) else (model,))
 
     @classmethod
     def drawn(cls, fit: Fit, model: Model, n: int, seed: int) -> "Parameters":
         """Normal on the search's scale, with the fit's covariance, and kept within its bounds."""
         values = {name: np.repeat(value, n) for name, value in cls.of(model).values.items()}
+        law, rng = model.require_magnitudes(), np.random.default_rng([seed, _DRAWS_PURPOSE])
+        scales = {parameter.name: parameter for parameter in (*law.PARAMETERS, *model.parameters)}
         names, factor = _covariance_factor(fit)
-        normal = np.random.default_rng([seed, _DRAWS_PURPOSE]).standard_normal((n, len(names) + 2))
-        normal = normal if model.fused else normal[np.arange(n) % SHARED_DRAWS]
-        scales = {parameter.name: parameter for parameter in model.parameters}
-        for name, row in zip(names, factor, strict=True):
-            scale, steps = scales[name], (normal[:, 2:] * row).sum(axis=1)
-            drawn = values[name] + scale.size * steps
+        first = 2 if law.FUSED else len(law.PARAMETERS)
+        normal = rng.standard_normal((n, len(names) + first))
+        normal = normal if _all_fused(model) else normal[np.arange(n) % SHARED_DRAWS]
+        moves = {
+            k: (normal[:, first:] * row).sum(axis=1) for k, row in zip(names, factor, strict=True)
+        }
+        if law.FUSED:
+            errors = {name: fit.stderr[name] / law.params[name] for name in law.params}
+            moves |= {k: steps * errors[k] for k, steps in zip(errors, normal.T, strict=False)}
+            scales |= {name: Parameter(name, 1e-300, math.inf) for name in errors}
+        elif len(cov := fit._magnitude_cov):
+            slopes = np.array([scales[name].slope(law.params[name]) for name in cov.index])
+            root = np.linalg.cholesky(cov.to_numpy() / np.outer(slopes, slopes))
+            moves |= zip(cov.index, root @ normal.T[: len(root)], strict=True)
+        for name, steps in moves.items():
+            drawn = values[name] + (scale := scales[name]).size * steps
             if scale.floor is not None:
                 drawn = scale.floor + (values[name] - scale.floor) * np.exp(steps)
             values[name] = _allowed(drawn, scale, fit)
-        for name, steps in zip(("b", "b_large"), normal.T, strict=False):
-            if name in values:
-                drawn = values[name] * np.exp(steps * fit.stderr[name] / values[name])
-                values[name] = _allowed(drawn, Parameter(name, 0.0, math.inf), fit)
         return cls._with_draws(model, values)
 
     @classmethod
@@ -73,8 +81,8 @@ class Parameters:
         values = {name: np.repeat(value, n) for name, value in cls.of(model).values.items()}
         if not (isinstance(table, pd.DataFrame) and table.size):
             raise InputError("parameters must be a frame with a row for each draw, as posterior's.")
-        scales = {p.name: p for p in model.parameters}
-        rows = np.arange(n) % (n if model.fused else SHARED_DRAWS) % len(table)
+        scales = {p.name: p for p in (*model.require_magnitudes().PARAMETERS, *model.parameters)}
+        rows = np.arange(n) % (n if _all_fused(model) else SHARED_DRAWS) % len(table)
         for name, column in table.items():
             if name not in values:
                 raise InputError(
@@ -96,14 +104,14 @@ class Parameters:
 
     @classmethod
     def _with_draws(cls, model: Model, values: dict[str, Host]) -> "Parameters":
-        rows = range(0 if model.fused else min(len(values["b"]), SHARED_DRAWS))
+        rows = range(0 if _all_fused(model) else min(len(cls(model, values)), SHARED_DRAWS))
         draws = (
             _with_values(model, {name: float(a[k]) for name, a in values.items()}) for k in rows
         )
         return cls(model, values, tuple(draws))
 
     def __len__(self) -> int:
-        return len(self.values["b"])
+        return len(next(iter(self.values.values())))
 
     def __getitem__(self, catalogs: range) -> "Parameters":
         rows = slice(None) if len(self) == 1 else slice(catalogs.start, catalogs.stop)
@@ -119,11 +127,22 @@ class Parameters:
         values = {name: a[self.rows(catalog)] for name, a in self.values.items()}
         return replace(self, values=values, first=int(catalog[0]))
 
-    def factors(self, catalog: Host, centred: Host) -> Host:
-        """Of the productivity of events that have a row of values for each covariate."""
-        names, rows = self.model.terms[0].covariates.params, self.rows(catalog)
-        logs = (self.values[name][rows] * z for name, z in zip(names, centred, strict=True))
-        return np.asarray(np.exp(sum(logs)))
+    def factors(self, catalog: Host, parent: Parent) -> Host | float:
+        """What multiplies the aftershocks of these events in every term."""
+        if not (term := self.model.terms[0]).productivity:
+            return 1.0
+        if not all(part.FUSED for part in term.productivity):
+            return np.exp(self._of_parents(_log_weights, catalog, parent))
+        rows, centred = self.rows(catalog), term.covariates.log_factor_gradient(np, parent)
+        return np.asarray(np.exp(sum(self.values[name][rows] * z for name, z in centred.items())))
+
+    def _of_parents(
+        self, formula: Callable[..., Any], catalog: Host, parent: Parent, *arrays: Host
+    ) -> Host:
+        def some(model: Model, rows: Host, *own: Host) -> Any:
+            return formula(model, parent[rows], *own)
+
+        return self.by_draw(some, catalog, np.arange(len(parent.m)), *arrays)
 
     def main_rates(self) -> Host:
         """One over the mean gap, with its log taken as linear on the search's scale."""
@@ -153,21 +172,27 @@ class Parameters:
         rows = self.rows(catalog)
         return law.stacked({name: self.values[name][rows] for name in law.params}).log_survival(gap)
 
-    def means(self, number: int, days: float, catalog: Host, t: Host, m: Host) -> Host:
-        """The mean number of children in the window, by that term, as `mean_children`."""
+    def means(self, number: int, days: float, catalog: Host, t: Host, parent: Parent) -> Host:
+        """The mean number of children in the window by that term: `mean_children`, with
+        `factors`."""
+
+        def integral(model: Model, own: Parent, since: Host, length: Host) -> Any:
+            return model.terms[number].integral(np, since, length, own)
+
         if (term := self.model.terms[number]).fused:
             laws = self.laws(days, term).T[:, self.rows(catalog)]
-            return np.asarray(mean_children(np, BranchingLaw(*laws), t, m))
-        since = np.maximum(-t, 0.0)
-        arrays = since, days - (t + since), m
-        return self.by_draw(
-            lambda model, *a: model.terms[number].integral(np, *a), catalog, *arrays
-        )
+            means = mean_children(np, BranchingLaw(*laws), t, parent.m)
+        else:
+            since = np.maximum(-t, 0.0)
+            means = self._of_parents(integral, catalog, parent, since, days - (t + since))
+        return np.asarray(np.maximum(means, 0.0) * self.factors(catalog, parent))
 
-    def highest_means(self, number: int, days: float, t: Host, m: Host, centred: Host) -> Host:
-        """A bound on `means` times `factors` in any catalog. Only a fused term's is finite."""
-        if not (term := self.model.terms[number]).fused:
+    def highest_means(self, number: int, days: float, t: Host, parent: Parent) -> Host:
+        """A bound on `means` in any catalog. Only that of built-in parts is finite."""
+        term = self.model.terms[number]
+        if not (term.fused and all(part.FUSED for part in term.productivity)):
             return np.full(len(t), np.inf)
+        m, centred = parent.m, term.covariates.centred(parent)
         law = BranchingLaw(*self.laws(days, term).T)
         # The mean falls with c and the taper, and is convex in p and in delta.
         rise, delta = np.meshgrid(*([a.min(), a.max()] for a in (law.rise, law.delta)))
@@ -179,7 +204,7 @@ class Parameters:
 
     def laws(self, days: float, term: Any = None) -> Host:
         """A `BranchingLaw` in each row, with placeholders for whatever is not a fused part's."""
-        magnitudes, law = self.model.require_magnitudes(), self.model.renewal
+        law = self.model.renewal
         gaps = (
             law.stacked(self.values).sampler
             if isinstance(law, FusedRenewal) and law.FUSED
@@ -187,13 +212,11 @@ class Parameters:
         )
         omori = term.stacked_rate(self.values) if term else _NO_AFTERSHOCKS
         profile = term.kernel.stacked(self.values).profile if term else Profile()
-        (rate, large_rate), knee = self._magnitude_rates(), magnitudes.knee
-        mass = -np.expm1(-rate * knee - large_rate * (magnitudes.span - knee))
         columns = (
             *(days, *gaps),
             *(omori.K, omori.delta, omori.c, omori.rise),
             *(profile.kind, profile.ax, profile.ay, profile.q, profile.gamma),
-            *(rate, mass, magnitudes.delta_m or 0.0, knee, rate / large_rate, omori.decay),
+            *(*self._magnitude_columns(), omori.decay),
         )
         return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
 
@@ -227,13 +250,22 @@ class Parameters:
         with np.errstate(all="ignore"):
             return np.asarray(mean_children(np, law, law.end - lags, np.zeros(1)))
 
+    def _magnitude_columns(self) -> tuple[Any, ...]:
+        """For a law that is not fused, kernels draw standard exponential variates."""
+        law: Any = self.model.require_magnitudes()
+        if not law.FUSED:
+            return np.ones(len(self)), 1.0, 0.0, 0.0, 1.0
+        rate, large_rate = self._magnitude_rates()
+        mass = -np.expm1(-rate * law.knee - large_rate * (law.span - law.knee))
+        return rate, mass, law.delta_m or 0.0, law.knee, rate / large_rate
+
     def _magnitude_rates(self) -> tuple[Host, Host]:
         b = self.values["b"]
         return b * math.log(10), self.values.get("b_large", b) * math.log(10)
 
     def _mean_productivity(self) -> Host:
         """As `Model.mean_productivity`, on a grid of magnitudes and some rows of covariates."""
-        magnitudes, terms = self.model.require_magnitudes(), cast(Any, self.model.terms)
+        magnitudes, terms = cast(Any, self.model.magnitudes), cast(Any, self.model.terms)
         span = min(magnitudes.span, _WIDEST_SPAN)
         step = magnitudes.delta_m or span / _MAGNITUDE_CELLS
         slopes, rates = self._magnitude_rates(), [term.stacked_rate(self.values) for term in terms]
@@ -256,8 +288,15 @@ def _allowed(drawn: Host, parameter: Parameter, fit: Fit) -> Host:
 
 
 def _with_values(model: Model, values: dict[str, float]) -> Model:
-    law = replace(model.require_magnitudes(), b=values["b"], b_large=values.get("b_large"))
-    return replace(model.updated(values), magnitudes=law)
+    return replace(model.updated(values), magnitudes=model.require_magnitudes().updated(values))
+
+
+def _all_fused(model: Model) -> bool:
+    return model.fused and model.require_magnitudes().FUSED
+
+
+def _log_weights(model: Model, parent: Parent) -> Host:
+    return np.asarray(model.terms[0].log_weights(parent)[0])
 
 
 def _covariance_factor(fit: Fit) -> tuple[list[str], Host]:

@@ -51,7 +51,11 @@ class RuptureLegacy(Legacy):
         stream = philox.words(np, self._seed, roots, rupture.astype(np.uint64), philox.BROOD)[0]
         parents = self._parents(cascade, self._events[rupture], stream, roots)
         counts = cascade.within_limit(parents, upload(count, "int64"), counted=False)
-        return offspring.children(cascade, parents, counts, upload(PAST_RUPTURE - rupture, "int64"))
+        labels, parent = (
+            upload(PAST_RUPTURE - rupture, "int64"),
+            self._parent[self._events[rupture]],
+        )
+        return offspring.children(cascade, parents, counts, labels, parent)
 
     def _prepare(self, past: Recent, n: int) -> None:
         found = past_outlines(past, self._number, self._seed)
@@ -68,16 +72,16 @@ class RuptureLegacy(Legacy):
         # With a stream for each law, a continuation is the same however many follow it.
         waits, sizes, means, later = np.random.default_rng([self._seed, _RUPTURES_PURPOSE]).spawn(4)
         parameters, events, parts = self._parameters, self._events, [(np.empty(0, np.int64),) * 3]
-        t, m, centred = self._t[events], self._m[events], self._centred[:, events]
-        bounds = parameters.highest_means(self._number, self._days, t, m, centred)
+        t, parent = self._t[events], self._parent[events]
+        bounds = parameters.highest_means(self._number, self._days, t, parent)
         bounds = bounds * productivity.highest_mean(parameters) if productivity else bounds
         step = _VALUES_AT_ONCE // (len(events) + 1) + 1
         for start in range(0, n, step):
             arrivals = waits.standard_exponential((min(step, n - start), len(events)))
             row, j = np.nonzero(arrivals < bounds)
             catalog, first = row + start, arrivals[row, j]
-            mean = parameters.means(self._number, self._days, catalog, t[j], m[j])
-            mean = np.clip(mean * parameters.factors(catalog, centred[:, j]), 0.0, _LARGEST_MEAN)
+            mean = parameters.means(self._number, self._days, catalog, t[j], parent[j])
+            mean = np.minimum(mean, _LARGEST_MEAN)
             if productivity:
                 shape, rate = productivity.posterior(parameters, catalog, j)
                 odds = np.minimum(mean / rate, _LARGEST_MEAN / (shape + 1))

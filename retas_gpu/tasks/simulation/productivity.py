@@ -23,7 +23,7 @@ _GIBBS_PURPOSE = 2
 @dataclass(frozen=True)
 class Productivity:
     """`counts` has a row of N_j for each sweep. `expected` is E_j, and `slopes` are those of its
-    log by the parameters of the decay law and the covariates."""
+    log by the parameters of the decay law and of productivity."""
 
     term: RuptureAftershocks
     k: float
@@ -53,7 +53,8 @@ class Productivity:
     def _moves(self, parameters: Parameters) -> tuple[Host, dict[str, Host]]:
         values = parameters.values
         steps = self.term.decay.steps_to(values)
-        steps |= {name: values[name] - own for name, own in self.term.covariates.params.items()}
+        for part in self.term.productivity:
+            steps |= {name: values[name] - own for name, own in part.params.items()}
         return values["K_r"] / self.term.law.K_r, steps
 
 

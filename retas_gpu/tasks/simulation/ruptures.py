@@ -9,6 +9,7 @@ from retas_gpu.arrays import Array, Host
 from retas_gpu.backends.contracts import Arranged, Domain, Events, OutlinePoints, RuptureScene
 from retas_gpu.backends.portable import philox, sampling
 from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.model.parent import Parent
 from retas_gpu.model.ruptures import OUTLINE_EVENTS
 from retas_gpu.tasks.simulation.offspring import Offspring, Setting
 from retas_gpu.tasks.simulation.parameters import Parameters
@@ -45,11 +46,10 @@ class RuptureOffspring(Offspring):
         if not rows.shape[0]:
             return None
         large = Events(*(space.xp.take(column, rows) for column in parents))
-        t, m, stream, catalog = map(space.download, (large.t, large.m, large.stream, large.catalog))
+        t, stream, catalog = map(space.download, (large.t, large.stream, large.catalog))
         stream = philox.words(np, seed, stream, 0, philox.RUPTURE)[0]
-        mean = self._parameters.means(self._number, days, catalog, t, m)
-        if self._parameters.model.terms[0].covariates.simulated:
-            mean *= cascade.factors(large)
+        parent = cascade.parent_of(large)
+        mean = self._parameters.means(self._number, days, catalog, t, parent)
         if self._k:
             mean *= (
                 np.exp(sampling.log_gamma_variates(np, seed, stream, np.full(len(t), self._k)))
@@ -57,12 +57,14 @@ class RuptureOffspring(Offspring):
             )
         counts = space.upload(sampling.poisson(np, seed, stream, mean), "int64")
         large = large._replace(stream=space.upload(stream, "uint64"))
-        return self.children(cascade, large, cascade.within_limit(large, counts), rows)
+        return self.children(cascade, large, cascade.within_limit(large, counts), rows, parent)
 
-    def children(self, cascade: "Cascade", events: Events, counts: Array, labels: Array) -> Events:
+    def children(
+        self, cascade: "Cascade", events: Events, counts: Array, labels: Array, parent: Parent
+    ) -> Events:
         """Their places are NaN until they are `placed`, and their parents the events' `labels`."""
         unknown = cascade.space.xp.full_like(events.x, math.nan)
-        born = cascade.children(events._replace(x=unknown, y=unknown), counts, self.steps)
+        born = cascade.children(events._replace(x=unknown, y=unknown), counts, self.steps, parent)
         return born._replace(parent=cascade.space.xp.take(labels, born.parent))
 
     def placed(self, events: Arranged, catalogs: range) -> Arranged:

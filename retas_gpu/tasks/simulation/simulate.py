@@ -10,6 +10,7 @@ from retas_gpu.arrays import Host, Seed
 from retas_gpu.backends.choose import SIMULATED_PER_FITTED_EVENT, use_backend
 from retas_gpu.backends.contracts import Arranged
 from retas_gpu.backends.portable.backend import Backend
+from retas_gpu.catalog.catalog import Catalog, require_catalog
 from retas_gpu.catalog.clock import times_from_days
 from retas_gpu.catalog.completeness import NoiseLevel, is_recorded
 from retas_gpu.catalog.projection import Projection, wrap_longitude
@@ -20,9 +21,10 @@ from retas_gpu.model.gap_laws import NO_MAIN_SHOCKS
 from retas_gpu.model.model import Model, require_model
 from retas_gpu.model.scope import is_same_area
 from retas_gpu.tasks.conformance import require_conforming
+from retas_gpu.tasks.planned import with_driver
 from retas_gpu.tasks.simulation.cascade import MAX_EVENTS, cascade_for, checked_seed, domain_of
 from retas_gpu.tasks.simulation.offspring import Setting
-from retas_gpu.tasks.simulation.paces import Paces
+from retas_gpu.tasks.simulation.paces import paces_of
 from retas_gpu.tasks.simulation.parameters import Parameters
 
 MOST_CATALOGS = 10**7
@@ -35,6 +37,8 @@ def simulate(
     region: Region | None = None,
     seed: Seed = None,
     *,
+    driver: Any = None,
+    columns_from: Catalog | None = None,
     m_max: float | None = None,
     max_events: int = MAX_EVENTS,
     backend: Any = "auto",
@@ -55,6 +59,12 @@ def simulate(
         fitted model has as many main-shocks as its background puts there.
     seed : int or numpy.random.Generator, optional
         Makes the result repeatable.
+    driver : pandas.Series or path, optional
+        For a model with a driver, other values of it, by date or by day since the fit's origin.
+        From their first time on, they replace the fit's.
+    columns_from : Catalog, optional
+        Where the model reads columns such as depth, a simulated event takes them from these events
+        near it. A fitted model has its own catalog's.
     m_max : float, optional
         The largest magnitude, in place of the model's.
     max_events : int
@@ -69,7 +79,7 @@ def simulate(
     pandas.DataFrame
         In order of `catalog_id` and `t`, with `x`, `y`, `m`, `generation`, and `parent`: a row
         label, or -1 for a main-shock. With short-term incompleteness, `recorded` marks what a
-        network would have seen; any covariates of productivity have their columns.
+        network would have seen; columns that the model reads are there too.
         An empty catalog has no rows, so `attrs` holds `n_catalogs`, with
         the `seed` and `backend`.
 
@@ -88,7 +98,9 @@ def simulate(
         region = model.projection.project(require_region(region).on_globe())
     else:
         region = require_region(region).in_plane()
-    model = _rescaled(model, region)
+    if columns_from is not None:
+        model = model._with_sample(require_catalog(columns_from), anew=True)
+    model = _rescaled(with_driver(model, None, 0.0, days, driver), region)
     work = n * days / model.renewal.mean / SIMULATED_PER_FITTED_EVENT
     with use_backend(backend, device, work) as engine:
         require_conforming(model, engine, days)
@@ -125,11 +137,10 @@ def draw_catalogs(
     """Catalog k is the same whichever other catalogs are drawn with it."""
     if model.rate and model.rate.response:
         model.rate.response.driver.require_reaches(0.0, days)
-    paces = Paces(model.rate, 0.0, days, seed) if model.rate else None
     domain = domain_of(model, region, background_masses(backend, model, region))
-    setting = Setting(domain, days, seed, paces=paces)
-    parameters = Parameters.of(model)[catalogs]
-    cascade = cascade_for(model)(backend, parameters, setting, catalogs, max_events)
+    setting, parameters = Setting(domain, days, seed, region=region), Parameters.of(model)[catalogs]
+    setting = setting._replace(paces=paces_of(model.rate, parameters, 0.0, setting))
+    cascade = cascade_for(parameters)(backend, parameters, setting, catalogs, max_events)
     return cascade.grow(cascade.main_shocks())
 
 
@@ -165,8 +176,7 @@ def events_frame(events: Arranged, model: Model) -> pd.DataFrame:
         "parent": events.parent,
         "generation": events.generation,
     }
-    if (covariates := model.terms[0].covariates).simulated:
-        columns |= zip(covariates.columns, events.covariates.T, strict=True)
+    columns |= zip(model._columns.drawn, events.covariates.T, strict=True)
     if model.incompleteness:
         columns["recorded"] = recorded = np.empty(len(m), dtype=bool)
         edges = np.flatnonzero(np.diff(events.catalog, prepend=-1, append=-1))

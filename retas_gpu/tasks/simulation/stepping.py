@@ -1,4 +1,4 @@
-"""Catalogs with activity. G follows recent events, so they are drawn in time order, on the host."""
+"""Catalogs of built-in parts that must be drawn in time order, as with activity, on the host."""
 
 from typing import Any
 
@@ -19,6 +19,7 @@ from retas_gpu.backends.cpu.stepping_state import (
 )
 from retas_gpu.backends.portable.region import QUADRATURE
 from retas_gpu.backends.space import aligned_empty
+from retas_gpu.model.activity import STEADY
 from retas_gpu.model.profile import Profile
 from retas_gpu.model.ruptures import PROFILE
 from retas_gpu.tasks.simulation.ancestry import ActivePast
@@ -43,7 +44,7 @@ class Stepping(Cascade):
             QUADRATURE,
             self._clocks.edges if self._clocks else np.array([0.0, setting.days]),
             np.array(shocks[:4]),
-            np.ascontiguousarray(self._model.terms[0].covariates.centred_sample),
+            *self._sample(),
         )
         limits = (
             np.full(len(catalogs), self._max_events + 1) if self._limits is None else self._limits
@@ -64,6 +65,18 @@ class Stepping(Cascade):
         start = np.searchsorted(events.catalog, events.catalog)
         return events._replace(parent=events.parent + start * (events.parent >= 0))
 
+    def _sample(self) -> tuple[Host, Host, Host]:
+        """The last fields of `World`."""
+        columns, covariates = self._model._columns, self._model.terms[0].covariates
+        centred, sample = covariates.centred_sample, columns.sample
+        if columns.drawn and sample:
+            centred = np.array([sample.values[name] for name in columns.drawn])
+            centred -= np.array(covariates.means)[:, None]
+        if not (columns.drawn and sample and sample.places is not None):
+            return np.ascontiguousarray(centred), np.empty((2, 0)), np.empty((0, 1), np.int64)
+        order = np.argsort(sample.places[0])
+        return centred, np.ascontiguousarray(sample.places[:, order]), sample.neighbours[order]
+
     def _draws(self, catalogs: range, past: ActivePast, first_main: Host, limits: Host) -> Draws:
         ids, model = np.arange(catalogs.start, catalogs.stop), self._model
         own = self._parameters.at(ids)
@@ -72,8 +85,8 @@ class Stepping(Cascade):
         named = BranchingLaw(*laws.T)
         shape = Profile(ax=named.ax, ay=named.ay)
         paces = self._clocks.paces(ids) if self._clocks else 1.0
-        assert model.activity is not None
-        activity = model.activity.stacked(values)
+        steady = {name: np.full(len(ids), value) for name, value in STEADY.params.items()}
+        activity = (model._modulation or STEADY).stacked(steady | values)
         columns: list[Any] = [
             np.column_stack(
                 np.broadcast_arrays(activity.odds, *list(activity.fields.values())[1:])
@@ -95,7 +108,7 @@ class Stepping(Cascade):
     ) -> Arranged:
         """Parents are rows within their catalog."""
         scene = rupture_scene(self._parameters.at(draws.catalog), past.outlines)
-        sample, ancestry = self._model.terms[0].covariates.sample, past.ancestry
+        ancestry = past.ancestry
         parts, first, size = [], 0, _FIRST_ROOM
         while first < len(catalogs):
             roomy = with_room(scene, size // _EVENTS_PER_RUPTURE * bool(self._model.ruptures))
@@ -103,9 +116,9 @@ class Stepping(Cascade):
             arguments = world, draws, ancestry, roomy, scene.size, room, out, counts
             reached = follow(first, len(catalogs), *arguments)
             used = int(np.minimum(counts, draws.limits)[first:reached].sum())
-            self._reserve(used)
+            self.reserve(used)
             drawn = Arranged(*(column[:used].copy() for column in out))
-            parts.append(drawn._replace(covariates=sample.T[room.picks[:used]]))
+            parts.append(drawn._replace(covariates=self.drawn_columns(room.picks[:used])))
             # A catalog that did not fit is drawn again, which should be a small part of the work.
             first, size = reached, size * (4 if 2 * used < size else 1)
         return _joined(parts)
