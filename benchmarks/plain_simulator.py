@@ -1,5 +1,7 @@
 """The study's model in plain NumPy, one catalog at a time, with the columns of `rg.simulate`."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
@@ -25,7 +27,11 @@ def simulate_plainly(n: int, seed: int) -> pd.DataFrame:
 
 def _one_catalog(rng: np.random.Generator) -> dict[str, np.ndarray]:
     law, omori, kernel = MODEL.renewal.params, MODEL.triggering, MODEL.kernel.params
-    c, rise, mean_excess = omori.c, 1 - omori.p, 1 / MODEL.require_magnitudes().rate
+    c, rise, mean_excess = (
+        omori.c,
+        1 - omori.p,
+        1 / (math.log(10) * MODEL.require_magnitudes().params["b"]),
+    )
     t = np.zeros(1)
     while t[-1] < DAYS:
         t = np.append(t, t[-1] + np.cumsum(law["scale"] * rng.weibull(law["shape"], 256)))

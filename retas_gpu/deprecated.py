@@ -68,7 +68,7 @@ class _OnTheClassToo:
 
 
 for _kernel in (Gaussian, PowerLaw):
-    _kernel.bounded = _OnTheClassToo(_kernel.bounded)  # type: ignore[method-assign]
+    _kernel.bounded = _OnTheClassToo(_kernel.bounded)  # type: ignore[method-assign, assignment]
 
 _of_gaps = FusedRenewal.log_density_gradient
 

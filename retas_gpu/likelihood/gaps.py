@@ -108,7 +108,8 @@ class OmoriGapRates:
         self._line = Timeline(
             gaps.steps, np.append(0, np.cumsum(counts)), ages[self._order], weights[self._order]
         )
-        self._mixture = time_sums.mixture(*term.rate.lag_key, float(gaps.steps.sum()))
+        c, p, decay = term.rate.lag_key
+        self._mixture = time_sums.mixture(c, p, decay, float(gaps.steps.sum()))
         self.expected = gaps.expected(*gaps.sums.forward(self._line, self._mixture))
 
     @staticmethod

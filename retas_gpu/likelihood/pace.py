@@ -1,6 +1,7 @@
 """Factors on the background rate, as changes in the pace of the renewal clock."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from retas_gpu.likelihood.detection import Detection, Regional, Rule
 from retas_gpu.model.background_rate import RateFactors
 from retas_gpu.model.model import Model
 from retas_gpu.model.varying_rate import cells_of
+
+# An event this much below mc + G leaves a catalog incomplete for some seconds.
+_NOTICEABLE, _AFTER_LARGE = 3.0, 0.5 ** np.arange(1, 9)
 
 
 class Paced(Detection):
@@ -71,7 +75,12 @@ def with_factors(detection: Detection, model: Model, catalog: Catalog) -> Detect
     """Under the model's own `BackgroundRate` parts, if it has any."""
     if not model._rate_parts:
         return detection
-    jumps = [catalog.mc_history.days if catalog.mc_history else ()]
+    jumps: list[Any] = [catalog.mc_history.days if catalog.mc_history else ()]
     jumps += [detection._edges] if isinstance(detection, Paced) else []
+    if catalog.G is not None:
+        # A cell has the mean of the factor, so the recorded share must change little within it.
+        large = catalog.m - catalog.G + _NOTICEABLE > catalog.mc
+        gaps = np.diff(catalog.t, append=catalog.end)
+        jumps += [(catalog.t[large] + np.outer(_AFTER_LARGE, gaps[large])).ravel()]
     knots = np.concatenate([[0.0, catalog.start, catalog.end], catalog.t, *jumps])
     return FormulaPaced(detection, model._rate_factors(catalog), np.clip(knots, 0.0, catalog.end))

@@ -19,7 +19,8 @@ from retas_gpu.model.parent import Parent
 
 _DEGREES = (4, 8, 16, 32, 64, 128)
 # The last terms of a mass's series in the lag: what is aimed at, and on average what is let pass.
-_SETTLED, _PASSABLE = 1e-7, 1e-5
+# What they leave out oscillates, so an integral over the lag is far more accurate.
+_SETTLED, _PASSABLE = 1e-5, 1e-4
 _WIDEST_PANEL, _STRETCHES_AT_ONCE = 1.5, 2048
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
@@ -76,9 +77,11 @@ class Masses:
         if region is None or not term.has_places:
             return cls([], np.ones((len(every), 1, 1)))
         if kernel.FUSED:
-            columns = backend.space.upload_rows(*places, np.exp(-kernel.profile.gamma * parent.m))
+            x, y, sharpness = backend.space.upload_rows(
+                *places, np.exp(-kernel.profile.gamma * parent.m)
+            )
             moments = backend.space.download(
-                backend.region_moments(kernel.profile, *columns, region)
+                backend.region_moments(kernel.profile, x, y, sharpness, region)
             )
             slopes = mass_gradient(kernel, *moments, parent.m)  # type: ignore[call-arg]
             return cls(names, np.array([moments[0], *(slopes[k] for k in names)]).T[..., None])
@@ -117,7 +120,7 @@ class Masses:
             lags = self.onset * np.maximum(np.expm1((z[new] + 1) / 2 * self._span), 1e-9)
             rows = np.repeat(events, len(lags))
             found = cubature.masses(
-                region.ring, *(a[rows] for a in places), rows, np.tile(lags, len(events))
+                region.ring, places[0][rows], places[1][rows], rows, np.tile(lags, len(events))
             )
             known, values = values, np.empty((len(events), size, degree + 1))
             values[..., new] = found.reshape(size, len(events), -1).transpose(1, 0, 2)
@@ -132,7 +135,7 @@ class Masses:
         if last.sum() > _PASSABLE * count:
             warn(
                 "The kernel changes too abruptly with the lag for its mass in the region to be "
-                "followed to 1e-5: smooth it, or write it as two terms."
+                "followed to 1e-4: smooth it, or write it as two terms."
             )
         return Masses(self.names, series, self.onset, self.longest)
 

@@ -226,7 +226,10 @@ class _Corrected(_Sampled):
         slopes = own.phi * own.log_gradient + self._slopes / self._scales(model)
         # Where φ is nothing beside the background, the correction may overshoot.
         kept = phi > TINY
-        return TriggerSums(space.xp.where(kept, phi, 0.0), space.xp.where(kept, slopes / phi, 0.0))
+        return TriggerSums(
+            space.xp.where(kept, phi, 0.0),
+            space.xp.where(kept, slopes, 0.0) / space.xp.where(kept, phi, 1.0),
+        )
 
     def _scales(self, model: Model) -> Array:
         values = model.params

@@ -412,7 +412,7 @@ def onset_of(logs: Host) -> float:
     """From a row of logs for each of `_LAGS`."""
     logs = logs + 0 * _LAGS
     changed = (np.abs(logs - logs[0]) > 0.5).any(axis=1)
-    return float(_LAGS[max(np.append(changed, True).argmax() - 1, 0), 0])
+    return float(_LAGS[max(int(np.append(changed, True).argmax()) - 1, 0), 0])
 
 
 def aftershocks_of(part: Decay | Term, kernel: SpatialKernel, **shared: Any) -> Aftershocks:

@@ -90,7 +90,7 @@ class Covariates(Productivity):
         return {name: parent[column] - mean for name, column, mean in each}
 
     @property
-    def _reads(self) -> tuple[str, ...]:  # type: ignore[override]
+    def _reads(self) -> tuple[str, ...]:
         return self.columns
 
     def centred(self, parent: Parent) -> Host:

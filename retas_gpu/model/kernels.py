@@ -1,7 +1,7 @@
 """The built-in spatial kernels."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class FusedKernel(SpatialKernel):
         moments = {"one": 1.0, "m": m, "s0": s0, "s1": s1, "s0_m": s0 * m}
         return combined(self.gradient_coefficients(), moments)
 
-    def draw_offsets(self, u: Host, v: Host, m: Host) -> tuple[Host, Host]:
+    def draw_offsets(self, u: Host, v: Host, m: Host, **_: Any) -> tuple[Host, Host]:
         return self.profile.offsets(np, u, v, np.exp(-self.profile.gamma * m))
 
     @classmethod
@@ -76,7 +76,7 @@ class NoPlaces(FusedKernel):
     ) -> dict[str, Array]:
         return {}
 
-    def draw_offsets(self, u: Host, v: Host, m: Host) -> tuple[Host, Host]:
+    def draw_offsets(self, u: Host, v: Host, m: Host, **_: Any) -> tuple[Host, Host]:
         return 0 * u, 0 * v
 
 

@@ -162,7 +162,7 @@ class Model:
         return self._in(_FITTED)
 
     def _in(self, slots: Sequence[str]) -> list[Any]:
-        found = []
+        found: list[Any] = []
         for slot in slots:
             if own := getattr(self, slot):
                 found += own if isinstance(own, tuple) else [own]

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -108,7 +108,7 @@ class Omori(Decay):
         log_rate = -self.p * xp.log(lag + self.c)
         return log_rate - self.decay * lag if self.decay else log_rate
 
-    def integral(self, xp: Namespace, since: Array, length: Array) -> Array:
+    def integral(self, xp: Namespace, since: Array, length: Array, **_: Any) -> Array:
         base = since + self.c
         return base**self.rise * xp.expm1(self.rise * xp.log1p(length / base)) / self.rise
 
@@ -204,7 +204,7 @@ class TaperedOmori(Omori):
     def steps_to(self, values: dict[str, Host]) -> dict[str, Host]:
         return super().steps_to(values) | {"tau": self.tau * (1 - self.tau / values["tau"])}
 
-    def integral(self, xp: Namespace, since: Array, length: Array) -> Array:
+    def integral(self, xp: Namespace, since: Array, length: Array, **_: Any) -> Array:
         return self.integral_moments(xp, since, length)[0, ...]
 
     def integral_moments(self, xp: Namespace, since: Array, length: Array) -> Array:

@@ -175,7 +175,8 @@ class ParentColumns:
         made_up, own = MadeUpParent(m), {k: a[rows] for k, a in self.sample.values.items()}
         x, y = (made_up.x, made_up.y) if self.sample.places is None else self.sample.places[:, rows]
         values = {name: own.get(name, made_up[name]) for name in self.of_catalog}
-        return self._parent(own.get("t", made_up.t), x, y, m, values, self.mc, self.projection)
+        t: Any = own.get("t", made_up.t)
+        return self._parent(t, x, y, m, values, self.mc, self.projection)
 
     def require_sample(self) -> EventSample:
         for name in (k for k in self.drawn if not self.sample or k not in self.sample.values):

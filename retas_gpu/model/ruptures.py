@@ -140,7 +140,7 @@ class RuptureAftershocks(DecayingAftershocks):
         return self.located
 
     @property
-    def fused(self) -> bool:  # type: ignore[override]
+    def fused(self) -> bool:
         """The outlines' kernels take any productivity as a weight."""
         return bool(self.rate.FUSED)
 

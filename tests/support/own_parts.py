@@ -136,3 +136,60 @@ class Needle(rg.SpatialKernel):
     def log_density(self, xp, dx, dy, m):
         along, across = self.standardised(xp, dx, dy, m)
         return -(along**2 + across**2) / 2 - xp.log(2 * math.pi * self.width * self.length(xp, m))
+
+
+@dataclass(frozen=True)
+class Drifting(rg.SpatialKernel):
+    """A Gaussian that spreads with the lag, and is wider in the east."""
+
+    width: float
+    diffusivity: float
+    PARAMETERS = (
+        rg.Parameter("width", 1e-4, 1e3, unit="length"),
+        rg.Parameter("diffusivity", 1e-8, 1e3),
+    )
+
+    def variance(self, xp, lag, x):
+        return self.width**2 * (1.5 + xp.tanh(x)) + self.diffusivity * lag
+
+    def log_density(self, xp, dx, dy, m, *, lag, parent):
+        variance = self.variance(xp, lag, parent.x)
+        return -(dx**2 + dy**2) / (2 * variance) - xp.log(2 * math.pi * variance)
+
+
+@dataclass(frozen=True)
+class Tide(rg.BackgroundRate):
+    swing: float
+    period: float = 20.0
+    PARAMETERS = (rg.Parameter("swing", -5.0, 5.0),)
+
+    def log_factor(self, xp, t):
+        return self.swing * xp.sin(2 * math.pi * t / self.period)
+
+
+@dataclass(frozen=True)
+class Northern(rg.Productivity):
+    rise: float
+    PARAMETERS = (rg.Parameter("rise", -5.0, 5.0),)
+
+    def log_factor(self, xp, parent):
+        return self.rise * xp.tanh(parent.y) + 0.1 * xp.cos(parent.t / 5)
+
+
+@dataclass(frozen=True)
+class Shallow(rg.Productivity):
+    fall: float
+    PARAMETERS = (rg.Parameter("fall", -5.0, 5.0),)
+
+    def log_factor(self, xp, parent):
+        return -self.fall * xp.log1p(parent.depth / 10)
+
+
+@dataclass(frozen=True)
+class Bent(rg.MagnitudeLaw):
+    slope: float
+    bend: float
+    PARAMETERS = (rg.Parameter("slope", 0.1, 20.0), rg.Parameter("bend", 0.0, 20.0))
+
+    def log_survival(self, xp, m):
+        return -self.slope * m - self.bend * m**2

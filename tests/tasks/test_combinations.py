@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ from numpy.testing import assert_allclose
 import retas_gpu as rg
 from retas_gpu.interface.forecast_report import forecast_summary
 from retas_gpu.interface.report import json_summary
-from tests.support.dated import BOX, START, day, events, heard
+from tests.support.dated import BOX, ETAS, START, day, events, heard
+from tests.support.own_parts import OwnPowerLaw, Shallow, Tide, as_own
 
 PENTAGON = rg.Region.polygon([(10.2, 40.1), (12.8, 40.2), (12.9, 42), (11.5, 42.9), (10.1, 42)])
 SELECTIONS = st.fixed_dictionaries(
@@ -87,6 +89,90 @@ def test_every_output_agrees_with_the_likelihood_and_the_others(
     assert str(forecast).count("above m_max") == listed["probability"].isna().sum()
     if model.has_places:
         assert forecast.rate_map()["rate"].sum() == pytest.approx(forecast.counts.mean(), rel=0.2)
+
+
+DRIVER = pd.Series([1.0, 3.0, 0.5, 2.0, 2.0], [day(k) for k in (0, 120, 260, 400, 500)])
+LATER_DRIVER = pd.Series([4.0, 4.0], [day(500), day(720)])
+OWN = replace(ETAS, magnitudes=None)
+FACTORS = {
+    "activity": {"activity": True},
+    "blind time": {"blind_time": True},
+    "varying rate": {"background_rate": "varying"},
+    "driver": {"driver": DRIVER},
+    "covariates": {"productivity": ["depth"]},
+    "tapered": {"magnitudes": "tapered"},
+    "ruptures": {"ruptures": True},
+    "incompleteness": {"incompleteness": True, "fixed": {"G": 2.0}},
+    "own parts": {
+        "model": as_own(replace(OWN, factors=[Tide(0.1, 90.0), Shallow(0.1)]), ["spatial"])
+    },
+    "outages": {},
+}
+# Every two factors meet in some row.
+TOGETHER = [
+    ("activity", "blind time", "driver", "covariates", "outages", "incompleteness"),
+    ("activity", "varying rate", "tapered", "ruptures", "own parts", "covariates"),
+    ("blind time", "varying rate", "driver", "ruptures", "outages"),
+    ("blind time", "driver", "tapered", "own parts", "outages", "incompleteness"),
+    ("varying rate", "ruptures", "incompleteness", "covariates"),
+]
+
+
+def test_every_two_factors_meet():
+    met = {pair for row in TOGETHER for pair in product(row, repeat=2)}
+    assert met == set(product(FACTORS, repeat=2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("names", TOGETHER, ids=", ".join)
+def test_every_task_takes_every_factor(names, tmp_path):
+    options = {name: value for factor in names for name, value in FACTORS[factor].items()}
+    selection = {"region": BOX, "mc": 3.0, "start": START}
+    selection |= {"outages": [(day(200), day(215))]} if "outages" in names else {}
+    fit = rg.fit(selected(selection), "gamma", **options, shape_check=False)
+    fit.save(tmp_path / "fit.retas")
+    loaded = rg.load(tmp_path / "fit.retas", [OwnPowerLaw, Tide, Shallow])
+    model, catalog, n = loaded.model, loaded.catalog, fit.n_events
+    assert (str(loaded), json_summary(loaded)) == (str(fit), json_summary(fit))
+    assert rg.loglik(model, catalog) == pytest.approx(fit.loglik, abs=1e-5 * n)
+
+    scores, last = rg.score(model, catalog).events, catalog.t[catalog.scored][-1]
+    until_last = rg.loglik(model, catalog.until(last + 1e-9))
+    assert scores.to_numpy().sum() == pytest.approx(until_last, abs=1e-5 * n)
+    residuals = rg.residuals(model, catalog)
+    rates = rg.intensity(model, catalog, catalog.t[catalog.scored])
+    waited = np.log(rates["total"] * rates["recorded"]) - scores["temporal"].to_numpy()
+    assert_allclose(1 - np.exp(-waited), residuals.U, atol=1e-5)
+    assert residuals.tests["ks"].min() > 1e-3
+    assert len(rg.decluster(model, catalog)) == n
+    fit.plot(tmp_path / "fit.png")
+
+    rows, plan = events(700.0), {"driver": LATER_DRIVER} if "driver" in names else {}
+    later = catalog.reselect(rows, start=day(500), end=day(600))
+    assert np.isfinite(rg.score(model, later, **plan).temporal)
+    drawn = rg.simulate(model, 600.0, 2, seed=1, m_max=6.0, **plan)
+    assert 0.6 < (drawn["t"] < 500).sum() / (2 * len(catalog.t)) < 1.6
+    forecast = rg.forecast(loaded, catalog, 20, 12, seed=1, **plan)
+    assert forecast.rate_map()["rate"].sum() == pytest.approx(forecast.counts.mean(), rel=0.2)
+    tested = rg.backtest(loaded, rows, 4.1, delays=[1.0], n=4, seed=1, end=day(700), **plan)
+    assert np.isfinite(tested.summary["crps"])
+    rolled = rg.rolling_forecasts(loaded, rows, day(500), day(503), n=4, seed=1, **plan)
+    assert len(list(rolled)) >= 2
+    assert np.isfinite(rg.bootstrap(loaded, 1, seed=1)["K"]).all()
+
+
+def test_later_values_of_a_driver_move_the_rate():
+    fixed = {"driver_lag": 1.0, "driver_floor": 0.01}
+    selection = {"region": BOX, "mc": 3.0, "start": START}
+    fit = rg.fit(selected(selection), "exponential", None, driver=DRIVER, fixed=fixed)
+    counts, scores = [], []
+    for plan in (LATER_DRIVER, 10 * LATER_DRIVER):
+        drawn = rg.simulate(fit.model, 600.0, 20, seed=1, m_max=6.0, driver=plan)
+        counts.append(len(drawn.query("t > 510 and parent < 0")))
+        later = fit.catalog.reselect(events(700.0), start=day(500), end=day(600))
+        scores.append(rg.score(fit.model, later, driver=plan).temporal)
+    assert counts[1] / counts[0] == pytest.approx(10, rel=0.2)
+    assert scores[0] > scores[1] + 0.1
 
 
 def without(first, last):

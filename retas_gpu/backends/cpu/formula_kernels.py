@@ -38,7 +38,7 @@ _LOGIC = {"logical_and": "and_", "logical_or": "or_", "where": "select"}
 class CpuSums(CompiledSums):
     def _launch(self, program: Program, tables: Tables, lists: Lists, out: Array) -> None:
         kernel, spans = _kernel(program), np.column_stack([lists.first, lists.last])
-        arrays = spans, lists.index, lists.weights, tables.lanes, tables.steps, tables.scalars, out
+        arrays = spans, lists.steps, lists.weights, tables.lanes, tables.steps, tables.scalars, out
         addresses = [None if array is None else array.ctypes.data for array in arrays]
         tasks = np.cumsum(lists.last - lists.first + 1) // _STEPS_PER_TASK
         edges = [*np.flatnonzero(np.diff(tasks, prepend=-1)).tolist(), len(spans)]

@@ -97,12 +97,12 @@ class CudaSums(CompiledSums):
     def _launch(self, program: Program, tables: Tables, lists: Lists, out: Array) -> None:
         space, pitch, cost = self.space, out.shape[1], cost_of(program)
         kernel = f"{space.module_of(source_of(program))}.formula"
-        listed = lists.index is not None and len(lists.index) > 0
+        listed = lists.steps is not None and len(lists.steps) > 0
         own = slice(int(lists.first.min()), int(lists.last.max())) if listed else slice(0, 0)
         spans = space.upload(np.column_stack([lists.first, lists.last]) - own.start, "int64")
         index, weights = (
             space.upload(a[own], dtype) if own.stop > own.start else space.constant([0], dtype)  # type: ignore[index]
-            for a, dtype in ((lists.index, "int32"), (lists.weights, "float32"))
+            for a, dtype in ((lists.steps, "int32"), (lists.weights, "float32"))
         )
         arrays = spans, index, weights, tables.lanes, tables.steps, tables.scalars, out
         taken = min(max(space.work_per_thread // cost, 1), lists.longest)

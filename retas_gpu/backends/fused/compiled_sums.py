@@ -94,11 +94,11 @@ class CompiledSums(FormulaSums):
             allowed[1:] = loose * (sizes[1:].max(axis=1, keepdims=True) + 1e-3 * sizes[0].max())
         return bool((np.abs(found - right) <= allowed)[known].all())
 
-    def _trusted(self, apart: bool, *work: Any) -> bool:
+    def _trusted(self, apart: bool, lanes: dict[str, Host], lists: Lists, owners: Any) -> bool:
         key = type(self), self._program._replace(apart=apart)
         if key not in self._verdicts:
             # Where all is 0 a check shows nothing, and the next use has another.
-            if (verdict := self.agrees(*work, apart)) is None:
+            if (verdict := self.agrees(lanes, lists, owners, apart)) is None:
                 return False
             self._verdicts[key] = verdict
             if not verdict:

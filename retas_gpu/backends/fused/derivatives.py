@@ -20,7 +20,7 @@ _HIGHEST_MULTIPLIED = 64
 
 def traced_rows(formula: Formula, parent: Parent, gradient: bool, **variables: Node) -> list[Any]:
     """As `Formula.rows`."""
-    values, slopes = [], Slopes()
+    values, slopes = list[Any](), Slopes()
     for piece in formula.pieces:
         value, own = _traced(piece, parent, variables, gradient)
         values, slopes = [*values, value], _added(slopes, own)

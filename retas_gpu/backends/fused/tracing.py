@@ -53,9 +53,10 @@ class Node:
         return XP
 
     def __array_ufunc__(self, ufunc: Any, how: str, *arguments: Any, **options: Any) -> Any:
-        if how != "__call__" or options or getattr(np, ufunc.__name__, None) is not ufunc:
-            raise UntraceableError(f"calls {ufunc.__name__}, which the array API lacks")
-        return getattr(XP, ufunc.__name__)(*arguments)
+        name = ufunc.__name__
+        if how != "__call__" or options or getattr(np, name, None) is not ufunc:
+            raise UntraceableError(f"calls {name}, which the array API lacks")
+        return getattr(XP, name)(*arguments)
 
     def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
         return getattr(XP, function.__name__)(*arguments, **options)
@@ -98,7 +99,7 @@ def _divide(a: Any, b: Any) -> Any:
     return Node("divide", number(a), number(b)) if isinstance(b, Node) else a * np.divide(1.0, b)
 
 
-def _atan(x: Node) -> Any:
+def _atan(x: Any) -> Any:
     """Of the argument or of its inverse, whichever is small, with the angle halved twice."""
     steep = abs(x) > 1
     z = XP.where(steep, 1 / x, x)
@@ -121,8 +122,8 @@ def _logaddexp(a: Any, b: Any) -> Any:
     return XP.where(high == -math.inf, high, high + XP.log1p(XP.exp(low - high)))
 
 
-def _odd(of_size: Callable[[Node], Any]) -> Callable[[Node], Any]:
-    def function(x: Node) -> Any:
+def _odd(of_size: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def function(x: Any) -> Any:
         sign = XP.where(x < 0, -1, 1)
         return sign * of_size(sign * x)
 
@@ -134,7 +135,7 @@ def _clip(x: Any, min: Any = None, max: Any = None) -> Any:
     return x if max is None else XP.minimum(x, max)
 
 
-def _round(x: Node) -> Any:
+def _round(x: Any) -> Any:
     up = XP.floor(x + 0.5)
     return XP.where(up - x == 0.5, 2 * XP.floor(up / 2), up)
 

@@ -39,12 +39,12 @@ class Job(NamedTuple):
 
 
 class Lists(NamedTuple):
-    """Batch b takes steps `first[b]` to `last[b]`. With an `index`, those are places in it and in
+    """Batch b takes steps `first[b]` to `last[b]`. With `steps`, those are places in these and in
     the `weights`, which are float32."""
 
     first: Host
     last: Host
-    index: Host | None = None
+    steps: Host | None = None
     weights: Host | None = None
 
     @classmethod
@@ -73,9 +73,9 @@ class Lists(NamedTuple):
 
     def at(self, places: Host) -> tuple[Host, Host]:
         """The steps and the weights."""
-        if self.index is None or self.weights is None:
+        if self.steps is None or self.weights is None:
             return places, np.ones(places.shape)
-        return self.index[places], self.weights[places]
+        return self.steps[places], self.weights[places]
 
     def thinned(self, batches: Host, most: int) -> "Lists":
         """Of some batches: the first and the last steps, and as many that are evenly spaced."""
@@ -152,7 +152,7 @@ class FormulaSums:
         low, high = int(lists.first[batch]), int(lists.last[batch])
         width = self.backend.task_values // BATCH
         for start in range(low, max(high, low + 1), width):
-            if lists.index is None or high == low:
+            if lists.steps is None or high == low:
                 seen = slice(start, min(start + width, high)) if high > low else slice(0, 1)
                 take, weight = itemgetter(seen), float(high > low)
             else:

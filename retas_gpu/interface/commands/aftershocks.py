@@ -34,6 +34,7 @@ def aftershocks(
     days: options.Days = 7.0,
     n: Annotated[int | None, Option(help="How many continuations. Default: up to 10,000.")] = None,
     seed: options.Seed = None,
+    parts: options.Parts = None,
     prior: Annotated[Path | None, Option(help="A saved fit of the region, to start from.")] = None,
     G: Annotated[
         float | None, Option("--G", help="Of short-term incompleteness. Default: chosen.")
@@ -53,7 +54,7 @@ def aftershocks(
     if is_service(events) and len(source) == 2 and event is None:
         event = source.pop()
     outputs.check([*source, prior])
-    fit = options.open_fit(prior) if prior else None
+    fit = options.open_fit(prior, parts) if prior else None
     if len(source) > 1 or not is_service(events):
         events = reading.events(list(map(Path, source)))
     result = forecasting.aftershocks(

@@ -74,9 +74,7 @@ class FormulaEvaluator(Evaluator):
         """Of this term, together with any others that every event has."""
         factors = [math.prod(term.factor.values()) for term in terms]
         guides = [self._guide(term) for term in terms]
-        guide = guides[0]._replace(
-            weights=sum(k * own.weights for k, own in zip(factors, guides, strict=True))
-        )
+        guide = guides[0]._replace(weights=np.array(factors) @ [own.weights for own in guides])
         logs = [math.log(factor + TINY) for factor in factors]
         formula = sum_of([term.formula for term in terms], logs)
         points = self.formula_pairs.sources, self.formula_pairs.targets
@@ -113,7 +111,7 @@ class FormulaEvaluator(Evaluator):
             totals = sum(w * rates.integral(every, *own).sum(axis=1) for w, *own in stretches)
             nodes, weights = self.exposure.missed(unit.regional_onset)
             if len(nodes):
-                totals -= stepwise(rates, len(totals), t, 0 * t, nodes, False)[0] @ weights
+                totals -= stepwise(rates, 1 + len(rates.names), t, 0 * t, nodes, False)[0] @ weights
         return Integral(float(totals[0]), dict(zip(rates.names, totals[1:].tolist(), strict=True)))
 
 

@@ -148,8 +148,10 @@ class Formulas:
     def past_rupture_tables(self) -> Host:
         past = self.past
         assert past is not None
-        own = (a[past.ruptures] for a in (past.parent, past.x, past.y, -past.t))
-        return self.tables.of(self._backend, self.model.terms[-1], *own)
+        x, y, ages = (a[past.ruptures] for a in (past.x, past.y, -past.t))
+        return self.tables.of(
+            self._backend, self.model.terms[-1], past.parent[past.ruptures], x, y, ages
+        )
 
     @cached_property
     def _past_means(self) -> list[Host]:
@@ -286,10 +288,10 @@ class Formulas:
 
     def _outline_masses(self, x: Host, y: Host, widths: Host) -> Host:
         space, region = self._backend.space, self._setting.region
-        columns = space.upload_rows(x, y, widths**-2.0)
+        x, y, sharpness = space.upload_rows(x, y, widths**-2.0)
         region = region if self.model.has_places else None
         return np.asarray(
-            space.download(self._backend.region_moments(PROFILE, *columns, region))[0]
+            space.download(self._backend.region_moments(PROFILE, x, y, sharpness, region))[0]
         )
 
 

@@ -20,7 +20,7 @@ from retas_gpu.model.ruptures import OUTLINE_DAYS, OUTLINE_EVENTS
 from retas_gpu.tasks.simulation.candidates import Candidate, Formulas, OrderedPast, ceiling
 from retas_gpu.tasks.simulation.cascade import Cascade
 
-_TOGETHER, _LOOK_AHEAD, _LIKELY = 512, 255, 1.25
+_TOGETHER, _LOOK_AHEAD, _LIKELY = 512, 255, 1.5
 
 
 class InOrder(Cascade):
@@ -52,7 +52,7 @@ class InOrder(Cascade):
         rows = np.vstack([parts[k] for k in sorted(parts)]).T.copy()
         catalog, parent, generation, picks = rows[4:].astype(np.int64)
         parent += np.searchsorted(catalog, catalog) * (parent >= 0)
-        return Arranged(catalog, *rows[:4], parent, generation, self.drawn_columns(picks))
+        return Arranged._make([catalog, *rows[:4], parent, generation, self.drawn_columns(picks)])
 
 
 @dataclass
@@ -96,6 +96,7 @@ class Walk:
         self._sources = _Sources(np.zeros((0, formulas.tables.cells, 5)))
         self._outlines, self._growing = dict[int, _Outline](), list[_Outline]()
         self._heap: list[tuple[float, int, Candidate]] = []
+        self._unserved: list[tuple[float, int, Candidate]] = []
         self._parents: list[Candidate] = []
         self.rows, self.capped, self.layers = list[tuple[float, ...]](), False, 1
         for t, x, y, m, stream in zip(*(a[own].tolist() for a in shocks[:5]), strict=True):
@@ -129,8 +130,11 @@ class Walk:
             if event.of_rupture:
                 self._place(event)
             if event.inside and event.layers < layers:
-                soon = (c for _, _, c in self._heap[:_LOOK_AHEAD] if c.height < _LIKELY * top)
-                yield [event, *(c for c in soon if not (c.layers or c.of_rupture) and c.inside)]
+                yield (served := self._with_likely(event, _LIKELY * max(top, 1.0)))
+                for child in (child for parent in served for child in parent.children):
+                    # Any higher, and the children of what may never happen could run away.
+                    if child.height < min(top, 1.0):
+                        heapq.heappush(self._unserved, (child.t, next(self._serial), child))
             if not event.inside:
                 continue
             if len(self.rows) == limit:
@@ -144,6 +148,13 @@ class Walk:
             E, carried, latest, now = kept * (E + carried + passed), 0.0, t, t
             self._sources.timing[2, : len(integrals)] = integrals
             self._accept(event)
+
+    def _with_likely(self, event: Candidate, height: float) -> list[Candidate]:
+        """Formulas cost little more for many, so those that will soon be wanted go along."""
+        soon = [entry[2] for entry in self._heap[:_LOOK_AHEAD]]
+        soon += [heapq.heappop(self._unserved)[2] for _ in self._unserved[: 4 * _LOOK_AHEAD]]
+        likely = (c for c in soon if c.t >= event.t and c.height < height and c.inside)
+        return list(dict.fromkeys([event, *(c for c in likely if not (c.layers or c.of_rupture))]))
 
     def _regional(self, now: float, t: float, recovery: float) -> tuple[float, float, Host]:
         """The rate at t, the recorded aftershocks that are expected since `now`, and each source's
