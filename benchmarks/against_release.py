@@ -123,7 +123,7 @@ def compared(name: str, trees: list[Path], seconds: float) -> Iterator[tuple[str
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--release", default="5ceecd5", help="A commit, or a folder that holds one."
+        "--release", default="fcd1dd7", help="A commit, or a folder that holds one."
     )
     parser.add_argument("--only", nargs="+", choices=FITS, default=list(FITS)[:-2])
     parser.add_argument(

@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import time
-import tracemalloc
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -17,6 +16,7 @@ from typing import Any
 
 import card
 import numba
+import numpy as np
 import pandas as pd
 import plain_simulator
 import workloads
@@ -25,9 +25,12 @@ from workloads import best_seconds
 
 import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
+from retas_gpu.backends.portable.cubature import Cubature
 from retas_gpu.likelihood import summation
 from retas_gpu.likelihood.likelihood import Likelihood
+from retas_gpu.likelihood.regional import Masses
 from retas_gpu.tasks.aftershocks.sequence import select_sequence
+from retas_gpu.tasks.evaluate import prepared
 
 Result = dict[str, Any]
 FITS: dict[str, dict[str, Any]] = {
@@ -72,6 +75,10 @@ _CHANGING: dict[str, tuple[dict[str, Any], float]] = {
     "varying rate": ({"background_rate": "varying"}, 2.0),
     "activity": ({"activity": True}, 4 / 3),
 }
+# Of the guide's ellipse: ratios to the built-in power law, seconds, and memory beyond its fit's.
+_OWN_GRADIENT_TARGET, _OWN_FIT_TARGET, _COMPILATION_TARGET = 2.5, 10.0, 10.0
+_OWN_BYTES_PER_EVENT = 8000
+_PLAINLY: dict[str, Any] = {"shape_check": False, "progress": False}
 _MEMORY_TARGETS = {
     ("gaussian", 2): 1.0,
     ("gaussian", 1): 2.0,
@@ -306,50 +313,109 @@ def pairs(backend: str) -> Iterator[Result]:
             }
 
 
+def _with_own_part(model: rg.Model, name: str) -> rg.Model:
+    """An example of docs/extending.md, with rough values, in a power-law fit."""
+    part, width = workloads.own_part(name), model.params["D"] ** 0.5
+    slot, *values = {
+        "Ellipse": ("spatial", width, 3.0, -0.7, 1.6),
+        "Spreading": ("spatial", 2.0, 0.1),
+        "AlongFault": ("spatial", 2.0, 1.0),
+        "Dieterich": ("triggering", 0.03, 1.0, 0.005, 1000.0),
+        "Lognormal": ("renewal", 2.0, 1.2),
+        "Season": ("factors", 0.1, 100.0),
+        "Field": ("factors", 0.5),
+    }[name]
+    return replace(model, **{str(slot): part(*values)})
+
+
 def own_parts(backend: str) -> Iterator[Result]:
-    """The parts of docs/extending.md, in a model like the power-law fit."""
-
-    def afresh(task: Any, model: rg.Model) -> None:
-        """With copies, so that each call pays for its set-up and for the check of its parts."""
-        parts = {
-            name: replace(getattr(model, name)) for name in ("renewal", "triggering", "spatial")
-        }
-        task(replace(model, **parts), replace(catalog), backend=backend)
-
+    """A value and its gradient over every pair, with all set-up, against the power law's."""
     catalog = workloads.catalog(3)
     model = _fitted(catalog, "power law", backend).model
-    ellipse = replace(
-        model, spatial=workloads.own_part("Ellipse")(model.params["D"] ** 0.5, 3, -0.7, 1.6)
-    )
-    others = {
-        "decay": replace(
-            model, triggering=workloads.own_part("Dieterich")(0.03, 1.0, 0.005, 1000.0)
-        ),
-        "renewal law": replace(model, renewal=workloads.own_part("Lognormal")(2.0, 1.2)),
-    }
-    for part, own in ({"kernel": ellipse} | others).items():
-        for work, task in (("value", rg.loglik), ("gradient", rg.loglik_and_gradient)):
-            before, call = workloads.pass_seconds(catalog), partial(afresh, task, own)
-            yield {
-                "work": f"own {part}: {work}",
-                "events": len(catalog),
-                "seconds": best_seconds(call, 3 if work == "value" else 1),
-                "pass": min(before, workloads.pass_seconds(catalog)),
-                "target": 3.0 if (part, work) == ("kernel", "value") else None,
-            }
-    peaks = {}
-    for count in (3000, 6000, 11_700):
-        tracemalloc.start()
-        rg.loglik(ellipse, catalog.until(catalog.t[count]), backend=backend)
-        peaks[count] = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+
+    def seconds(own: rg.Model) -> float:
+        def once() -> None:
+            rg.loglik_and_gradient(own, replace(catalog), tolerance=0, backend=backend)
+
+        once()
+        return best_seconds(once, 3)
+
+    for name in ("Ellipse", "AlongFault", "Spreading", "Dieterich", "Lognormal", "Season", "Field"):
+        ratio = (own := seconds(_with_own_part(model, name))) / seconds(model)
+        yield {
+            "work": f"{name}: gradient",
+            "events": len(catalog),
+            "seconds": own,
+            "ok": name != "Ellipse" or ratio <= _OWN_GRADIENT_TARGET,
+            "note": f"{ratio:.2f} times the built-in",
+        }
+
+
+def own_fit(backend: str, mc: int) -> Iterator[Result]:
+    catalog = workloads.catalog(mc)
+    _fitted(catalog.until(catalog.t[3000]), "power law", backend)  # loads the kernels
+    usual = _fitted(catalog, "power law", backend)
+    ellipse, options = _with_own_part(usual.model, "Ellipse"), _PLAINLY | {"backend": backend}
+    rg.fit(catalog.until(catalog.t[5000]), model=ellipse, **options)
+    before = peak_gib()
+    own = rg.fit(catalog, model=ellipse, **options)
+    ratio = own.seconds / usual.seconds
     yield {
-        "work": "own kernel: memory",
-        "events": 11_700,
-        "seconds": 0.0,
-        "ok": peaks[11_700] / 11_700 <= 1.1 * peaks[3000] / 3000,
-        "note": "; ".join(f"{size / 2**20:.1f} MiB for {n:,} events" for n, size in peaks.items()),
+        "work": "Ellipse: fit",
+        "events": len(catalog),
+        "seconds": own.seconds,
+        "gib": peak_gib(),
+        "gib_target": before + _OWN_BYTES_PER_EVENT * len(catalog) / 2**30,
+        "ok": own.converged and own.covariance_ok and ratio <= _OWN_FIT_TARGET,
+        "note": f"{ratio:.2f} times the built-in, checked error {own.sum_error:.1g}",
     }
+
+
+def first_compilation(backend: str) -> Iterator[Result]:
+    """What a new formula adds to its first fit. Generated CPU kernels go to an empty folder."""
+    catalog = workloads.catalog(3)
+    ellipse = _with_own_part(_fitted(catalog, "power law", backend).model, "Ellipse")
+    with tempfile.TemporaryDirectory() as folder:
+        numba.config.CACHE_DIR = folder
+        fits = [rg.fit(catalog, model=ellipse, backend=backend, **_PLAINLY) for _ in range(2)]
+    added = fits[0].seconds - fits[1].seconds
+    yield {
+        "work": "Ellipse: first compilation",
+        "events": len(catalog),
+        "seconds": added,
+        "ok": added <= _COMPILATION_TARGET,
+    }
+
+
+def generated_kernels(backend: str) -> Iterator[Result]:
+    """The built-in formulas through generated kernels, against the hand-written ones."""
+    catalog = workloads.catalog(3)
+    for name in ("power law", "gaussian", "time only, gamma"):
+        model = _fitted(catalog, name, backend).model
+        with prepared(model, catalog, backend, None) as likelihood:
+            (evaluator, term), engine = likelihood.triggering.terms(model)[0], likelihood.backend
+            pairs = engine.formula_pairs(evaluator.sources, evaluator.targets)
+            cases = {
+                "sums": (
+                    partial(evaluator._unit_sums, term, True, False),
+                    partial(pairs.sums, term.formula, evaluator.parent, True),
+                )
+            }
+            if model.has_places and (region := catalog.plane_region):
+                rows, (x, y) = np.arange(len(catalog.t)), catalog.places
+                cubature = Cubature(engine, term, evaluator.parent, True)
+                cases["region integrals"] = (
+                    partial(Masses.of, engine, term, evaluator.parent, (x, y), region, 1.0, True),
+                    partial(cubature.masses, region.ring, x, y, rows, 1.0 + 0 * x),
+                )
+            for work, both in cases.items():
+                by_hand, generated = (best_seconds(each, 5) for each in both)
+                yield {
+                    "work": f"generated {name}: {work}",
+                    "events": len(catalog),
+                    "seconds": generated,
+                    "note": f"{generated / by_hand:.2f} times the hand-written",
+                }
 
 
 def aftershocks_command(backend: str) -> Iterator[Result]:

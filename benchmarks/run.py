@@ -20,7 +20,13 @@ Result = dict[str, Any]
 JOBS: dict[str, list[tuple[Any, ...]]] = {
     "small": [("fit", 3, "gaussian"), ("pairs",)],
     "start-up": [("start_up",), ("one_sequence",)],
-    "own-parts": [("own_parts",)],
+    "own-parts": [
+        ("own_parts",),
+        ("own_fit", 3),
+        ("own_fit", 2),
+        ("first_compilation",),
+        ("generated_kernels",),
+    ],
     "forecast": [("after_landers",)],
     "aftershocks": [("aftershocks_command",), ("world_forecasts",)],
     "power-law": [

@@ -11,8 +11,9 @@ import numpy as np
 from retas_gpu.arrays import Host
 from retas_gpu.model import numerics
 from retas_gpu.model.parent import Parent
-from retas_gpu.model.part import PROBES, Part
+from retas_gpu.model.part import PROBES, Parameter, Part
 
+_NEWTON_STEPS = 4
 _LOG_IMPOSSIBLE, _LONGEST_GAP = -1e5, 1e30
 _QUANTILES = (np.arange(64) + 0.5) / 64
 
@@ -137,6 +138,29 @@ class Renewal(Part):
             low, high = (self.updated({p.name: value}).mean for value in ends)
             slopes[p.name] = math.log(low / high) / (p.to_search(ends[1]) - p.to_search(ends[0]))
         return slopes
+
+    @property
+    def _level(self) -> Parameter | None:
+        """The parameter that sets the mean gap: `scale`, one in days, or what moves that most."""
+        slopes = {} if "scale" in self.params else self.rate_slopes()
+
+        def fitness(p: Parameter) -> tuple[bool, bool, float]:
+            return p.name == "scale", p.unit == "days", abs(slopes.get(p.name, 0.0))
+
+        return max(self.PARAMETERS, key=fitness, default=None)
+
+    def _with_mean(self, mean: float) -> dict[str, float]:
+        """The value of `_level` that gives about this mean gap."""
+        law, p = self, self._level
+        if p is None or p.name == "scale":
+            return {"scale": self.params["scale"] * mean / self.mean} if p else {}
+        for _ in range(_NEWTON_STEPS):
+            if not (slope := law.rate_slopes()[p.name]) or abs(law.mean / mean - 1) < 1e-9:
+                break
+            position = p.to_search(law.params[p.name]) + math.log(law.mean / mean) / slope
+            position = min(max(position, p.to_search(p.lower)), p.to_search(p.upper))
+            law = law.updated({p.name: p.from_search(position)})
+        return {p.name: law.params[p.name]}
 
     def _probed(self, parent: Parent) -> list[Host]:
         return [self.log_density(PROBES)]

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import retas_gpu as rg
 from retas_gpu.interface import demo, files
-from tests.support.own_parts import Remote
+from tests.support.own_parts import Bent, OwnGamma, OwnOmori, OwnPowerLaw, Remote, Shallow, Tide
 from tests.support.samples import DATA, simulated, variant
 
 VERSION_1 = DATA / "version_1.retas"
@@ -101,6 +101,23 @@ def test_version_4_still_opens(tmp_path):
     )
     event = fit.catalog.reselect(tmp_path / "new.csv").rows.iloc[-1]
     assert (event["time"].hour, event["depth"], event["magnitude"]) == (1, 5, 5)
+
+
+def test_version_6_still_opens():
+    """Nor this one, which has every kind of part."""
+    parts = [Bent, OwnGamma, OwnOmori, OwnPowerLaw, Remote, Shallow, Tide]
+    fit = rg.load(DATA / "version_6.retas", parts=parts)
+    model = fit.model
+    assert rg.loglik(model, fit.catalog) == pytest.approx(fit.loglik, abs=1e-4)
+    own = model.magnitudes, model.renewal, model.decay.untapered, model.spatial, model.triggering[1]
+    assert {*map(type, (*own, *model.factors))} == set(parts)
+    assert all((model.ruptures, model.activity, model.incompleteness, model.rate.response))
+    assert (model.covariates.columns, model.blind_time.share) == (("stress",), 0.5)
+    assert fit.stderr["slope"] > 0
+    drawn = rg.simulate(model, 30.0, seed=1, m_max=6.0)
+    assert drawn["depth"].between(2, 20).all()
+    with pytest.raises(rg.InputError, match="defines OwnOmori with --parts"):
+        rg.load(DATA / "version_6.retas", parts=set(parts) - {OwnOmori})
 
 
 def rewritten(path, **changes):

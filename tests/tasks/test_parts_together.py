@@ -2,7 +2,7 @@
 
 import json
 import sys
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -181,6 +181,30 @@ def test_an_option_adds_to_a_model_what_it_adds_to_a_fit(options):
     found = rg.fit(catalog, model=own, **options, **usual)
     assert found.params.keys() | {"A"} == named.params.keys() | {"A"}
     assert found.loglik == pytest.approx(named.loglik, abs=0.3)
+
+
+@pytest.mark.slow
+def test_a_varying_rate_takes_a_renewal_law_that_has_no_scale():
+    @dataclass(frozen=True)
+    class ByRate(rg.Renewal):
+        per_day: float
+        PARAMETERS = (rg.Parameter("per_day", 1e-6, 1e6),)
+
+        def log_density(self, gap):
+            return np.log(self.per_day) - self.per_day * gap
+
+        def log_survival(self, gap):
+            return -self.per_day * gap
+
+    steady = variant(renewal=rg.Exponential(1.0))
+    catalog = simulated(replace(steady, factors=[Tide(1.2, 150.0)]), 200.0)
+    usual, own = (
+        rg.fit(catalog, model=model, background_rate="varying")
+        for model in (steady, replace(steady, renewal=ByRate(1.0)))
+    )
+    assert own.converged
+    assert not own.model.rate.is_flat
+    assert_allclose(own.background_rate["rate"], usual.background_rate["rate"], rtol=0.03)
 
 
 @pytest.mark.slow

@@ -52,7 +52,7 @@ class RateSearch(Search):
         self._move_to(x)
         unknown = Chances(np.zeros(len(self.likelihood.catalog)), solver.log_rate(x), 1.0, 1.0)
         self._level = solver.slopes(x, unknown).level
-        model = model.updated({"scale": model.params["scale"] / mean})
+        model = model.updated(model.renewal._with_mean(model.renewal.mean / mean))
         return self.coordinates(model).within_bounds(replace(model, rate=self.likelihood.rate))
 
     def likelihood_of(self, model: Model) -> Likelihood:

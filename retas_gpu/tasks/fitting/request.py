@@ -180,8 +180,8 @@ class Request:
         fixed = _fixed(options, template, laws, of_rate)
         if of_rate and (
             background.scale
-            or "scale" in fixed
-            or not all("scale" in law.params and math.isfinite(law.std) for law in laws)
+            or not all(math.isfinite(law.std) and law._level for law in laws)
+            or any(law._level and law._level.name in fixed for law in laws)
         ):
             raise InputError(
                 "A varying rate needs a renewal law with a free `scale` and a finite spread: do "

@@ -56,8 +56,7 @@ def temporal_start(backend: Backend, catalog: Catalog) -> dict[str, float]:
 def balanced(model: Model, catalog: Catalog) -> Model:
     """Set K and the scale so that half of the events are expected to be aftershocks."""
     gap = 2 * (catalog.end - catalog.start) / len(catalog)
-    scale = model.params["scale"] * gap / model.renewal.mean
-    return model.updated({"K": _balancing_K(model, catalog), "scale": scale})
+    return model.updated({"K": _balancing_K(model, catalog)} | model.renewal._with_mean(gap))
 
 
 def made_plausible(model: Model, catalog: Catalog, fixed: Mapping[str, float]) -> Model:
