@@ -190,8 +190,8 @@ def empty_events(space: Space, count: int) -> Events:
 
 
 class Arranged(NamedTuple):
-    """Host columns, in order of catalog and time; `parent` is a row, or negative. `covariates` has
-    a row per event, which is empty unless the model has any."""
+    """Host columns, in order of catalog and time; `parent` is a row, or negative. `columns` has
+    a row per event, of the further columns that the model reads."""
 
     catalog: Host
     t: Host
@@ -200,7 +200,7 @@ class Arranged(NamedTuple):
     m: Host
     parent: Host
     generation: Host
-    covariates: Host
+    columns: Host
 
 
 def empty_arranged(count: int) -> Arranged:

@@ -22,9 +22,9 @@ from retas_gpu.model.model import Model
 # A source that adds this share of the intensity is sure to be taken: for a first idea of that
 # intensity, and for a search. Groups of a fused term may then be off by the last.
 _FIRST_SHARE, _SEARCH_SHARE, _GROUP_SHARE = 0.1, 0.01, 0.03
-_CHECKED_BATCHES, _TRIALS, _AIM = 96, 5, 0.8
-# The error goes about as this power of the share.
-_ERROR_BY_SHARE = 0.7
+_CHECKED_BATCHES, _TRIALS, _AIM = 96, 8, 0.8
+# The error goes as this power of the share, or faster, which a shorter step finds out.
+_ERROR_BY_SHARE, _LONGEST_STEP = 0.7, 0.15
 # A mean error of this many standard errors is no chance.
 _SYSTEMATIC = 4.0
 
@@ -54,6 +54,8 @@ def within(
     if tolerance and likelihood.plan(model).grouped_results:
         intensity = intensity_of(likelihood, model) if intensity is None else intensity
         rows, share = _checked(likelihood)[0], _SEARCH_SHARE / 10
+        # Without locations a batch's targets want the same sources, which makes lists longer.
+        share *= 1 if model.has_places else BATCH
         wanted = space.upload(np.isin(np.arange(intensity.shape[0]), rows), "bool")
         grouping = tolerance * intensity
         for _ in range(_TRIALS):
@@ -68,7 +70,7 @@ def within(
                     return sums, error
             if not math.isfinite(error):
                 break
-            share *= (_AIM**2 * tolerance / error) ** (1 / _ERROR_BY_SHARE)
+            share *= max((_AIM**2 * tolerance / error) ** (1 / _ERROR_BY_SHARE), _LONGEST_STEP)
             grouping = grouping / 3
     return triggering.sums(model, gradient), 0.0
 

@@ -75,7 +75,8 @@ class Aftershocks:
     @property
     def layout(self) -> tuple[Any, ...]:
         """Equal for terms that can share their set-up on a catalog."""
-        return type(self), self.fused, self.columns, self.covariates.columns, self.covariates.means
+        covariates = self.covariates.columns, self.covariates.means
+        return type(self), self.fused, self.has_places, self.columns, *covariates
 
     @property
     def key(self) -> tuple[Any, ...]:

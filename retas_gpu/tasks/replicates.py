@@ -79,7 +79,7 @@ class Replicates:
                     engine, model, model.plane_region, days, numbers, self._seed, self._max_events
                 )
                 t, x, y, m = drawn.t, drawn.x, drawn.y, drawn.m + magnitudes.mc
-                values = drawn.covariates
+                values = drawn.columns
             else:
                 batch = self._continuations.batch(engine, numbers)
                 if batch.capped.any():
@@ -88,7 +88,7 @@ class Replicates:
                         f"It reached its limit of {self._max_events:,} events, as {reason}."
                     )
                 t, x, y, m = batch.t + past.end, batch.x, batch.y, batch.m
-                values = batch.covariates
+                values = batch.columns
         if past.mc_history:
             seen = is_recorded(m, past.long_term_mc(t), past.delta_m)
             chance = np.random.default_rng([self._seed, number]).random(len(t))

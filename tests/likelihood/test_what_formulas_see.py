@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 import retas_gpu as rg
+from retas_gpu.model.incompleteness import BlindTime
 from tests.support import dated, plain
-from tests.support.own_parts import Bent, Drifting, Northern, Tide
+from tests.support.own_parts import Bent, Drifting, Needle, Northern, Tide, as_own
 from tests.support.samples import ACTIVITY, BOX, INCOMPLETE, simulated, variant
 
 MODEL = variant(spatial=Drifting(0.1, 0.02), factors=[Tide(0.8), Northern(0.7)])
@@ -100,3 +101,25 @@ def test_the_clock_of_a_fitted_model_keeps_its_dates():
     band = fit.background_rate
     assert_allclose(band["rate"].max() / band["rate"].min(), np.exp(1.6), rtol=1e-3)
     assert all(a < b for a, b in itertools.pairwise(band.loc[5, ["low", "rate", "high"]]))
+
+
+def test_a_catalog_keeps_nothing_of_one_model_for_the_next():
+    catalog, own = simulated(MODEL, 15.0), as_own(variant(), ["triggering"])
+    models = [
+        replace(own, spatial=None),
+        own,
+        replace(own, factors=[Northern(0.5)]),
+        replace(own, factors=[Tide(0.5)]),
+        replace(own, factors=[Tide(0.5, period=7.0)]),
+        replace(own, activity=ACTIVITY),
+        replace(own, spatial=None, activity=ACTIVITY),
+        replace(own, blind_time=BlindTime(0.01, 0.3)),
+        replace(own, incompleteness=INCOMPLETE),
+        replace(own, incompleteness=INCOMPLETE, magnitudes=Bent(2.0, 0.8, mc=6.0)),
+        MODEL,
+        replace(MODEL, spatial=Needle(0.02, 3.0, 0.4)),
+    ]
+    alone = [rg.loglik(model, replace(catalog), backend="numba") for model in models]
+    assert len(set(alone)) == len(models)
+    for k in (*range(len(models)), *range(len(models))[::-2], *range(len(models))[::3]):
+        assert rg.loglik(models[k], catalog, backend="numba") == pytest.approx(alone[k], abs=1e-9)

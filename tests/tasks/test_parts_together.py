@@ -26,7 +26,7 @@ from tests.tasks.test_activity import (
 
 SEVERAL = variant(
     triggering=[rg.Omori.normalized(0.25, 1.0, 0.01, 1.4), Remote(0.15, 2.0, 0.1)],
-    spatial=Drifting(0.05, 0.002),
+    spatial=Drifting(0.03, 0.02),
     magnitudes=Bent(2.5, 0.6, mc=6.0),
     factors=[Tide(0.8), Northern(0.6)],
 )

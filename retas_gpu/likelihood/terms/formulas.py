@@ -11,6 +11,7 @@ import numpy as np
 from retas_gpu.arrays import Array, Namespace
 from retas_gpu.backends.contracts import TINY, PairKernel, Parents, Points
 from retas_gpu.backends.portable.formula_pairs import FormulaPairs, Guide
+from retas_gpu.backends.portable.formula_sums import BATCH
 from retas_gpu.backends.portable.pairs import Pairs
 from retas_gpu.likelihood.regional import Named
 from retas_gpu.likelihood.stepwise import stepwise
@@ -167,6 +168,8 @@ class FormulaParents(Pairs):
         if self._in_space:
             view._pairs = pairs.sampled(guide, allowed)
             return view
+        # The targets of a batch then want the same sources, and each would count for all.
+        allowed = allowed * (BATCH if kernel.profile.kind == FLAT else 1)
         in_time = (Points.in_time(points.t) for points in (self.sources, self.targets))
         view._pairs = copy.copy(pairs.backend.formula_pairs(*in_time).sampled(guide, allowed))
         view._pairs.sources, view._pairs.targets = self.sources, self.targets

@@ -16,7 +16,8 @@ from retas_gpu.model.ruptures import OUTLINE_DAYS, OUTLINE_EVENTS, PROFILE, Rupt
 from retas_gpu.tasks.maps.clouds import Cloud, Descent, Ladder
 
 # A kernel of one's own is sampled evenly, and each offset is blurred by this share of its length.
-_SAMPLES, _BLUR = 2**17, 0.1
+# One that differs from pair to pair is far slower to draw from.
+_SAMPLES, _VARYING_SAMPLES, _BLUR = 2**17, 2**13, 0.1
 _EVEN_STEPS = np.array([[0.7548776662466927], [0.5698402909980532]])  # the plastic number's
 _THIRD_STEP, _HIGHEST_RATIO = math.sqrt(2) - 1, 0.9
 # The part of a rupture's disc that lies within its outline's reach is about this kernel.
@@ -40,14 +41,15 @@ def around(
         return _of_profile(profile, x, y, weights, np.exp(profile.gamma * m))
     if not weights.any():
         return Cloud(x[:0], y[:0], weights[:0], m[:0])
-    cumulative, order = np.cumsum(weights), np.arange(_SAMPLES) + 0.5
-    rows = np.searchsorted(cumulative, order / _SAMPLES * cumulative[-1])
+    count = _VARYING_SAMPLES if term.kernel._varies else _SAMPLES
+    cumulative, order = np.cumsum(weights), np.arange(count) + 0.5
+    rows = np.searchsorted(cumulative, order / count * cumulative[-1])
     u, v = order * _EVEN_STEPS % 1
     lag = ages[rows]
     if term.kernel._spreads:
         lag = lag + term.draw_waits(order * _THIRD_STEP % 1, lag, days + 0 * lag, parent[rows])
     dx, dy = term.draw_offsets(u, v, lag, parent[rows])
-    each = np.full(_SAMPLES, cumulative[-1] / _SAMPLES)
+    each = np.full(count, cumulative[-1] / count)
     blur = _BLUR**2 * (dx**2 + dy**2) + 1e-100
     return Cloud(x[rows] + dx, y[rows] + dy, each, blur, sampled=True)
 
@@ -108,7 +110,7 @@ def _joined(clouds: list[Cloud]) -> Cloud:
 
 def _as_gaussians(offsets: Cloud) -> Cloud:
     """A few hundred that are about as far-reaching as these samples."""
-    step = _SAMPLES // 512
+    step = len(offsets.x) // 512
     squares = np.sort(offsets.x**2 + offsets.y**2)[step // 2 :: step]
     return Cloud(0 * squares, 0 * squares, step * offsets.weights[::step], squares / 2)
 

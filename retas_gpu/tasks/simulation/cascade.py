@@ -171,7 +171,7 @@ class Cascade:
             # Arranged in the place of x, the rows that the events drew follow them.
             picks = (g._replace(x=self.space.upload(self._picks(g))) for g in generations)
             rows = self._steps.arrange(list(picks), self._catalogs).x.astype(int)
-            events = events._replace(covariates=self.drawn_columns(rows))
+            events = events._replace(columns=self.drawn_columns(rows))
         del generations
         for offspring in self.offspring:
             events = offspring.placed(events, self._catalogs)
@@ -183,7 +183,7 @@ class Cascade:
         return self._model._columns.simulated(t + self._setting.day_zero, x, y, m, picks)
 
     def drawn_columns(self, picks: Host) -> Host:
-        """`Arranged.covariates`."""
+        """`Arranged.columns`."""
         columns = self._model._columns
         rows = [columns.require_sample().values[name][picks] for name in columns.drawn]
         return np.reshape(rows, (len(rows), len(picks))).T

@@ -41,7 +41,7 @@ class Batch(NamedTuple):
     m: Host
     main: Host
     inherited: Host
-    covariates: Host
+    columns: Host
 
     def subset(self, chosen: Host) -> "Batch":
         return Batch(self.catalogs, self.capped, *(column[chosen] for column in self[2:]))
@@ -127,4 +127,4 @@ class Continuations:
         events = cascade.grow(self.history.founders(cascade, catalogs))
         m = magnitudes_of(events, self._parameters.model)
         kinds = events.parent == MAIN_SHOCK, events.parent < MAIN_SHOCK
-        return Batch(catalogs, cascade.capped, *events[:4], m, *kinds, events.covariates)
+        return Batch(catalogs, cascade.capped, *events[:4], m, *kinds, events.columns)

@@ -149,7 +149,7 @@ class Forecast:
                 else (np.full(len(batch.t), np.nan),) * 2
             )
             columns = {"t": batch.t + self.catalog.end, "x": x, "y": y, "m": batch.m}
-            columns |= zip(self.model._columns.drawn, batch.covariates.T, strict=False)
+            columns |= zip(self.model._columns.drawn, batch.columns.T, strict=False)
             frame = pd.DataFrame({"catalog_id": batch.catalog} | columns)
             frame = frame.assign(**on_the_globe(frame, self.catalog.origin, projection))
             frame.attrs["catalogs"] = batch.catalogs

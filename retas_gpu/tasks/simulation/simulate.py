@@ -176,7 +176,7 @@ def events_frame(events: Arranged, model: Model) -> pd.DataFrame:
         "parent": events.parent,
         "generation": events.generation,
     }
-    columns |= zip(model._columns.drawn, events.covariates.T, strict=True)
+    columns |= zip(model._columns.drawn, events.columns.T, strict=True)
     if model.incompleteness:
         columns["recorded"] = recorded = np.empty(len(m), dtype=bool)
         edges = np.flatnonzero(np.diff(events.catalog, prepend=-1, append=-1))

@@ -118,7 +118,7 @@ class Stepping(Cascade):
             used = int(np.minimum(counts, draws.limits)[first:reached].sum())
             self.reserve(used)
             drawn = Arranged(*(column[:used].copy() for column in out))
-            parts.append(drawn._replace(covariates=self.drawn_columns(room.picks[:used])))
+            parts.append(drawn._replace(columns=self.drawn_columns(room.picks[:used])))
             # A catalog that did not fit is drawn again, which should be a small part of the work.
             first, size = reached, size * (4 if 2 * used < size else 1)
         return _joined(parts)
