@@ -123,8 +123,8 @@ class Refit:
     def like(cls, fit: Fit, refit_background: bool) -> "Refit":
         """The fit's settings are kept, so that the parameters mean the same."""
         estimated = refit_background and fit.background in ("kde", "declustered")
-        law: Any = replace(fit.model.require_magnitudes(), m_max=None)
-        law = replace(law, b_large=None, m_large=None) if law.FUSED else law
+        law: Any = fit.model.require_magnitudes()
+        law = replace(law, m_max=None, b_large=None, m_large=None) if law.FUSED else law
         options = {
             "model": replace(fit.model, magnitudes=law),
             "background": fit.background if estimated else fit.model.background,

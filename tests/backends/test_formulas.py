@@ -215,3 +215,18 @@ def test_a_fit_through_samples_is_the_exact_one():
     for name in exact.cov.index:
         assert abs(fit.params[name] - exact.params[name]) < 0.05 * exact.stderr[name], name
         assert fit.stderr[name] == pytest.approx(exact.stderr[name], rel=0.03), name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["needle", "own power law, ruptures", "two terms"])
+def test_tasks_through_samples_are_right(name):
+    model = replace(SAMPLED[name], renewal=rg.Gamma(0.6, 1.6))
+    model = replace(model, ruptures=model.ruptures and replace(model.ruptures, k=None))
+    catalog = simulated(model, 5000.0)
+    assert rg.residuals(model, catalog, backend=sampling()).tests["ks"].min() > 1e-3
+    found = rg.decluster(model, catalog, seed=1, backend=sampling())
+    exact = rg.decluster(model, catalog, seed=1, tolerance=0, backend="numba")
+    assert_allclose(found["p_main"], exact["p_main"], atol=5e-3)
+    likely = exact["p_parent"] > 0.05
+    assert (found["parent"] == exact["parent"])[likely].mean() > 0.999
+    assert_allclose(found["p_parent"][likely], exact["p_parent"][likely], atol=0.02)

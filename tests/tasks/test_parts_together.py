@@ -92,6 +92,21 @@ def test_several_parts_and_activity_are_recovered_and_go_through_every_task(tmp_
     assert rg.decluster(fit.model, catalog)["p_main"].between(0, 1).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["several, with activity", "ruptures of located parents"])
+def test_every_back_end_gives_the_same(name, anywhere):
+    model = MODELS[name]
+    catalog = simulated(model, 12.0)
+    for task in (
+        lambda **on: samples.scaled_gradient(model, catalog, **on),
+        lambda **on: rg.residuals(model, catalog, **on).U,
+        lambda **on: rg.decluster(model, catalog, seed=1, **on)[["p_main", "p_parent"]],
+        lambda **on: rg.simulate(model, 6.0, 2, BOX, 1, **on).to_numpy(float),
+        lambda **on: rg.forecast(model, catalog, 1.0, 4, seed=1, **on).events,
+    ):
+        assert_allclose(task(**anywhere), task(backend="numpy"), rtol=1e-6, atol=1e-5)
+
+
 @pytest.mark.parametrize("delta_m", [None, 0.1])
 def test_a_tapered_distribution_is_recovered(delta_m):
     law = rg.TaperedGutenbergRichter(0.9, 4.6, mc=3.0, delta_m=delta_m)
