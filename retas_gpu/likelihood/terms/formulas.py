@@ -29,6 +29,8 @@ LATEST = 256
 _SHORTEST_ONSET, _GUIDING_LAGS = 1e-5, 5
 # When parents are drawn, a source that has this share of the sum is sure to be a candidate.
 _SURE_PARENT, _SURE_ON_A_MERIDIAN = 3e-3, 0.1
+# The proposal's tail is heavier than a guide's, which is therefore wider.
+_MERIDIAN_WIDTHS = 5.0
 
 
 class FormulaEvaluator(Evaluator):
@@ -134,7 +136,7 @@ class _Weighing:
 
 class FormulaParents(Pairs):
     """Pairs whose `parents` are drawn by a kernel's terms times a formula. Unless that is
-    `in_space`, the guide is of times alone."""
+    `in_space`, the guide is of times alone, and on a meridian, of x too."""
 
     def __init__(
         self,
@@ -162,16 +164,20 @@ class FormulaParents(Pairs):
         if scale is None:
             latest = FormulaPairs(pairs.backend, self.sources, self.targets, LATEST)
             scale = latest.sums(formula, parent, False)[0, :]
-        share = _SURE_PARENT if kernel.profile.kind == FLAT else _SURE_ON_A_MERIDIAN
-        guide = guide._replace(weights=guide.weights * np.exp(parent["kernel's log"]))
-        view, allowed = copy.copy(self), share * self.space.download(scale)
+        view, scale = copy.copy(self), self.space.download(scale)
         if self._in_space:
-            view._pairs = pairs.sampled(guide, allowed)
+            view._pairs = pairs.sampled(guide, _SURE_PARENT * scale)
             return view
-        # The targets of a batch then want the same sources, and each would count for all.
-        allowed = allowed * (BATCH if kernel.profile.kind == FLAT else 1)
-        in_time = (Points.in_time(points.t) for points in (self.sources, self.targets))
-        view._pairs = copy.copy(pairs.backend.formula_pairs(*in_time).sampled(guide, allowed))
+        seen = [Points.in_time(points.t) for points in (self.sources, self.targets)]
+        # In time alone the targets of a batch want the same sources, and each would count for all.
+        allowed = BATCH * _SURE_PARENT * scale
+        if kernel.profile.kind != FLAT:
+            assert self.sources.stretch is not None
+            seen = [replace(seen[0], x=self.sources.x), replace(seen[1], x=self.targets.x)]
+            width = _MERIDIAN_WIDTHS * float(np.median(self.sources.stretch))
+            guide = Guide(guide.weights * width**2 / 2, guide.onset, width)
+            allowed = _SURE_ON_A_MERIDIAN * scale
+        view._pairs = copy.copy(pairs.backend.formula_pairs(*seen).sampled(guide, allowed))
         view._pairs.sources, view._pairs.targets = self.sources, self.targets
         return view
 
