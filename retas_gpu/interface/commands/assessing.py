@@ -27,7 +27,7 @@ def show(
     backend: options.BackendName = "auto",
 ) -> None:
     """Print the report of a saved fit."""
-    options.check_paths([], plot, [*saved.inputs])
+    options.check_paths([], plot, saved.inputs)
     fit = saved.open()
     options.report(as_json, fit, json_summary(fit))
     if plot:
@@ -45,7 +45,7 @@ def check(
     device: options.Device = None,
 ) -> None:
     """Test whether a fit's residuals are uniform and independent."""
-    options.check_paths([], plot, [*saved.inputs])
+    options.check_paths([], plot, saved.inputs)
     fit = saved.open()
     result = residuals(
         fit.model,
@@ -131,7 +131,7 @@ def bootstrap(
     device: options.Device = None,
 ) -> None:
     """Simulate from a fit and refit, for intervals or for the test of shape = 1."""
-    options.check_paths([out], None, [*saved.inputs])
+    options.check_paths([out], None, saved.inputs)
     fit = saved.open()
     with options.executor_of(workers, scheduler) as executor:
         if shape_test:
@@ -169,7 +169,7 @@ def posterior(
     device: options.Device = None,
 ) -> None:
     """Draw a fit's parameters from their posterior, for intervals or for retas forecast."""
-    options.check_paths([out], None, [*saved.inputs])
+    options.check_paths([out], None, saved.inputs)
     fit = saved.open()
     draws = sampling.posterior(fit, n, seed, max_steps=max_steps, backend=backend, device=device)
     chains, free = draws.attrs, [name for name in draws if name not in fit.fixed]

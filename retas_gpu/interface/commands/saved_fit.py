@@ -32,7 +32,7 @@ def decluster(
     device: options.Device = None,
 ) -> None:
     """Write each event's chance of being a main-shock, and its likeliest parent."""
-    options.check_paths([out], plot, [*saved.inputs])
+    options.check_paths([out], plot, saved.inputs)
     fit = saved.open()
     table = declustering.decluster(
         fit.model, fit.catalog, seed=seed, n=n, tolerance=tolerance, backend=backend, device=device

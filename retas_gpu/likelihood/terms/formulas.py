@@ -28,7 +28,8 @@ _PROPOSAL = Profile(POWER_LAW, 1.0, 1.0, q=1.4, dimensions=2)
 LATEST = 256
 _SHORTEST_ONSET, _GUIDING_LAGS = 1e-5, 5
 # When parents are drawn, a source that has this share of the sum is sure to be a candidate.
-_SURE_PARENT, _SURE_ON_A_MERIDIAN = 3e-3, 0.1
+# An event's draws share those candidates, so ranks among fewer would not be uniform.
+_SURE_PARENT = 3e-3
 # The proposal's tail is heavier than a guide's, which is therefore wider.
 _MERIDIAN_WIDTHS = 5.0
 
@@ -176,7 +177,7 @@ class FormulaParents(Pairs):
             seen = [replace(seen[0], x=self.sources.x), replace(seen[1], x=self.targets.x)]
             width = _MERIDIAN_WIDTHS * float(np.median(self.sources.stretch))
             guide = Guide(guide.weights * width**2 / 2, guide.onset, width)
-            allowed = _SURE_ON_A_MERIDIAN * scale
+            allowed = _SURE_PARENT * scale
         view._pairs = copy.copy(pairs.backend.formula_pairs(*seen).sampled(guide, allowed))
         view._pairs.sources, view._pairs.targets = self.sources, self.targets
         return view
