@@ -355,7 +355,8 @@ def own_fit(backend: str, mc: int) -> Iterator[Result]:
     catalog = workloads.catalog(mc)
     _fitted(catalog.until(catalog.t[3000]), "power law", backend)  # loads the kernels
     usual = _fitted(catalog, "power law", backend)
-    ellipse, options = _with_own_part(usual.model, "Ellipse"), _PLAINLY | {"backend": backend}
+    ellipse = _with_own_part(usual.model, "Ellipse")
+    options: dict[str, Any] = _PLAINLY | {"backend": backend}
     rg.fit(catalog.until(catalog.t[5000]), model=ellipse, **options)
     before = peak_gib()
     own = rg.fit(catalog, model=ellipse, **options)
