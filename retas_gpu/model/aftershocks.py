@@ -133,6 +133,12 @@ class Aftershocks:
         parent = self._parent(parent)
         return ask(self.rate.integral, xp, since, length, parent.m, parent=parent)
 
+    def mean_children(self, since: Host, length: Host, parent: Parent) -> Host:
+        """Of each event, at the lags from `since` to `since + length`."""
+        with np.errstate(all="ignore"):
+            means = np.maximum(self.integral(np, since, length, parent), 0.0)
+            return np.asarray(means * np.exp(self.log_weights(parent)[0]))
+
     def triggers(self, magnitude: Any) -> Any:
         return True
 

@@ -101,7 +101,8 @@ class _Kernels:
 
     def _children(self, term: Aftershocks, events: Host, start: float) -> Host:
         ages = start - self._catalog.t[events]
-        return sources.children(term, self._parent[events], ages, self._forecast.days)
+        days = np.full(len(ages), self._forecast.days)
+        return term.mean_children(ages, days, self._parent[events])
 
     def _around(self, term: Aftershocks, events: Host, start: float) -> Cloud:
         x, y, t = (a[events] for a in (*self._catalog.places, self._catalog.t))

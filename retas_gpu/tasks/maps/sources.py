@@ -24,13 +24,6 @@ _THIRD_STEP, _HIGHEST_RATIO = math.sqrt(2) - 1, 0.9
 _CORE_Q, _CORE_SCALE = 4.0, 2.5
 
 
-def children(term: Aftershocks, parent: Parent, ages: Host, days: float) -> Host:
-    """The mean number that each of these events has in the next days, by this term."""
-    with np.errstate(all="ignore"):
-        means = np.maximum(term.integral(np, ages, np.full(len(ages), days), parent), 0.0)
-    return np.asarray(means * np.exp(term.log_weights(parent)[0]))
-
-
 def around(
     term: Aftershocks, x: Host, y: Host, parent: Parent, weights: Host, ages: Host, days: float
 ) -> Cloud:

@@ -105,9 +105,7 @@ class OrderedPast:
 def means_of(term: Aftershocks, t: Host, parent: Parent, days: float) -> Host:
     """Of each event's children in the window."""
     since = np.maximum(-t, 0.0)
-    with np.errstate(all="ignore"):
-        means = term.integral(np, since, days - (t + since), parent)
-        return np.asarray(np.maximum(means, 0.0) * np.exp(term.log_weights(parent)[0]))
+    return term.mean_children(since, days - (t + since), parent)
 
 
 class Formulas:

@@ -25,7 +25,7 @@ class LagTables:
 
     def __init__(self, model: Model, region: Region | None, days: float) -> None:
         self._onset = min(term.regional_onset for term in model.terms)
-        self._region, self._days = region, days
+        self._region = region
         self.cells = int(math.log1p(days / self._onset) / _CELL) + 1
 
     def of(
