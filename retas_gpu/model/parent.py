@@ -76,7 +76,7 @@ class EventSample:
             column = numbers_of(catalog, name)[rows]
             if np.isnan(column).all() and name not in fill:
                 raise InputError(f"The model reads {name}, which is blank for every event.")
-            values[name] = np.nan_to_num(column, nan=fill.get(name) or _mean(column))
+            values[name] = np.nan_to_num(column, nan=fill.get(name, _mean(column)))
         return cls(values, np.array([a[rows] for a in catalog.places]) if located else None)
 
     @cached_property

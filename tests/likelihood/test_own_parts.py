@@ -11,7 +11,7 @@ import retas_gpu as rg
 from retas_gpu.backends.choose import use_backend
 from retas_gpu.backends.portable.cubature import Cubature
 from retas_gpu.backends.portable.forward_backward import ForwardBackward
-from retas_gpu.model.parent import Parent
+from retas_gpu.model.parent import EventSample, Parent
 from tests.likelihood.test_forecasting_terms import MOSTLY_SLOW, case
 from tests.support import plain, samples
 from tests.support.kernel_tour import PLAIN
@@ -307,3 +307,13 @@ def test_numerical_moments_and_gaps_of_a_law(name):
 def test_models_that_do_not_hang_together_are_explained(make, message):
     with pytest.raises(rg.InputError, match=message):
         make()
+
+
+def test_a_blank_in_the_sample_takes_a_fill_of_zero():
+    ones, columns = np.ones(3), {"depth": [4.0, np.nan, 8.0]}
+    catalog = rg.Catalog.from_arrays(
+        t=[1.0, 2.0, 3.0], x=ones, y=ones, m=5 * ones, mc=4, start=0, end=4, columns=columns
+    )
+    for fill, blank in ({"depth": 0.0}, 0), ({}, 6):
+        sample = EventSample.of(catalog, ["depth"], False, fill)
+        assert sample.values["depth"].tolist() == [4, blank, 8]
