@@ -90,6 +90,8 @@ def test_the_command_reads_a_file_and_never_replaces_it(retas, tmp_path):
     assert (code, json.loads(out)["choices"]["circle"][:5]) == (0, "40 km")
     assert "has 'xx9' as its id" in retas("aftershocks", path, "--event", "xx9")[2]
     assert "it is an input file" in retas("aftershocks", path, "--html", path)[2]
+    (parts := tmp_path / "parts.py").write_text("")
+    assert "it is an input file" in retas("aftershocks", path, "--parts", parts, "--html", parts)[2]
 
 
 def shape_of(value):

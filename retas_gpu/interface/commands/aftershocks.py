@@ -53,7 +53,7 @@ def aftershocks(
     events: Any = source[0]
     if is_service(events) and len(source) == 2 and event is None:
         event = source.pop()
-    outputs.check([*source, prior])
+    outputs.check([*source, prior, *(parts or [])])
     fit = options.open_fit(prior, parts) if prior else None
     if len(source) > 1 or not is_service(events):
         events = reading.events(list(map(Path, source)))
